@@ -1,0 +1,60 @@
+"""The weak Wolfe line search."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.optim import trees
+from jaxreg.optim.trees import Params
+
+SUFFICIENT_DECREASE = 1e-4
+_CURVATURE = 0.9
+
+
+class Trial(NamedTuple):
+    """The last point that a line search tried, and its bracket."""
+
+    step: Array
+    value: Array
+    gradient: Params
+    decreased: Array
+    done: Array
+    count: Array
+    low: Array
+    high: Array
+    proposal: Array
+
+
+def weak_wolfe(
+    value_and_grad: Callable[[Params], tuple[Array, Params]],
+    params: Params,
+    direction: Params,
+    value: Array,
+    slope: Array,
+    reference: Array,
+    trials: int,
+) -> Trial:
+    """Bracket a step that meets the weak Wolfe conditions, in Lemaréchal's way, starting from 1.
+
+    The decrease is measured from `reference`. With the largest of several recent costs there, the search is
+    non-monotone. `slope` is the derivative along `direction` at `params`, where the cost is `value`.
+    """
+
+    def attempt(last: Trial) -> Trial:
+        step = last.proposal
+        new_value, gradient = value_and_grad(trees.add(params, direction, step))
+        new_slope = trees.dot(gradient, direction)
+        decreased = (new_value <= reference + SUFFICIENT_DECREASE * step * slope) & jnp.isfinite(new_slope)
+        low, high = jnp.where(decreased, step, last.low), jnp.where(decreased, last.high, step)
+        parabola = jnp.nan_to_num(-slope * step**2 / (2 * (new_value - value - slope * step)))
+        inside = jnp.clip(jnp.where(decreased, high, parabola), low + 0.1 * (high - low), (low + high) / 2)
+        done = (decreased & (new_slope >= _CURVATURE * slope)) | (last.count + 1 >= trials) | (slope == 0)
+        proposal = jnp.where(jnp.isfinite(high), inside, 4 * step)
+        return Trial(step, new_value, gradient, decreased, done, last.count + 1, low, high, proposal)
+
+    zero, no = jnp.zeros_like(value), jnp.array(False)
+    start = Trial(zero, value, trees.zeros_like(params), no, no, jnp.int32(0), zero, zero + jnp.inf, zero + 1)
+    return jax.lax.while_loop(lambda trial: ~trial.done, attempt, start)

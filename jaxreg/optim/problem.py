@@ -1,0 +1,158 @@
+"""What an optimiser is given, and what it gives back."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.optim import trees
+from jaxreg.optim.struct import Struct
+from jaxreg.optim.trees import Params
+
+Operator = Callable[[Params], Params]
+
+
+class Curvature(NamedTuple):
+    """A symmetric matrix that stands for the Hessian, known by its products.
+
+    Attributes:
+        product: v -> H v.
+        diagonal: returns the diagonal of H, shaped like the parameters. None has it computed or estimated.
+        solver: returns a cheap approximation of v -> H⁻¹ v, which preconditions conjugate gradients.
+    """
+
+    product: Operator
+    diagonal: Callable[[], Params] | None = None
+    solver: Callable[[], Operator] | None = None
+
+
+class LocalModel(NamedTuple):
+    """The value, gradient and curvature of a cost at one point."""
+
+    value: Array
+    gradient: Params
+    curvature: Curvature
+
+
+def _unchanged(vector: Params) -> Params:
+    return vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A cost to minimise, and whatever more is known about it.
+
+    Attributes:
+        value: the cost, a differentiable function of a pytree.
+        precondition: a fixed positive definite operator that evens out the scales of the parameters.
+        length: the size of a step, in the units that step tolerances use.
+        gauss_newton: the local model with the Gauss-Newton (Fisher) Hessian, for least squares.
+        majorizer: the diagonal that lifts the Gauss-Newton Hessian above the true one. None has it computed from
+            the two dense matrices.
+        inverse_regularizer: (v, shift) -> (R + shift)⁻¹ v, for a cost with a quadratic regulariser R.
+        smooth: (v, sigma) -> v filtered by a Gaussian, for parameters that lie on a grid.
+    """
+
+    value: Callable[[Params], Array]
+    precondition: Operator = _unchanged
+    length: Callable[[Params], Array] = trees.norm
+    gauss_newton: Callable[[Params], LocalModel] | None = None
+    majorizer: Callable[[Params], Params] | None = None
+    inverse_regularizer: Callable[[Params, Array | float], Params] | None = None
+    smooth: Callable[[Params, Array | float], Params] | None = None
+
+    @classmethod
+    def least_squares(cls, residuals: Callable[[Params], Params]) -> "Problem":
+        """Return the problem of minimising half the sum of squared residuals."""
+
+        def value(params: Params) -> Array:
+            residual = residuals(params)
+            return trees.dot(residual, residual) / 2
+
+        def gauss_newton(params: Params) -> LocalModel:
+            residual, forward = jax.linearize(residuals, params)
+            backward = jax.linear_transpose(forward, params)
+            curvature = Curvature(lambda v: backward(forward(v))[0])
+            return LocalModel(trees.dot(residual, residual) / 2, backward(residual)[0], curvature)
+
+        return cls(value, gauss_newton=gauss_newton)
+
+
+class Stop(enum.IntEnum):
+    """Why an optimiser stopped."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    ITERATIONS = 2
+    NO_PROGRESS = 3
+    """The line search found no lower cost; near a minimum, rounding does this."""
+    NOT_FINITE = 4
+    INFEASIBLE = 5
+
+
+class Trace(Struct, eq=False):
+    """The record of one minimisation.
+
+    Attributes:
+        costs: the cost at the start and after each iteration, then NaN.
+        iterations: how many steps were taken.
+        evaluations: how many times the cost was evaluated.
+        stop: why it ended, as the value of a `Stop`.
+    """
+
+    costs: Array
+    iterations: Array
+    evaluations: Array
+    stop: Array
+
+    @classmethod
+    def empty(cls, like: Params, capacity: int) -> "Trace":
+        """Return a record that has not yet seen the starting point."""
+        costs = jnp.full(capacity + 1, trees.full(like, jnp.nan))
+        return cls(costs, jnp.int32(-1), jnp.int32(0), jnp.int32(Stop.RUNNING))
+
+    def record(self, cost: Array, accepted: Array | bool = True, evaluations: Array | int = 1) -> "Trace":
+        """Count some evaluations and, if they led to a new iterate, its cost."""
+        index = self.iterations + 1
+        costs = jnp.where(accepted, self.costs.at[index].set(cost, mode="drop"), self.costs)
+        return Trace(costs, jnp.where(accepted, index, self.iterations), self.evaluations + evaluations, self.stop)
+
+    def decide(
+        self, limit: Array | int, *, finite: Array, converged: Array | bool, stuck: Array | bool = False
+    ) -> "Trace":
+        """Set the reason for stopping, if there is one."""
+        stop = jnp.where(self.iterations >= limit, Stop.ITERATIONS.value, Stop.RUNNING.value)
+        stop = jnp.where(stuck, Stop.NO_PROGRESS.value, stop)
+        stop = jnp.where(converged, Stop.CONVERGED.value, stop)
+        return self.replace(stop=jnp.where(finite, stop, Stop.NOT_FINITE.value).astype(jnp.int32))
+
+    @property
+    def running(self) -> Array:
+        return self.stop == Stop.RUNNING.value
+
+
+class Solution(Struct, eq=False):
+    """The parameters that an optimiser reached, their cost, and how it got there."""
+
+    params: Params
+    value: Array
+    trace: Trace
+
+
+class Optimizer(Struct):
+    """A method that minimises a `Problem` inside one compiled loop."""
+
+    def minimize(
+        self, problem: Problem | Callable[[Params], Array], params: Params, iterations: int = 100
+    ) -> Solution:
+        """Minimise a cost, given as a function or a `Problem`, starting from `params`."""
+        problem = problem if isinstance(problem, Problem) else Problem(problem)
+        return self.run(problem, jax.tree.map(jnp.asarray, params), iterations, iterations)
+
+    def run(self, problem: Problem, params: Params, limit: Array | int, capacity: int) -> Solution:
+        """Take at most `limit` steps, which may be traced, and record the first `capacity` costs."""
+        raise TypeError(f"{type(self).__name__} must define run(problem, params, limit, capacity).")
