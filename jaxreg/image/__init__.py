@@ -1,0 +1,1 @@
+"""Images, their geometry, interpolation and filters."""

@@ -1,0 +1,95 @@
+"""An array with its place in the world."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreg.image.geometry import is_traced
+from jaxreg.optim.struct import Struct
+
+
+class Image(Struct, eq=False):
+    """A 2D or 3D image: a pytree of its voxels and its affine.
+
+    Attributes:
+        data: the voxels, indexed (i, j) or (i, j, k). Further axes are channels or time. A NumPy array stays one,
+            with its dtype.
+        affine: the 3 by 3 or 4 by 4 matrix from voxel indices to RAS millimetres. Its size says how many axes are
+            spatial. The default is the identity, with up to three spatial axes.
+
+    Example:
+        >>> import numpy as np
+        >>> Image(np.zeros((4, 5, 6), np.float32), np.diag([1, 1, 2.5, 1]))
+        Image(4×5×6 float32, voxels 1×1×2.5 mm, axes RAS)
+    """
+
+    data: Any
+    affine: Any = None
+
+    def __post_init__(self) -> None:
+        data = self.data if isinstance(self.data, jax.Array) else np.asarray(self.data)
+        if isinstance(data, np.ndarray):
+            if data.dtype.kind not in "biuf":
+                raise TypeError(f"An image holds real numbers, not {data.dtype}. Take the magnitude or one part.")
+            data = data.astype(data.dtype.newbyteorder("="), copy=False)
+        if data.ndim < 2 or data.size == 0:
+            raise ValueError(f"An image needs two or three non-empty spatial axes, but its shape is {data.shape}.")
+        affine = np.eye(min(data.ndim, 3) + 1) if self.affine is None else self.affine
+        if not is_traced(affine):
+            affine = np.array(affine, np.float64)
+        check_affine(affine, "The image's affine")
+        if data.ndim == 2 and affine.shape == (4, 4):
+            data = data[..., None]
+        self._set(data=data, affine=affine)
+
+    @property
+    def ndim(self) -> int:
+        """The number of spatial axes."""
+        return self.affine.shape[-1] - 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of the spatial axes."""
+        stacked = self.affine.ndim - 2
+        return tuple(self.data.shape[stacked : stacked + self.ndim])
+
+    @property
+    def spacing(self) -> Any:
+        """The size of a voxel along each spatial axis, in millimetres."""
+        return (self.affine[..., :-1, :-1] ** 2).sum(-2) ** 0.5
+
+    def __repr__(self) -> str:
+        if not isinstance(self.affine, np.ndarray | jax.Array) or is_traced(self.affine) or self.affine.ndim != 2:
+            return f"Image(data={self.data!r}, affine={self.affine!r})"
+        sizes, voxel = "×".join(map(str, self.data.shape)), "×".join(f"{s:.3g}" for s in np.asarray(self.spacing))
+        letters = {axis: "RL AP SI".split()[world][flip] for world, (axis, flip) in enumerate(orientation(self.affine))}
+        return f"Image({sizes} {self.data.dtype}, voxels {voxel} mm, axes {''.join(map(letters.__getitem__, sorted(letters)))})"
+
+
+def check_affine(affine: Any, name: str) -> None:
+    """Refuse a matrix, or a stack of them, that is not an invertible affine. Traced values are not read."""
+    if affine.shape[-2:] not in ((3, 3), (4, 4)):
+        raise ValueError(f"{name} must be 3×3 (2D) or 4×4 (3D), but its shape is {affine.shape}.")
+    if is_traced(affine):
+        return
+    affine = np.asarray(affine, np.float64)
+    if not np.isfinite(affine).all():
+        raise ValueError(f"{name} holds NaN or infinite values. Repair the header.")
+    if not np.allclose(affine[..., -1, :], np.eye(affine.shape[-1])[-1], atol=1e-5):
+        raise ValueError(f"{name} must end in the row (0, ..., 0, 1). Is it transposed?")
+    linear = affine[..., :-1, :-1]
+    if np.any(np.abs(np.linalg.det(linear)) <= 1e-6 * np.linalg.norm(linear, axis=-2).prod(-1)):
+        raise ValueError(f"{name} is singular: an axis has no length, or two are parallel. Repair the header.")
+
+
+def orientation(affine: Any) -> tuple[tuple[int, bool], ...]:
+    """For each world axis, return the array axis closest to it and whether that one runs backwards."""
+    linear = np.asarray(affine, np.float64)[:-1, :-1]
+    closeness = np.abs(linear) / np.linalg.norm(linear, axis=0)
+    found = {}
+    for _ in linear:
+        world, axis = np.unravel_index(np.argmax(closeness), closeness.shape)
+        found[int(world)] = (int(axis), bool(linear[world, axis] < 0))
+        closeness[world, :] = closeness[:, axis] = -1
+    return tuple(found[world] for world in sorted(found))

@@ -1,0 +1,97 @@
+"""Helpers that keep XLA's loops fast and their memory bounded."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+SLAB_SIZE = 1 << 17
+"""How many points one step of a slab loop holds."""
+
+
+def kernel(*static_argnames: str) -> Callable[[Function], Function]:
+    """Compile a function with full-precision matrix products, which accelerators do not use by default."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def precise(*args: Any, **kwargs: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        return cast(Function, jax.jit(precise, static_argnames=static_argnames))
+
+    return decorate
+
+
+@jax.custom_jvp
+def together(outputs: Sequence[Array]) -> Sequence[Array]:
+    """Return arrays of one shape unchanged, but make XLA compute them in one loop.
+
+    The CPU back end does not fuse a loop that has several outputs: it writes what they share, such as the eight
+    corners of a trilinear lookup, to memory. A variadic reduction is the one loop with several results that it
+    does emit. So each output is stacked on zeros, and the stacks are summed together.
+    """
+    if jax.default_backend() != "cpu":
+        return list(outputs)
+    stacks = [jnp.stack([x, jnp.zeros_like(x)]) for x in outputs]
+    zeros = [jnp.zeros((), x.dtype) for x in outputs]
+    return jax.lax.reduce(stacks, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
+
+
+together.defjvp(lambda primals, tangents: (together(primals[0]), list(tangents[0])))
+
+
+def slab_rows(shape: Sequence[int], size: int = SLAB_SIZE) -> int:
+    """Return how many rows along the first axis make a slab of about `size` points, evenly."""
+    slabs = math.ceil(shape[0] / max(1, size // math.prod(shape[1:])))
+    return math.ceil(shape[0] / slabs)
+
+
+def map_slabs(function: Callable[..., Any], *arrays: Array, rows: int) -> Any:
+    """Apply a function that keeps the first axis to `rows` rows of the arrays at a time, and join its results."""
+    count = len(arrays[0])
+    if count <= rows:
+        return function(*arrays)
+    padded = [jnp.pad(x, [(0, -count % rows)] + [(0, 0)] * (x.ndim - 1), mode="edge") for x in arrays]
+    slabs = [x.reshape(-1, rows, *x.shape[1:]) for x in padded]
+    results = jax.lax.map(lambda slab: jax.checkpoint(function, prevent_cse=False)(*slab), slabs)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+
+
+def along(vector: Any, axis: int, ndim: int) -> Array:
+    """Shape a vector to broadcast along one axis of an `ndim`-dimensional array."""
+    return vector.reshape([-1 if a == axis % ndim else 1 for a in range(ndim)])
+
+
+def apply_along(matrix: Any, array: Array, axis: int) -> Array:
+    """Multiply every line of `array` along `axis` by a matrix, with no transposition of the array.
+
+    A stack of matrices goes with the array's first axis.
+    """
+    axis %= array.ndim
+    stack = matrix.astype(array.dtype).reshape(-1, *matrix.shape[-2:])
+    shape = (*array.shape[:axis], stack.shape[1], *array.shape[axis + 1 :])
+    if axis == array.ndim - 1:
+        return jnp.matmul(array.reshape(len(stack), -1, array.shape[-1]), stack.swapaxes(1, 2)).reshape(shape)
+    blocks = array.reshape(len(stack), math.prod(array.shape[:axis]) // len(stack), array.shape[axis], -1)
+    return (jnp.broadcast_to(stack[:, None], (*blocks.shape[:2], *stack.shape[1:])) @ blocks).reshape(shape)
+
+
+def separable(matrices: Sequence[Any], array: Array) -> Array:
+    """Apply one matrix to each of the last axes, with the innermost axis handled while the array is smallest."""
+    axes = range(-len(matrices), 0)
+    growing = math.prod(m.shape[-2] for m in matrices) >= math.prod(array.shape[-len(matrices) :])
+    for axis in reversed(axes) if growing else axes:
+        array = apply_along(matrices[axis], array, axis)
+    return array
+
+
+def separable_each(stacks: Sequence[Any], array: Array) -> Array:
+    """Apply several `separable` operators to one array. Their results lie along a new first axis."""
+    return separable(stacks, jnp.broadcast_to(array, (len(stacks[0]), *array.shape)))

@@ -1,0 +1,93 @@
+"""Uniform B-splines of degree 1 and 3 in one dimension."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+
+def weights(t: Any, degree: int, derivative: int = 0) -> list[Any]:
+    """Return the `degree + 1` basis functions of a cell, or a derivative of them, at the offset t in [0, 1]."""
+    s = 1 - t
+    if degree == 1:
+        return [[s, t], [-1.0, 1.0], [0.0, 0.0]][derivative]
+    if derivative == 0:
+        return [s * s * s / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t * t * t / 6]
+    if derivative == 1:
+        return [-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2]
+    return [s, 3 * t - 2, 3 * s - 2, t]
+
+
+def locate(x: Array, count: int, degree: int) -> tuple[Array, Array]:
+    """Return the first of the coefficients that act at x, and the offset of x in its cell.
+
+    Coefficient k belongs to x = k. The `count - degree` cells start at x = `degree // 2`.
+    """
+    x = x - degree // 2
+    cell = jnp.clip(jnp.floor(x), 0, count - degree - 1)
+    return cell.astype(jnp.int32), x - cell
+
+
+def basis(x: Any, count: int, degree: int, derivative: int = 0) -> Any:
+    """Return the matrix that takes `count` coefficients to the spline at x. NumPy in gives NumPy out.
+
+    Beyond the ends, the end coefficients repeat.
+    """
+    xp: Any = np if isinstance(x, np.ndarray) else jnp
+    cell = xp.floor(x)
+    columns = xp.arange(count, dtype=x.dtype).reshape(*(1,) * x.ndim, -1)
+    terms = [
+        xp.where(xp.clip(cell + k - degree // 2, 0, count - 1)[..., None] == columns, (w + 0 * x)[..., None], 0)
+        for k, w in enumerate(weights(x - cell, degree, derivative))
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def knot_coordinates(index: Any, spacing: int, degree: int) -> Any:
+    """Return where voxel indices fall among knots that are `spacing` voxels apart and start at the image's edge."""
+    return (index + 0.5) / spacing + degree // 2
+
+
+def knot_count(size: int, spacing: int, degree: int) -> int:
+    return -(-size // spacing) + degree
+
+
+@functools.cache
+def refinement(size: int, coarse: int, fine: int, degree: int) -> np.ndarray:
+    """Return the matrix from coefficients at one knot spacing to those at another, over `size` voxels.
+
+    It is exact when `fine` divides `coarse`, and otherwise the least-squares fit.
+    """
+    count = knot_count(size, fine, degree)
+    index = (np.arange(4 * (count - degree)) + 0.5) / 4 * fine - 0.5
+    source = basis(knot_coordinates(index, coarse, degree), knot_count(size, coarse, degree), degree)
+    target = basis(knot_coordinates(index, fine, degree), count, degree)
+    matrix = np.linalg.solve(target.T @ target, target.T @ source)
+    return np.where(np.abs(matrix) < 1e-9, 0, matrix)
+
+
+def prefilter(size: int, dtype: Any, *, mirror: bool, smoothing: Array | float | None = None) -> Array:
+    """Return the matrix from samples to cubic coefficients, which are mirrored or zero beyond the ends.
+
+    With `smoothing` (θ) the spline approximates: it minimises ‖B c - samples‖² + θ ∫ s''² (Modersitzki 2009).
+    """
+    nodal = scipy.linalg.toeplitz(np.r_[4, 1, np.zeros(size)][:size]) / 6
+    if mirror:
+        nodal[0, min(1, size - 1)] += 1 / 6
+        nodal[-1, max(size - 2, 0)] += 1 / 6
+    if smoothing is None:
+        inverse = np.linalg.inv(nodal)
+        return jnp.asarray(np.where(np.abs(inverse) < 1e-18, 0, inverse), dtype)
+    bending = scipy.linalg.toeplitz(np.r_[96, -54, 0, 6, np.zeros(size)][:size]) / 36
+    if mirror:
+        second = basis(np.arange(size - 1)[:, None].repeat(2, 1).ravel() + 1 + np.tile(_GAUSS, size - 1), size + 2, 3, 2)
+        second = second @ np.eye(size)[np.clip(np.r_[1, np.arange(size), size - 2], 0, size - 1)]
+        bending = second.T @ second / 2
+    normal = jnp.asarray(nodal.T @ nodal, dtype) + smoothing * jnp.asarray(bending, dtype)
+    return jnp.linalg.solve(normal, jnp.asarray(nodal.T, dtype))
+
+
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
