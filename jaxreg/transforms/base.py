@@ -1,0 +1,72 @@
+"""What every transform can do, and the inverse of one that has no closed form."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxreg.image.geometry import float_type
+from jaxreg.optim.struct import Struct
+from jaxreg.transforms import newton
+
+
+class Transform(Struct, eq=False):
+    """A map from fixed-space points to moving-space points, in RAS millimetres.
+
+    To write your own, subclass it, declare the parameters as fields and define `__call__`. An instance can then be
+    the model of a `Stage`, which optimises its fields.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> class Zoom(Transform):
+        ...     factors: jnp.ndarray
+        ...     def __call__(self, points):
+        ...         return points * jnp.broadcast_to(self.factors, points.shape)
+        >>> Zoom(jnp.array([2.0, 4.0])).inverse()(jnp.array([2.0, 2.0])).tolist()
+        [1.0, 0.5]
+    """
+
+    def __call__(self, points: Float[ArrayLike, "*n d"]) -> Float[Array, "*n d"]:
+        """Carry points from fixed space to moving space."""
+        raise TypeError(f"{type(self).__name__} must define __call__(points).")
+
+    def inverse(self) -> "Transform":
+        """Return the map from moving space to fixed space: exact if this one is linear, else an `Inverse`."""
+        return Inverse(self)
+
+    def _guess_inverse(self, points: Array) -> Array:
+        """Return where Newton's iteration should start."""
+        return points
+
+
+class Inverse(Transform):
+    """The inverse of a transform, found at each point by a safeguarded Newton iteration.
+
+    It is differentiable, in the points and in the transform.
+
+    Attributes:
+        forward: the transform that it inverts.
+    """
+
+    forward: Transform
+
+    def __call__(self, points: Float[ArrayLike, "*n d"]) -> Float[Array, "*n d"]:
+        return newton.solve(self.forward, as_points(points))
+
+    def residual(self, points: Float[ArrayLike, "*n d"]) -> Float[Array, " *n"]:
+        """Return by how many millimetres the forward transform misses each point, coming back from its inverse."""
+        points = as_points(points)
+        return jnp.linalg.norm(self.forward(self(points)) - points, axis=-1)
+
+    def inverse(self) -> Transform:
+        return self.forward
+
+
+def as_points(points: Any, ndim: int | None = None) -> Array:
+    """Return points as a floating-point array, and refuse those of the wrong dimension."""
+    points = jnp.asarray(points, float_type(points))
+    if points.shape[-1:] not in ([(2,), (3,)] if ndim is None else [(ndim,)]):
+        raise ValueError(f"Points must have the shape (..., {ndim or '2 or 3'}), but theirs is {points.shape}.")
+    return points
