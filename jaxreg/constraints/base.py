@@ -1,0 +1,60 @@
+"""The interface of a constraint, and its evaluation from a spline's analytic derivatives."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxreg.image.geometry import cofactors, determinant
+from jaxreg.image.image import Image
+from jaxreg.image.kernels import SLAB_SIZE, map_slabs, slab_rows
+from jaxreg.optim.lagrangian import AugmentedLagrangian
+from jaxreg.optim.struct import Struct
+from jaxreg.transforms.fields import spline_derivatives, spline_jacobian
+
+
+class Constraint(Struct):
+    """An inequality g(J, ∇J) ≤ 0 at every voxel of a level, where J is the determinant of x + u(x).
+
+    Attributes:
+        exempt: a mask of the region that is freed from it, such as a lesion. A keyword argument.
+        solver: the settings of the method of multipliers. A keyword argument.
+    """
+
+    exempt: Image | None = dataclasses.field(default=None, kw_only=True)
+    solver: AugmentedLagrangian = dataclasses.field(default=AugmentedLagrangian(), kw_only=True, repr=False)
+
+    uses_slope: ClassVar[bool] = False
+
+    def value(self, jacobian: Array, slope: Array | float) -> Array:
+        """Return g from J and ‖∇J‖² / 2, with the gradient taken per voxel."""
+        raise TypeError(f"{type(self).__name__} must define value(jacobian, slope).")
+
+    def tolerance(self) -> Array | float:
+        """Return the violation at which the method of multipliers stops (C_stop)."""
+        raise TypeError(f"{type(self).__name__} must define tolerance().")
+
+    def on_lattices(
+        self, coefficients: Float[Array, "d *grid"], lattices: Sequence[np.ndarray], degree: int, voxel: Sequence[float]
+    ) -> Float[Array, "lattice *n"]:
+        """Return g on tensor-product lattices, a slab at a time. Lengths, such as `voxel`, are in control spacings."""
+        first_orders = np.eye(len(lattices), dtype=int)
+
+        def evaluate(sites: Sequence[Any]) -> Array:
+            columns, slope = spline_jacobian(coefficients, sites, degree), 0.0
+            for axis, size in enumerate(voxel if self.uses_slope else ()):
+                changes = spline_derivatives(coefficients, sites, degree, (first_orders + first_orders[axis]).tolist())
+                pairs = zip(cofactors(columns), jnp.unstack(changes), strict=True)
+                change = sum(a * b for minors, column in pairs for a, b in zip(minors, jnp.unstack(column), strict=True))
+                slope = slope + (size * change) ** 2 / 2  # type: ignore[assignment]
+            return self.value(determinant(columns), slope)
+
+        rows = slab_rows([x.shape[1] for x in lattices], 4 * SLAB_SIZE)
+        if rows == lattices[0].shape[1]:
+            return evaluate(lattices)
+        first = jnp.asarray(lattices[0].T, coefficients.dtype)
+        return map_slabs(lambda x: evaluate([x.T, *lattices[1:]]).swapaxes(0, 1), first, rows=rows).swapaxes(0, 1)

@@ -1,0 +1,53 @@
+"""Mutual information."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.image import splines
+from jaxreg.metrics.base import Metric
+from jaxreg.optim import trees
+from jaxreg.optim.struct import static
+
+
+class MI(Metric):
+    """Minus the mutual information, in nats, from Parzen windows (Mattes et al. 2003). For any two modalities.
+
+    The warped image's window is a cubic B-spline. The fixed image's is linear rather than Mattes's box, so that the
+    result is differentiable in both images. Intensities are clipped to [0, 1].
+
+    Attributes:
+        bins: the size of the joint histogram along each side.
+    """
+
+    bins: int = static(default=32)
+    pointwise: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if not 6 <= self.bins <= 1024:
+            raise ValueError(f"MI: bins must be from 6 to 1024, not {self.bins}.")
+
+    def __call__(self, fixed: Array, warped: Array, weights: Array, spacing: Array) -> Array:
+        bins = self.bins
+        row, share = splines.locate(jnp.clip(fixed.reshape(-1), 0, 1) * (bins - 1), bins, 1)
+        column, offset = splines.locate(jnp.clip(warped.reshape(-1), 0, 1) * (bins - 3) + 1, bins, 3)
+        # One row of a table for each pair of bins, holding the 2 by 4 window, costs one scatter and not eight.
+        windows = [weights.reshape(-1) * a * b for a in splines.weights(share, 1) for b in splines.weights(offset, 3)]
+        cell = (row * bins + column).astype(jnp.uint32)
+        table = jnp.zeros((bins * bins, 8), warped.dtype).at[cell].add(jnp.stack(windows, 1), mode="promise_in_bounds")
+        targets = np.add.outer(np.arange(bins * bins), np.add.outer([0, bins], range(4)).ravel()) % (bins * bins)
+        joint = table[np.argsort(targets, 0), np.arange(8)[None]].sum(1)
+        return -mutual_information(joint.reshape(bins, bins))
+
+
+def mutual_information(counts: Array) -> Array:
+    """Return the mutual information of a joint histogram."""
+    joint = trees.divide(counts, counts.sum())
+
+    def entropy(p: Array) -> Array:
+        return -jnp.sum(p * jax.lax.log(p + 1e-9))
+
+    return entropy(joint.sum(0)) + entropy(joint.sum(1)) - entropy(joint)

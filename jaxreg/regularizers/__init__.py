@@ -1,0 +1,8 @@
+"""Penalties on rough deformations. They add with `+`."""
+
+from jaxreg.regularizers.base import Quadratic, Regularizer
+from jaxreg.regularizers.bending import Bending
+from jaxreg.regularizers.elastic import Elastic
+from jaxreg.regularizers.membrane import Membrane
+
+__all__ = ["Bending", "Elastic", "Membrane", "Quadratic", "Regularizer"]

@@ -1,0 +1,145 @@
+"""The interface of a regulariser, and what quadratic ones share."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import scipy.fft
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
+
+from jaxreg.image.kernels import along, apply_along, separable
+from jaxreg.optim.linear import conjugate_gradient
+from jaxreg.optim.struct import Struct
+
+Displacements = Float[Array, "d *grid"]
+
+
+class Regularizer(Struct):
+    """A penalty on a deformation.
+
+    To write your own, subclass it and define `energy`; JAX differentiates it.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> class Magnitude(Regularizer):
+        ...     weight: float = 0.01
+        ...     def energy(self, field, spacing):
+        ...         return self.weight * jnp.mean(jnp.sum(field**2, axis=0)) / 2
+    """
+
+    def energy(self, field: Displacements, spacing: Array) -> Array:
+        """Return the mean energy over the grid, so that one weight serves every level.
+
+        Args:
+            field: the control points' displacements along the grid's own axes, with the component first.
+            spacing: the distance between control points along each axis. Both are in mean voxel sizes.
+        """
+        raise TypeError(f"{type(self).__name__} must define energy(field, spacing).")
+
+    def __add__(self, other: "Regularizer") -> "Regularizer":
+        if not isinstance(other, Regularizer):
+            return NotImplemented
+        both_quadratic = isinstance(self, Quadratic) and isinstance(other, Quadratic)
+        return (QuadraticSum if both_quadratic else Sum)((self, other))
+
+
+class Quadratic(Regularizer):
+    """A regulariser whose energy is uᵀ R u / 2, with free borders."""
+
+    def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:
+        """Return the eigenvalue of R for each cosine mode, given those of the second difference along each axis.
+
+        It need only be close: it preconditions `inverse`.
+        """
+        raise TypeError(f"{type(self).__name__} must define spectrum(laplacians, component).")
+
+    def operator(self, field: Displacements, spacing: Array) -> Displacements:
+        """Return R u, without forming R."""
+        raise TypeError(f"{type(self).__name__} must define operator(field, spacing).")
+
+    def energy(self, field: Displacements, spacing: Array) -> Array:
+        return _half_quadratic(self, field, spacing)
+
+    def eigenvalues(self, shape: Sequence[int], spacing: Array) -> Displacements:
+        """Return `spectrum` on a grid, for each component."""
+        waves = [jnp.asarray(2 - 2 * np.cos(np.pi * np.arange(n) / n), spacing.dtype) for n in shape]
+        laplacians = [along(wave / spacing[axis] ** 2, axis, len(shape)) for axis, wave in enumerate(waves)]
+        return jnp.stack([self.spectrum(laplacians, c) for c in range(len(shape))]) / math.prod(shape)
+
+    def cosine_inverse(self, field: Displacements, spacing: Array, shift: Any) -> Displacements:
+        """Return about (R + shift)⁻¹ u, by one discrete cosine transform. For a membrane it is exact."""
+        shape = field.shape[1:]
+        cosines = [jnp.asarray(scipy.fft.dct(np.eye(n), axis=0, norm="ortho"), field.dtype) for n in shape]
+        modes = separable(cosines, field) / (self.eigenvalues(shape, spacing) + shift)
+        return separable([matrix.T for matrix in cosines], modes)
+
+    def inverse(self, field: Displacements, spacing: Array, shift: Any, tolerance: float = 1e-6) -> Displacements:
+        """Return (R + shift)⁻¹ u. R is singular on constant fields, so `shift` must be positive.
+
+        The cosine transform diagonalises R except at the borders and across components. A few conjugate-gradient
+        iterations around it remove that difference.
+        """
+        return conjugate_gradient(
+            lambda v: self.operator(v, spacing) + shift * v,
+            field,
+            lambda v: self.cosine_inverse(v, spacing, shift),
+            tolerance,
+            200,
+        )
+
+
+@jax.custom_jvp
+def _half_quadratic(regularizer: Quadratic, field: Displacements, spacing: Array) -> Array:
+    return jnp.sum(field * regularizer.operator(field, spacing)) / 2
+
+
+def _half_quadratic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # R is symmetric, so the gradient is the R u at hand, and there is no adjoint to compile or to run.
+    (regularizer, field, spacing), (regularizer_tangent, move, spacing_tangent) = primals, tangents
+    force = regularizer.operator(field, spacing)
+    change = jnp.zeros((), field.dtype) if isinstance(move, SymbolicZero) else jnp.sum(force * move)
+    settings = (regularizer_tangent, spacing_tangent)
+    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(settings)):
+        settings = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t, settings)
+        change += jax.jvp(lambda r, h: jnp.sum(field * r.operator(field, h)) / 2, (regularizer, spacing), settings)[1]
+    return jnp.sum(field * force) / 2, change
+
+
+_half_quadratic.defjvp(_half_quadratic_jvp, symbolic_zeros=True)
+
+
+class Sum(Regularizer):
+    terms: tuple[Regularizer, ...]
+
+    def energy(self, field: Displacements, spacing: Array) -> Array:
+        return functools.reduce(jnp.add, [term.energy(field, spacing) for term in self.terms])
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+class QuadraticSum(Quadratic, Sum):
+    terms: tuple[Quadratic, ...]
+
+    def operator(self, field: Displacements, spacing: Array) -> Displacements:
+        return functools.reduce(jnp.add, [term.operator(field, spacing) for term in self.terms])
+
+    def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:
+        return functools.reduce(jnp.add, [term.spectrum(laplacians, component) for term in self.terms])
+
+
+def differences(size: int, order: int = 1) -> np.ndarray:
+    """Return the matrix of the differences of that order along an axis, at unit spacing."""
+    return np.diff(np.eye(size), order, axis=0)
+
+
+def stiffness(field: Array, axis: int, order: int = 1) -> Displacements:
+    """Apply DᵀD along a spatial axis, where D takes differences. A matrix product, which costs nothing to compile."""
+    matrix = differences(field.shape[axis + 1], order)
+    return apply_along(matrix.T @ matrix, field, axis + 1)

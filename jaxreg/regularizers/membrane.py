@@ -1,0 +1,28 @@
+"""Membrane energy."""
+
+from collections.abc import Sequence
+
+from jax import Array
+
+from jaxreg.optim.struct import require_positive
+from jaxreg.regularizers.base import Displacements, Quadratic, stiffness
+
+
+class Membrane(Quadratic):
+    """The mean of ‖∇u‖² / 2, also called diffusion. It resists stretching.
+
+    Attributes:
+        weight: its weight against the metric.
+    """
+
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive(self, "weight", or_zero=True)
+
+    def operator(self, field: Displacements, spacing: Array) -> Displacements:
+        terms = [stiffness(field, axis) * step**-2 for axis, step in enumerate(spacing)]
+        return self.weight / field[0].size * sum(terms[1:], terms[0])
+
+    def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:
+        return self.weight * sum(laplacians[1:], laplacians[0])
