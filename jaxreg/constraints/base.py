@@ -49,7 +49,9 @@ class Constraint(Struct):
             for axis, size in enumerate(voxel if self.uses_slope else ()):
                 changes = spline_derivatives(coefficients, sites, degree, (first_orders + first_orders[axis]).tolist())
                 pairs = zip(cofactors(columns), jnp.unstack(changes), strict=True)
-                change = sum(a * b for minors, column in pairs for a, b in zip(minors, jnp.unstack(column), strict=True))
+                change = sum(
+                    a * b for minors, column in pairs for a, b in zip(minors, jnp.unstack(column), strict=True)
+                )
                 slope = slope + (size * change) ** 2 / 2  # type: ignore[assignment]
             return self.value(determinant(columns), slope)
 

@@ -94,7 +94,9 @@ def join(coordinates: Coordinates) -> Float[Array, "*n d"]:
 
 def mesh(axes: Sequence[Any]) -> list[Array]:
     """Return the coordinates of the tensor-product grid of some vectors. Leading axes are kept."""
-    return [x.reshape(*x.shape[:-1], *(-1 if a == axis else 1 for a in range(len(axes)))) for axis, x in enumerate(axes)]
+    return [
+        x.reshape(*x.shape[:-1], *(-1 if a == axis else 1 for a in range(len(axes)))) for axis, x in enumerate(axes)
+    ]
 
 
 def index_axes(shape: Sequence[int], dtype: Any) -> list[Array]:

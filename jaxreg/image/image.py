@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxreg.image import preview
 from jaxreg.image.geometry import is_traced
 from jaxreg.optim.struct import Struct
 
@@ -17,6 +18,7 @@ class Image(Struct, eq=False):
             with its dtype.
         affine: the 3 by 3 or 4 by 4 matrix from voxel indices to RAS millimetres. Its size says how many axes are
             spatial. The default is the identity, with up to three spatial axes.
+        placement: a volume of one slice becomes a 2D image. This keeps its 4 by 4 affine, for saving it in its place.
 
     Example:
         >>> import numpy as np
@@ -26,6 +28,7 @@ class Image(Struct, eq=False):
 
     data: Any
     affine: Any = None
+    placement: Any = None
 
     def __post_init__(self) -> None:
         data = self.data if isinstance(self.data, jax.Array) else np.asarray(self.data)
@@ -41,6 +44,11 @@ class Image(Struct, eq=False):
         check_affine(affine, "The image's affine")
         if data.ndim == 2 and affine.shape == (4, 4):
             data = data[..., None]
+        if affine.shape == (4, 4) and 1 in data.shape[:3] and not is_traced(affine):
+            normal = 2 - data.shape[2::-1].index(1)
+            placement = affine[:, [*(axis for axis in range(3) if axis != normal), normal, 3]]
+            data, affine = data.squeeze(normal), _flatten(placement)
+            self._set(placement=placement)
         self._set(data=data, affine=affine)
 
     @property
@@ -63,8 +71,25 @@ class Image(Struct, eq=False):
         if not isinstance(self.affine, np.ndarray | jax.Array) or is_traced(self.affine) or self.affine.ndim != 2:
             return f"Image(data={self.data!r}, affine={self.affine!r})"
         sizes, voxel = "×".join(map(str, self.data.shape)), "×".join(f"{s:.3g}" for s in np.asarray(self.spacing))
-        letters = {axis: "RL AP SI".split()[world][flip] for world, (axis, flip) in enumerate(orientation(self.affine))}
+        letters = {axis: ["RL", "AP", "SI"][world][flip] for world, (axis, flip) in enumerate(orientation(self.affine))}
         return f"Image({sizes} {self.data.dtype}, voxels {voxel} mm, axes {''.join(map(letters.__getitem__, sorted(letters)))})"
+
+    def _repr_html_(self) -> str | None:
+        if not isinstance(self.data, np.ndarray | jax.Array) or is_traced(self) or self.affine.ndim != 2:
+            return None
+        read = preview.reader(self)
+        pictures = [preview.overlay(*[read(plane.points)] * 2) for plane in preview.planes(self, 160)]
+        return f'<code>{self!r}</code><br><img alt="Slices through the image" src="{preview.data_url(preview.png(pictures))}">'
+
+
+def _flatten(placement: np.ndarray) -> np.ndarray:
+    """Return the 2D affine of a slice: its plane is turned onto the nearest coordinate plane, which keeps distances."""
+    normal = np.cross(placement[:3, 0], placement[:3, 1])
+    dropped = int(np.argmax(np.abs(normal)))
+    normal *= np.sign(normal[dropped]) / np.linalg.norm(normal)
+    halfway = normal + np.eye(3)[dropped]
+    turned = placement[:3] - np.outer(halfway, halfway @ placement[:3]) / halfway[dropped]
+    return np.vstack([np.delete(turned, dropped, 0)[:, [0, 1, 3]], [0, 0, 1]])
 
 
 def check_affine(affine: Any, name: str) -> None:

@@ -3,16 +3,22 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 SLAB_SIZE = 1 << 17
 """How many points one step of a slab loop holds."""
+_ROW = 64
+
+UNDERSTUDY: ContextVar[Callable[..., Any] | None] = ContextVar("understudy", default=None)
+"""While it is set, kernels hand it their compiled function and their arguments instead of running."""
 
 
 def kernel(*static_argnames: str) -> Callable[[Function], Function]:
@@ -24,7 +30,15 @@ def kernel(*static_argnames: str) -> Callable[[Function], Function]:
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        return cast(Function, jax.jit(precise, static_argnames=static_argnames))
+        compiled = jax.jit(precise, static_argnames=static_argnames)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            understudy = UNDERSTUDY.get()
+            return compiled(*args, **kwargs) if understudy is None else understudy(compiled, *args, **kwargs)
+
+        call.lower = compiled.lower  # type: ignore[attr-defined]
+        return cast(Function, call)
 
     return decorate
 
@@ -95,3 +109,14 @@ def separable(matrices: Sequence[Any], array: Array) -> Array:
 def separable_each(stacks: Sequence[Any], array: Array) -> Array:
     """Apply several `separable` operators to one array. Their results lie along a new first axis."""
     return separable(stacks, jnp.broadcast_to(array, (len(stacks[0]), *array.shape)))
+
+
+def compact(selected: Array) -> tuple[Array, Array]:
+    """Return the indices of a vector's true entries, followed by zeros, and their number."""
+    # A running sum in rows, by a product with a triangle, compiles and runs faster than one long `cumsum`.
+    rows = jnp.pad(selected, (0, -len(selected) % _ROW)).reshape(-1, _ROW).astype(jnp.float32)
+    within = (rows @ np.triu(np.ones((_ROW, _ROW), np.float32))).astype(jnp.int32)
+    ends = jnp.cumsum(within[:, -1], dtype=jnp.int32)
+    rank = (within + (ends - within[:, -1])[:, None]).reshape(-1)[: len(selected)]
+    index = jnp.arange(len(selected), dtype=jnp.int32)
+    return jnp.zeros_like(index).at[jnp.where(selected, rank - 1, len(index))].set(index, mode="drop"), ends[-1]

@@ -83,7 +83,9 @@ def prefilter(size: int, dtype: Any, *, mirror: bool, smoothing: Array | float |
         return jnp.asarray(np.where(np.abs(inverse) < 1e-18, 0, inverse), dtype)
     bending = scipy.linalg.toeplitz(np.r_[96, -54, 0, 6, np.zeros(size)][:size]) / 36
     if mirror:
-        second = basis(np.arange(size - 1)[:, None].repeat(2, 1).ravel() + 1 + np.tile(_GAUSS, size - 1), size + 2, 3, 2)
+        second = basis(
+            np.arange(size - 1)[:, None].repeat(2, 1).ravel() + 1 + np.tile(_GAUSS, size - 1), size + 2, 3, 2
+        )
         second = second @ np.eye(size)[np.clip(np.r_[1, np.arange(size), size - 2], 0, size - 1)]
         bending = second.T @ second / 2
     normal = jnp.asarray(nodal.T @ nodal, dtype) + smoothing * jnp.asarray(bending, dtype)

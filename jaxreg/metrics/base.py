@@ -61,7 +61,9 @@ class Metric(Struct):
                 return self(fixed.reshape(-1), warped.reshape(-1), weights.reshape(-1), spacing)
             return jnp.mean(jax.vmap(self, (0, 0, 0, None))(fixed, warped, weights, spacing))
 
-        return lambda warped: channel(fixed[0], warped[0]) if len(fixed) == 1 else jax.vmap(channel)(fixed, warped).mean()
+        return lambda warped: (
+            channel(fixed[0], warped[0]) if len(fixed) == 1 else jax.vmap(channel)(fixed, warped).mean()
+        )
 
 
 class LeastSquares(Metric):

@@ -82,7 +82,9 @@ class Descent(Optimizer):
             return _State(*trees.where(accepted, moved, stayed), failures, first_slope, trace)  # type: ignore[call-arg]
 
         zero = trees.full(params, 0)
-        start = _State(params, zero, trees.zeros_like(params), zero, zero, jnp.int32(0), zero, Trace.empty(params, capacity))
+        start = _State(
+            params, zero, trees.zeros_like(params), zero, zero, jnp.int32(0), zero, Trace.empty(params, capacity)
+        )
         end = jax.lax.while_loop(lambda state: state.trace.running, attempt, start)
         return Solution(end.params, end.value, end.trace)
 

@@ -1,6 +1,5 @@
 """Inequality constraints by the method of multipliers."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,12 +9,29 @@ from jax import Array
 
 from jaxreg.optim import trees
 from jaxreg.optim.lbfgs import LBFGS
-from jaxreg.optim.problem import LocalModel, Optimizer, Problem, Solution, Stop, Trace
+from jaxreg.optim.problem import Optimizer, Problem, Solution, Stop, Trace
 from jaxreg.optim.struct import Struct, require_positive, static
 from jaxreg.optim.trees import Params
 
 Inequalities = Callable[[Params], Params]
-Audit = Callable[[Params, Params], tuple[Array, Params, Any]]
+Audit = Callable[[Params, Params], tuple[Array, Params, Params, Any]]
+
+
+class Penalty(NamedTuple):
+    """What one round holds fixed: the multipliers μ, the factor r, and the margins m of g + m ≤ 0."""
+
+    multipliers: Params
+    factor: Array
+    margins: Params
+
+    def augment(self, problem: Problem, constraints: Inequalities) -> Problem:
+        """Return the problem of minimising the augmented Lagrangian."""
+
+        def excess(params: Params) -> Params:
+            shifted = trees.add(trees.add(constraints(params), self.margins), self.multipliers, 1 / self.factor)
+            return jax.tree.map(lambda g: jnp.sqrt(self.factor) * jnp.maximum(g, 0), shifted)
+
+        return problem.plus_squares(excess, -trees.dot(self.multipliers, self.multipliers) / (2 * self.factor))
 
 
 class ConstrainedSolution(Solution):
@@ -25,44 +41,22 @@ class ConstrainedSolution(Solution):
         multipliers: the Lagrange multipliers, shaped like the constraints.
         violation: the largest g, or zero.
         rounds: how many unconstrained problems were solved.
-        penalty: the last r.
-        margins: what an audit added to each constraint.
+        penalty: that of the last round, whose problem the parameters minimise.
         findings: what the last audit found.
     """
 
     multipliers: Params
     violation: Array
     rounds: Array
-    penalty: Array
-    margins: Params
+    penalty: Penalty
     findings: Any
 
 
 class _Round(NamedTuple):
     solution: ConstrainedSolution
     feasible: Array
-
-
-def augment(problem: Problem, constraints: Inequalities, multipliers: Params, penalty: Array) -> Problem:
-    """Return the problem of minimising the augmented Lagrangian, with the multipliers held."""
-
-    def excess(params: Params) -> Params:
-        shifted = trees.add(constraints(params), multipliers, 1 / penalty)
-        return jax.tree.map(lambda g: jnp.sqrt(penalty) * jnp.maximum(g, 0), shifted)
-
-    term, offset = Problem.least_squares(excess), trees.dot(multipliers, multipliers) / (2 * penalty)
-
-    def gauss_newton(params: Params) -> LocalModel:
-        assert problem.gauss_newton is not None and term.gauss_newton is not None
-        own, added = problem.gauss_newton(params), term.gauss_newton(params)
-        curvature = own.curvature._replace(product=lambda v: trees.add(own.curvature.product(v), added.curvature.product(v)))
-        return LocalModel(own.value + added.value - offset, trees.add(own.gradient, added.gradient), curvature)
-
-    return dataclasses.replace(
-        problem,
-        value=lambda params: problem.value(params) + term.value(params) - offset,
-        gauss_newton=None if problem.gauss_newton is None else gauss_newton,
-    )
+    factor: Array
+    margins: Params
 
 
 class AugmentedLagrangian(Struct):
@@ -132,33 +126,34 @@ class AugmentedLagrangian(Struct):
             exact: also wait for complementary slackness. The paper waits for feasibility alone.
             scale: multiplies r₀.
             audit: replaces the test for feasibility. From the parameters and the margins m of g + m ≤ 0, it returns
-                whether they pass, the margins of the next round, and its findings.
+                whether they pass, the parameters to go on from, the margins of the next round, and its findings.
         """
 
         def solve_round(state: _Round) -> _Round:
-            old = state.solution
-            first = old.rounds == 0
-
-            def tightened(params: Params) -> Params:
-                return trees.add(constraints(params), old.margins)
-
-            lagrangian = augment(problem, tightened, old.multipliers, old.penalty)
-            found = inner.run(lagrangian, old.params, jnp.where(first, *limits), capacity)
-            values = tightened(found.params)
+            old, factor = state.solution, state.factor
+            penalty = Penalty(old.multipliers, factor, state.margins)
+            found = inner.run(
+                penalty.augment(problem, constraints), old.params, jnp.where(old.rounds == 0, *limits), capacity
+            )
+            values = trees.add(constraints(found.params), state.margins)
             violation = jnp.maximum(trees.largest(values), 0)
-            multipliers = jax.tree.map(lambda m, g: jnp.maximum(m + old.penalty * g, 0), old.multipliers, values)
-            added = trees.dot(multipliers, multipliers) - trees.dot(old.multipliers, old.multipliers)
-            value = found.value - added / (2 * old.penalty)
+            multipliers = jax.tree.map(lambda m, g: jnp.maximum(m + factor * g, 0), old.multipliers, values)
+            value = found.value - (
+                trees.dot(multipliers, multipliers) - trees.dot(old.multipliers, old.multipliers)
+            ) / (2 * factor)
 
-            error = trees.largest(jax.tree.map(jnp.abs, trees.subtract(multipliers, old.multipliers))) / old.penalty
-            feasible, margins, findings = (error if exact else violation) <= tolerance, old.margins, None
-            if audit is not None:
-                feasible, margins, findings = audit(found.params, old.margins)
-            penalty = jnp.where(violation > self.progress * old.violation, self.growth * old.penalty, old.penalty)
+            error = trees.largest(jax.tree.map(jnp.abs, trees.subtract(multipliers, old.multipliers))) / factor
+            verdict = ((error if exact else violation) <= tolerance, found.params, state.margins, None)
+            feasible, params, margins, findings = verdict if audit is None else audit(found.params, state.margins)
             trace = _join(old.trace, found.trace)
+            solution = ConstrainedSolution(
+                params, value, trace, multipliers, violation, old.rounds + 1, penalty, findings
+            )
             return _Round(
-                ConstrainedSolution(found.params, value, trace, multipliers, violation, old.rounds + 1, penalty, margins, findings),
+                solution,
                 feasible,
+                jnp.where(violation > self.progress * old.violation, self.growth * factor, factor),
+                margins,
             )
 
         def unfinished(state: _Round) -> Array:
@@ -166,10 +161,12 @@ class AugmentedLagrangian(Struct):
             return ~state.feasible & ~failed & (state.solution.rounds < self.rounds)
 
         zero, zeros = trees.full(params, 0), trees.zeros_like(jax.eval_shape(constraints, params))
-        findings = None if audit is None else trees.zeros_like(jax.eval_shape(audit, params, zeros)[2])
-        penalty, trace = trees.full(params, self.penalty * scale), Trace.empty(params, capacity)
-        start = ConstrainedSolution(params, zero, trace, zeros, zero + jnp.inf, jnp.int32(0), penalty, zeros, findings)
-        end, feasible = jax.lax.while_loop(unfinished, solve_round, _Round(start, jnp.array(False)))
+        findings = None if audit is None else trees.zeros_like(jax.eval_shape(audit, params, zeros)[3])
+        penalty, trace = Penalty(zeros, trees.full(params, self.penalty * scale), zeros), Trace.empty(params, capacity)
+        start = ConstrainedSolution(params, zero, trace, zeros, zero + jnp.inf, jnp.int32(0), penalty, findings)
+        end, feasible, *_ = jax.lax.while_loop(
+            unfinished, solve_round, _Round(start, jnp.array(False), penalty.factor, zeros)
+        )
         kept = feasible | (end.trace.stop == Stop.NOT_FINITE.value)
         return end.replace(trace=end.trace.replace(stop=jnp.where(kept, end.trace.stop, Stop.INFEASIBLE.value)))
 

@@ -122,7 +122,9 @@ class LBFGS(Optimizer):
             change = trees.subtract(gradient, old.gradient)
             curvature = trees.dot(step, change)
             memory = old.memory.push(step, change, curvature)
-            scale = jnp.where(curvature > 0, trees.divide(curvature, trees.dot(change, precondition(change))), old.scale)
+            scale = jnp.where(
+                curvature > 0, trees.divide(curvature, trees.dot(change, precondition(change))), old.scale
+            )
             direction = memory.apply(gradient, lambda vector: trees.scale(scale, precondition(vector)))
             rescale = jnp.where(memory.count == 0, trees.divide(self.first_step, problem.length(direction)), 1)
 
@@ -142,7 +144,11 @@ class LBFGS(Optimizer):
             return _State(new, value, gradient, direction, memory, scale * rescale, recent, first_slope, *best, trace)
 
         zero, zeros = trees.full(params, 0), trees.zeros_like(params)
-        memory, recent, trace = _Memory.empty(params, self.memory), jnp.full(self.window, zero), Trace.empty(params, capacity)
+        memory, recent, trace = (
+            _Memory.empty(params, self.memory),
+            jnp.full(self.window, zero),
+            Trace.empty(params, capacity),
+        )
         start = _State(params, zero, zeros, zeros, memory, zero + 1, recent, zero, params, zero, trace)
         end = jax.lax.while_loop(lambda state: state.trace.running, iterate, start)
         return Solution(end.best, end.best_value, end.trace)

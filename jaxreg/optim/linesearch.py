@@ -1,4 +1,4 @@
-"""The weak Wolfe line search."""
+"""Line searches."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from jaxreg.optim.trees import Params
 
 SUFFICIENT_DECREASE = 1e-4
 _CURVATURE = 0.9
+_HALVINGS = 40
 
 
 class Trial(NamedTuple):
@@ -58,3 +59,24 @@ def weak_wolfe(
     zero, no = jnp.zeros_like(value), jnp.array(False)
     start = Trial(zero, value, trees.zeros_like(params), no, no, jnp.int32(0), zero, zero + jnp.inf, zero + 1)
     return jax.lax.while_loop(lambda trial: ~trial.done, attempt, start)
+
+
+def backtrack(
+    value_fn: Callable[[Params], Array],
+    params: Params,
+    direction: Params,
+    value: Array,
+    slope: Array,
+    step: Array,
+    fraction: float,
+) -> Array:
+    """Halve `step` until f(x - step d) ≤ f(x) - fraction step slope, where slope = ∇f·d, to within rounding."""
+    allowance = 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step = state[0] / 2
+        enough = value_fn(trees.add(params, direction, -step)) <= value - fraction * step * slope + allowance
+        return step, enough, state[2] + 1
+
+    start = (2 * step, jnp.array(False), jnp.int32(0))
+    return jax.lax.while_loop(lambda state: ~state[1] & (state[2] < _HALVINGS), attempt, start)[0]

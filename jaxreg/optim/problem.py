@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.optim import trees
+from jaxreg.optim.sensitivity import Sensitivity
 from jaxreg.optim.struct import Struct
 from jaxreg.optim.trees import Params
 
@@ -38,6 +39,30 @@ class LocalModel(NamedTuple):
     curvature: Curvature
 
 
+class Sampling(NamedTuple):
+    """What stochastic optimisers need of a problem.
+
+    Attributes:
+        cost: (params, number) -> the cost on the draw of that number, whose weights are taken at `params`.
+        count: the samples in a draw, or None if every draw is the same.
+        key: for the optimiser's own randomness.
+        sensitivity: how far the parameters move the image's points, in the unit of δ.
+        hessian: returns the Hessian that the cost would have at a perfect match, where that is known.
+    """
+
+    cost: Callable[[Params, Array], Callable[[Params], Array]]
+    count: int | None
+    key: Array
+    sensitivity: Callable[[Params], Sensitivity]
+    hessian: Callable[[], Curvature] | None = None
+
+
+def linearize(function: Operator, params: Params) -> tuple[Params, Operator, Operator]:
+    """Return a function's value, v -> J v and w -> Jᵀ w. It need only have a reverse derivative."""
+    value, backward = jax.vjp(function, params)
+    return value, lambda v: jax.linear_transpose(backward, value)((v,))[0], lambda w: backward(w)[0]
+
+
 def _unchanged(vector: Params) -> Params:
     return vector
 
@@ -55,6 +80,8 @@ class Problem:
             the two dense matrices.
         inverse_regularizer: (v, shift) -> (R + shift)⁻¹ v, for a cost with a quadratic regulariser R.
         smooth: (v, sigma) -> v filtered by a Gaussian, for parameters that lie on a grid.
+        scales: for each parameter, the change that has unit `length` on its own.
+        sampling: estimates of the cost from random samples.
     """
 
     value: Callable[[Params], Array]
@@ -64,6 +91,8 @@ class Problem:
     majorizer: Callable[[Params], Params] | None = None
     inverse_regularizer: Callable[[Params, Array | float], Params] | None = None
     smooth: Callable[[Params, Array | float], Params] | None = None
+    scales: Params | None = None
+    sampling: Sampling | None = None
 
     @classmethod
     def least_squares(cls, residuals: Callable[[Params], Params]) -> "Problem":
@@ -74,12 +103,34 @@ class Problem:
             return trees.dot(residual, residual) / 2
 
         def gauss_newton(params: Params) -> LocalModel:
-            residual, forward = jax.linearize(residuals, params)
-            backward = jax.linear_transpose(forward, params)
-            curvature = Curvature(lambda v: backward(forward(v))[0])
-            return LocalModel(trees.dot(residual, residual) / 2, backward(residual)[0], curvature)
+            residual, forward, backward = linearize(residuals, params)
+            return LocalModel(
+                trees.dot(residual, residual) / 2, backward(residual), Curvature(lambda v: backward(forward(v)))
+            )
 
         return cls(value, gauss_newton=gauss_newton)
+
+    def plus_squares(self, residuals: Callable[[Params], Params], constant: Array | float = 0.0) -> "Problem":
+        """Return this problem with half the sum of some squared residuals, and a constant, added to its cost."""
+        term, sampling = Problem.least_squares(residuals), self.sampling
+
+        def extended(cost: Callable[[Params], Array]) -> Callable[[Params], Array]:
+            return lambda params: cost(params) + term.value(params) + constant
+
+        def gauss_newton(params: Params) -> LocalModel:
+            assert self.gauss_newton is not None and term.gauss_newton is not None
+            own, added = self.gauss_newton(params), term.gauss_newton(params)
+            curvature = own.curvature._replace(
+                product=lambda v: trees.add(own.curvature.product(v), added.curvature.product(v))
+            )
+            return LocalModel(own.value + added.value + constant, trees.add(own.gradient, added.gradient), curvature)
+
+        return dataclasses.replace(
+            self,
+            value=extended(self.value),
+            gauss_newton=None if self.gauss_newton is None else gauss_newton,
+            sampling=None if sampling is None else sampling._replace(cost=lambda *draw: extended(sampling.cost(*draw))),
+        )
 
 
 class Stop(enum.IntEnum):
@@ -146,9 +197,7 @@ class Solution(Struct, eq=False):
 class Optimizer(Struct):
     """A method that minimises a `Problem` inside one compiled loop."""
 
-    def minimize(
-        self, problem: Problem | Callable[[Params], Array], params: Params, iterations: int = 100
-    ) -> Solution:
+    def minimize(self, problem: Problem | Callable[[Params], Array], params: Params, iterations: int = 100) -> Solution:
         """Minimise a cost, given as a function or a `Problem`, starting from `params`."""
         problem = problem if isinstance(problem, Problem) else Problem(problem)
         return self.run(problem, jax.tree.map(jnp.asarray, params), iterations, iterations)

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.fft
 import numpy as np
+import scipy.fft
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float

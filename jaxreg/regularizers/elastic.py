@@ -33,11 +33,21 @@ class Elastic(Quadratic):
     def operator(self, field: Displacements, spacing: Array) -> Displacements:
         # The divergence is taken at the centre of each cell: a difference along one axis, a mean along the others.
         steps = [differences(size) for size in field.shape[1:]]
-        partials = [[d if axis == along else np.abs(d) / 2 for axis, d in enumerate(steps)] for along in range(len(field))]
-        terms = [separable(matrices, u) / h for matrices, u, h in zip(partials, jnp.unstack(field), spacing, strict=True)]
+        partials = [
+            [d if axis == along else np.abs(d) / 2 for axis, d in enumerate(steps)] for along in range(len(field))
+        ]
+        terms = [
+            separable(matrices, u) / h for matrices, u, h in zip(partials, jnp.unstack(field), spacing, strict=True)
+        ]
         divergence = sum(terms[1:], terms[0])
-        pressure = jnp.stack([separable([m.T for m in matrices], divergence) / h for matrices, h in zip(partials, spacing, strict=True)])
-        return self.weight * (Membrane(self.mu).operator(field, spacing) + (self.lam + self.mu) / field[0].size * pressure)
+        pressure = jnp.stack(
+            [separable([m.T for m in matrices], divergence) / h for matrices, h in zip(partials, spacing, strict=True)]
+        )
+        return self.weight * (
+            Membrane(self.mu).operator(field, spacing) + (self.lam + self.mu) / field[0].size * pressure
+        )
 
     def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:
-        return self.weight * (Membrane(self.mu).spectrum(laplacians, component) + (self.lam + self.mu) * laplacians[component])
+        return self.weight * (
+            Membrane(self.mu).spectrum(laplacians, component) + (self.lam + self.mu) * laplacians[component]
+        )

@@ -3,11 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.image.geometry import float_type
+from jaxreg.image.geometry import float_type, is_traced
 from jaxreg.optim.struct import Struct
 from jaxreg.transforms import newton
 
@@ -66,6 +67,7 @@ class Inverse(Transform):
 
 def as_points(points: Any, ndim: int | None = None) -> Array:
     """Return points as a floating-point array, and refuse those of the wrong dimension."""
+    points = points if is_traced(points) or isinstance(points, Array) else np.asarray(points)
     points = jnp.asarray(points, float_type(points))
     if points.shape[-1:] not in ([(2,), (3,)] if ndim is None else [(ndim,)]):
         raise ValueError(f"Points must have the shape (..., {ndim or '2 or 3'}), but theirs is {points.shape}.")

@@ -1,12 +1,13 @@
 """Lower bounds on det J in each cell of a spline deformation.
 
-Everything here is in units of the control spacing, so J = I + ∂u/∂x. Three bounds are tried in turn, each on the
+Everything here is in units of the control spacing, so J = I + ∂u/∂x. Four bounds are tried in turn, each on the
 cells that the one before did not clear:
 
 1. A derivative of a spline lies between the least and the greatest difference of its coefficients, so interval
    arithmetic bounds the determinant.
-2. In a cell det J is a polynomial, which lies above the least of its Bernstein coefficients.
-3. The same holds on each piece of a subdivided cell, where the gap shrinks with the square of the piece's size.
+2. The same holds, far more tightly, for the cell's own Bézier coefficients.
+3. In a cell det J is a polynomial, which lies above the least of its Bernstein coefficients.
+4. The same holds on each piece of a subdivided cell, where the gap shrinks with the square of the piece's size.
 """
 
 import functools
@@ -21,13 +22,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxreg.image.geometry import cofactors, determinant
-from jaxreg.image.kernels import apply_along
+from jaxreg.image.kernels import apply_along, compact
 from jaxreg.transforms.fields import spline_jacobian
 
 _BEZIER = {1: np.eye(2), 3: np.array([[1, 4, 1, 0], [0, 4, 2, 0], [0, 2, 4, 0], [0, 1, 4, 1]]) / 6}
 _CHUNK = {1: 1024, 3: 128}
 _SLACK = 0.005
-"""A cell is cleared once its bound is positive and within this of the least determinant seen."""
+"""A cell is cleared once its bound is above the goal and within this of the least determinant seen."""
 
 
 class CellBounds(NamedTuple):
@@ -50,7 +51,15 @@ def _permanent_cofactors(rows: Any) -> list[list[Any]]:
 
 
 def _weighted_sum(a: Any, b: Any) -> Any:
-    return sum(jnp.abs(x) * jnp.abs(y) for row, other in zip(a, b, strict=True) for x, y in zip(row, other, strict=True))
+    return sum(
+        jnp.abs(x) * jnp.abs(y) for row, other in zip(a, b, strict=True) for x, y in zip(row, other, strict=True)
+    )
+
+
+def _higher_orders(middle: Any, radius: Any) -> Array:
+    """Bound the terms of det(M + E) that are of second and third order in E, where |E| ≤ radius."""
+    minors = _permanent_cofactors(radius)
+    return _weighted_sum(radius, minors) / len(radius) + (_weighted_sum(middle, minors) if len(radius) == 3 else 0)
 
 
 def _interval_bounds(coefficients: Array, degree: int, error: Array) -> tuple[Array, Array, Array]:
@@ -65,13 +74,12 @@ def _interval_bounds(coefficients: Array, degree: int, error: Array) -> tuple[Ar
             extremes = jax.lax.reduce_window(extremes, -jnp.inf, jax.lax.max, window, (1,) * (ndim + 1), "VALID")
         middle.append([(extremes[i] - extremes[ndim + i]) / 2 + float(i == column) for i in range(ndim)])
         radius.append([(extremes[i] + extremes[ndim + i]) / 2 for i in range(ndim)])
-    minors = _permanent_cofactors(radius)
-    spread = _weighted_sum(cofactors(middle), radius) + _weighted_sum(radius, minors) / ndim
-    if ndim == 3:
-        spread = spread + _weighted_sum(middle, minors)
+    spread = _weighted_sum(cofactors(middle), radius) + _higher_orders(middle, radius)
 
     # Each entry of J is uncertain by `error`, and fewer than 512 roundings lie between them and a coefficient.
-    largest = [[jnp.abs(m) + r + error for m, r in zip(*pair, strict=True)] for pair in zip(middle, radius, strict=True)]
+    largest = [
+        [jnp.abs(m) + r + error for m, r in zip(*pair, strict=True)] for pair in zip(middle, radius, strict=True)
+    ]
     share = 512 * jnp.finfo(coefficients.dtype).eps / ndim
     allowance = _weighted_sum([[error + share * x for x in row] for row in largest], _permanent_cofactors(largest))
     return determinant(middle), spread, allowance
@@ -94,26 +102,49 @@ def _multiply(a: Array, b: Array, combine: Callable[[Array, Array], Array]) -> A
 
 
 def _cross(a: Array, b: Array) -> Array:
-    return jnp.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(len(a))]) if len(a) == 3 else (a[:1] * b[1:] - a[1:] * b[:1])
+    return (
+        jnp.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(len(a))])
+        if len(a) == 3
+        else (a[:1] * b[1:] - a[1:] * b[:1])
+    )
 
 
 def _inner(a: Array, b: Array) -> Array:
     return a[:1] * b[:1] + a[1:2] * b[1:2] + a[2:] * b[2:]
 
 
-def determinant_coefficients(windows: Float[Array, "d *window cell"], degree: int) -> Float[Array, "*powers cell"]:
-    """Return the Bernstein coefficients of det J in each cell, from the control displacements that act on it."""
-    ndim, dtype = len(windows), windows.dtype
-    positions = windows + jnp.asarray(np.indices(windows.shape[1:-1])[..., None], dtype)
-    # Times their binomials, Bernstein coefficients multiply as those of a power series do.
-    value = _binomials(degree)[:, None] * _BEZIER[degree]
-    slope = _binomials(degree - 1)[:, None] * degree * np.diff(_BEZIER[degree], axis=0)
-    columns = []
-    for j in range(ndim):
-        column = apply_along(jnp.asarray(slope, dtype), positions, j + 1)
-        for axis in set(range(ndim)) - {j}:
-            column = apply_along(jnp.asarray(value, dtype), column, axis + 1)
-        columns.append(column)
+def _bezier_columns(
+    windows: Float[Array, "cell d *window"], degree: int, scaled: bool
+) -> list[Float[Array, "d *powers cell"]]:
+    """Return the Bernstein coefficients of each column of J, times their binomials if `scaled`."""
+    ndim = windows.shape[1]
+    positions = windows + jnp.asarray(np.indices(windows.shape[2:])[None], windows.dtype)
+    flat, columns = positions.reshape(len(windows), ndim, -1).transpose(1, 2, 0), []
+    for along in range(ndim):
+        factors = [
+            degree * np.diff(_BEZIER[degree], axis=0) if axis == along else _BEZIER[degree] for axis in range(ndim)
+        ]
+        factors = [_binomials(len(m) - 1)[:, None] * m if scaled else m for m in factors]
+        columns.append(apply_along(functools.reduce(np.kron, factors), flat, 1).reshape(ndim, *map(len, factors), -1))
+    return columns
+
+
+def _hull_bound(windows: Array, degree: int) -> Array:
+    """Bound det J from below: its linear part exactly over the hull of each column's coefficients, the rest by intervals."""
+    ndim = windows.shape[1]
+    columns = jnp.stack(
+        [column.reshape(ndim, -1, len(windows)) for column in _bezier_columns(windows, degree, scaled=False)]
+    )
+    low, high = columns.min(2), columns.max(2)
+    middle, radius = (low + high) / 2, (high - low) / 2
+    minors = jnp.array(cofactors(middle))
+    linear = sum(minors[:, i, None] * columns[:, i] for i in range(ndim)).min(1).sum(0)  # type: ignore[attr-defined]
+    return linear - (ndim - 1) * determinant(middle) - _higher_orders(middle, radius)
+
+
+def _determinant_coefficients(windows: Array, degree: int) -> Float[Array, "*powers cell"]:
+    """Return the Bernstein coefficients of det J. Times their binomials, they multiply as those of a power series do."""
+    ndim, dtype, columns = windows.shape[1], windows.dtype, _bezier_columns(windows, degree, scaled=True)
     product = _multiply(columns[-2], columns[-1], _cross)
     if ndim == 3:
         product = _multiply(columns[0], product, _inner)
@@ -133,14 +164,22 @@ def _subdivision(degree: int, pieces: int) -> np.ndarray:
     return np.array(rows)
 
 
-def _indices_of(selected: Array) -> Array:
-    """Return the indices of the true entries, followed by the first cell over and over."""
-    slots = jnp.where(selected, jnp.cumsum(selected, dtype=jnp.int32) - 1, len(selected))
-    return jnp.zeros(len(selected), jnp.int32).at[slots].set(jnp.arange(len(selected), dtype=jnp.int32), mode="drop")
+def cell_bounds(
+    coefficients: Float[Array, "d *grid"],
+    degree: int,
+    error: Array,
+    pieces: int,
+    goal: float = 0.0,
+    known: Array | None = None,
+) -> CellBounds:
+    """Bound det J in every cell.
 
-
-def cell_bounds(coefficients: Float[Array, "d *grid"], degree: int, error: Array, pieces: int) -> CellBounds:
-    """Bound det J in every cell. `error` is how far rounding may have moved a difference of two coefficients."""
+    Args:
+        error: how far rounding may have moved a difference of two coefficients.
+        pieces: into how many a cell is subdivided along each axis.
+        goal: every bound at or below this is tightened as far as possible.
+        known: lower bounds that need no more work, and NaN for the other cells.
+    """
     ndim, dtype = len(coefficients), coefficients.dtype
     centre, spread, allowance = _interval_bounds(coefficients, degree, error)
     cells, chunk = centre.shape, _CHUNK[degree]
@@ -149,36 +188,48 @@ def cell_bounds(coefficients: Float[Array, "d *grid"], degree: int, error: Array
     lower, allowance = (centre - spread - allowance).reshape(-1), allowance.reshape(-1)
 
     def target(least: Array) -> Array:
-        return jnp.maximum(least - _SLACK, 0)
+        return jnp.maximum(least - _SLACK, goal)
 
-    doubtful = lower <= target(least)
-    order = jnp.pad(_indices_of(doubtful), (0, chunk))
+    fresh = jnp.ones(lower.shape, bool) if known is None else jnp.isnan(known.reshape(-1))
+    lower = lower if known is None else jnp.fmax(lower, known.reshape(-1))
     split = jnp.asarray(_subdivision(ndim * degree - 1, pieces), dtype)
     corners = (slice(None, None, ndim * degree - 1),) * ndim
 
     def window(*cell: Array) -> Array:
         return jax.lax.dynamic_slice(coefficients, (jnp.int32(0), *cell), (ndim, *(degree + 1,) * ndim))
 
-    def tighten(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        lower, least = carry
-        index = jax.lax.dynamic_slice_in_dim(order, step * chunk, chunk)
-        polynomials = determinant_coefficients(jax.vmap(window, out_axes=-1)(*jnp.unravel_index(index, cells)), degree)
-        least = jnp.minimum(least, polynomials[corners].min())
-        bounds = polynomials.reshape(-1, chunk).min(0) - allowance[index]
-        still = bounds <= target(least)
-        queue = _indices_of(still)
+    def tighten(bound: Callable[[Array, Array, Array], tuple[Array, Array]], lower: Array, least: Array) -> Array:
+        """Apply a bound to the cells that are still in doubt, a chunk at a time."""
+        doubtful = fresh & (lower <= target(least))
+        order, count = compact(doubtful)
+        order = jnp.pad(order, (0, chunk))
 
-        def subdivide(position: Array, bounds: Array) -> Array:
-            cell = queue[position]
+        def step(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            index = jax.lax.dynamic_slice_in_dim(order, number * chunk, chunk)
+            found, least = bound(jax.vmap(window)(*jnp.unravel_index(index, cells)), allowance[index], carry[1])
+            return carry[0].at[index].max(found), least
+
+        return jax.lax.fori_loop(jnp.int32(0), -(-count // chunk), step, (lower, least))[0]
+
+    def by_hull(windows: Array, allowance: Array, least: Array) -> tuple[Array, Array]:
+        return _hull_bound(windows, degree) - 2 * ndim * allowance, least
+
+    def by_polynomial(windows: Array, allowance: Array, least: Array) -> tuple[Array, Array]:
+        polynomials = _determinant_coefficients(windows, degree)
+        least = jnp.minimum(least, polynomials[corners].min())
+
+        def subdivide(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            bounds, waiting = state
+            cell = jnp.argmax(waiting)
             polynomial = polynomials[..., cell]
             for axis in reversed(range(ndim)):
                 polynomial = apply_along(split, polynomial, axis)
-            return bounds.at[cell].set(polynomial.min() - allowance[index[cell]])
+            return bounds.at[cell].set(polynomial.min() - allowance[cell]), waiting.at[cell].set(False)
 
-        bounds = jax.lax.fori_loop(jnp.int32(0), still.sum(dtype=jnp.int32), subdivide, bounds)
-        return lower.at[index].max(bounds), least
+        bounds = polynomials.reshape(-1, chunk).min(0) - allowance
+        return jax.lax.while_loop(lambda state: state[1].any(), subdivide, (bounds, bounds <= target(least)))[0], least
 
-    steps = -(-doubtful.sum(dtype=jnp.int32) // chunk)
-    lower, _ = jax.lax.fori_loop(jnp.int32(0), steps, tighten, (lower, least))
-    lower = jnp.where(jnp.isnan(lower), -jnp.inf, lower)
-    return CellBounds(lower.reshape(cells), centre + spread + allowance.reshape(cells))
+    lower = tighten(by_polynomial, tighten(by_hull, lower, least) if degree == 3 else lower, least)
+    return CellBounds(
+        jnp.where(jnp.isnan(lower), -jnp.inf, lower).reshape(cells), centre + spread + allowance.reshape(cells)
+    )

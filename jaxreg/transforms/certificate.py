@@ -35,14 +35,14 @@ class Certificate(Struct, eq=False):
         return self.lower_bound > 0
 
 
-def field_bounds(field: Field, pieces: int) -> CellBounds:
+def field_bounds(field: Field, pieces: int, goal: float = 0.0, known: Array | None = None) -> CellBounds:
     """Bound det J in each cell of a field's domain."""
     linear = field.affine[:-1, :-1]
     inverse, world = geometry.invert_linear(linear), jnp.moveaxis(field.coefficients, -1, 0)
     condition = jnp.max(jnp.sum(jnp.abs(inverse) @ jnp.abs(linear), 1))
     magnitude = jnp.max(jnp.sum(jnp.abs(inverse), 1)) * jnp.max(jnp.abs(world)) + field.degree
     error = 16 * jnp.finfo(world.dtype).eps * condition * magnitude
-    return cell_bounds(apply_along(inverse, world, 0), field.degree, error, pieces)
+    return cell_bounds(apply_along(inverse, world, 0), field.degree, error, pieces, goal, known)
 
 
 def summarize(field: Field, bounds: CellBounds) -> Certificate:
@@ -63,7 +63,9 @@ def chain(first: Certificate, second: Certificate) -> Certificate:
     """Return the certificate of one transform followed by another."""
     products = jnp.outer(*(jnp.stack([c.lower_bound, c.upper_bound]) for c in (first, second)))
     rounding = 4 * jnp.finfo(products.dtype).eps * jnp.abs(products)
-    first_is_worse = jnp.isnan(second.location[0]) | (~jnp.isnan(first.location[0]) & (first.lower_bound <= second.lower_bound))
+    first_is_worse = jnp.isnan(second.location[0]) | (
+        ~jnp.isnan(first.location[0]) & (first.lower_bound <= second.lower_bound)
+    )
     location = jnp.where(first_is_worse, first.location, second.location)
     lower = jnp.min(products - rounding)
     lower = jnp.where(jnp.isnan(lower), -jnp.inf, lower)
@@ -71,10 +73,12 @@ def chain(first: Certificate, second: Certificate) -> Certificate:
 
 
 def can_certify(transform: Transform) -> bool:
-    return all(can_certify(p.forward) if isinstance(p, Inverse) else isinstance(p, Affine | Field) for p in parts_of(transform))
+    return all(
+        can_certify(p.forward) if isinstance(p, Inverse) else isinstance(p, Affine | Field) for p in parts_of(transform)
+    )
 
 
-def bound_chain(transform: Transform, everywhere: bool, pieces: int) -> Certificate:
+def bound_chain(transform: Transform, everywhere: bool, pieces: int = 4) -> Certificate:
     """Bound a chain. After a deformation, points may be anywhere, so later fields are bounded over all space."""
     certificates = []
     for part in parts_of(transform):
@@ -87,13 +91,17 @@ def bound_chain(transform: Transform, everywhere: bool, pieces: int) -> Certific
             found = bound_chain(part.forward, everywhere, pieces)
             slack = 1 - 4 * jnp.finfo(found.lower_bound.dtype).eps
             lower, upper = slack / found.upper_bound, 1 / (slack * found.lower_bound)
-            found = found.replace(lower_bound=jnp.where(found.ok, lower, -jnp.inf), upper_bound=jnp.where(found.ok, upper, jnp.inf))
+            found = found.replace(
+                lower_bound=jnp.where(found.ok, lower, -jnp.inf), upper_bound=jnp.where(found.ok, upper, jnp.inf)
+            )
         else:
             assert isinstance(part, Field)
             field = _extended(part) if everywhere and (part.outside == "edge" or part.degree == 1) else part
             found = summarize(field, field_bounds(field, pieces))
             if everywhere:
-                found = found.replace(lower_bound=jnp.minimum(found.lower_bound, 1), upper_bound=jnp.maximum(found.upper_bound, 1))
+                found = found.replace(
+                    lower_bound=jnp.minimum(found.lower_bound, 1), upper_bound=jnp.maximum(found.upper_bound, 1)
+                )
         everywhere = everywhere or not isinstance(part, Affine)
         certificates.append(found if not certificates else chain(certificates[-1], found))
     return certificates[-1]

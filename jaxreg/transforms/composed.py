@@ -41,7 +41,9 @@ def parts_of(transform: Transform) -> tuple[Transform, ...]:
 
 def dimension_of(transform: Transform) -> int | None:
     """Return 2 or 3, or None for a transform that does not say."""
-    known = [dimension_of(p.forward) if isinstance(p, Inverse) else getattr(p, "ndim", None) for p in parts_of(transform)]
+    known = [
+        dimension_of(p.forward) if isinstance(p, Inverse) else getattr(p, "ndim", None) for p in parts_of(transform)
+    ]
     return next(filter(None, known), None)
 
 

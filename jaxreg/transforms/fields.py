@@ -159,4 +159,6 @@ def spline_derivatives(
 def spline_jacobian(coefficients: Float[Array, "d *grid"], lattices: Sequence[Any], degree: int) -> list[list[Array]]:
     """Return the columns of ∂y/∂x for y = x + u, with x and u in units of the control spacing."""
     columns = spline_derivatives(coefficients, lattices, degree, np.eye(len(lattices), dtype=int).tolist())
-    return [[u + float(i == j) for i, u in enumerate(jnp.unstack(column))] for j, column in enumerate(jnp.unstack(columns))]
+    return [
+        [u + float(i == j) for i, u in enumerate(jnp.unstack(column))] for j, column in enumerate(jnp.unstack(columns))
+    ]

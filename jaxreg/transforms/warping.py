@@ -55,12 +55,20 @@ def _by_slabs(function: Callable[[list[Array]], Any], shape: Sequence[int], dtyp
 
 
 def _voxels(transform: Transform, source: Array, affine: Array, axes: list[Array], alignment: Alignment) -> list[Array]:
-    return geometry.map_coordinates(geometry.invert(source), geometry.split(_positions(transform, affine, axes, alignment)))
+    return geometry.map_coordinates(
+        geometry.invert(source), geometry.split(_positions(transform, affine, axes, alignment))
+    )
 
 
 @kernel("shape", "degree", "alignment")
 def _resample(
-    image: Image, transform: Transform, affine: Array, fill: Array, shape: tuple[int, ...], degree: int, alignment: Alignment
+    image: Image,
+    transform: Transform,
+    affine: Array,
+    fill: Array,
+    shape: tuple[int, ...],
+    degree: int,
+    alignment: Alignment,
 ) -> Array:
     dtype = geometry.float_type(image.data)
     transform, source, affine = geometry.cast((transform, image.affine, affine), dtype)
@@ -81,7 +89,12 @@ def _resample(
 
 @kernel("source_shape", "shape", "alignment")
 def _nearest(
-    transform: Transform, source: Array, affine: Array, source_shape: tuple[int, ...], shape: tuple[int, ...], alignment: Alignment
+    transform: Transform,
+    source: Array,
+    affine: Array,
+    source_shape: tuple[int, ...],
+    shape: tuple[int, ...],
+    alignment: Alignment,
 ) -> tuple[Array, Array]:
     transform, source = geometry.cast((transform, source), affine.dtype)
 
@@ -101,10 +114,10 @@ def warp(image: Image, transform: Transform, like: Image, interpolation: str = "
     """Pull an image onto the grid of `like`."""
     _check_dimensions(image, like)
     degree, alignment = choose("interpolation", interpolation, DEGREES), _alignment(transform, like)
-    return Image(_resample(image, transform, like.affine, fill, like.shape, degree, alignment), like.affine)
+    return like.replace(data=_resample(image, transform, like.affine, fill, like.shape, degree, alignment))
 
 
-def warp_labels(labels: Image, transform: Transform, like: Image, fill: Any = 0) -> Image:
+def warp_labels(labels: Image, transform: Transform, like: Image, fill: int | None = None) -> Image:
     """Pull a label map onto the grid of `like`. Values are copied, never computed."""
     _check_dimensions(labels, like)
     affine, alignment = jnp.asarray(like.affine, geometry.float_type(like.affine)), _alignment(transform, like)
@@ -114,7 +127,11 @@ def warp_labels(labels: Image, transform: Transform, like: Image, fill: Any = 0)
     extra = labels.data.shape[labels.ndim :]
     values = xp.asarray(labels.data).reshape(math.prod(labels.shape), *extra)[xp.asarray(offsets)]
     within = xp.asarray(within).reshape(like.shape + (1,) * len(extra))
-    return Image(xp.where(within, values, xp.asarray(fill, values.dtype)), like.affine)
+    if fill is None:
+        within = within | xp.all(xp.asarray(labels.data) != 0)
+    elif not geometry.is_traced(fill) and np.asarray(fill).astype(values.dtype) != fill:
+        raise ValueError(f"fill is {fill}, which labels of type {values.dtype} cannot hold.")
+    return like.replace(data=xp.where(within, values, xp.asarray(0 if fill is None else fill, values.dtype)))
 
 
 @kernel("shape", "alignment")
@@ -135,7 +152,7 @@ def _determinants(transform: Transform, affine: Array, shape: tuple[int, ...], a
 def jacobian_determinant(transform: Transform, like: Image) -> Image:
     """Return det J at each voxel of `like`, from the transform's analytic derivatives."""
     affine = jnp.asarray(like.affine, geometry.float_type(like.data))
-    return Image(_determinants(transform, affine, like.shape, _alignment(transform, like)), like.affine)
+    return like.replace(data=_determinants(transform, affine, like.shape, _alignment(transform, like)))
 
 
 @kernel("shape", "alignment")
@@ -152,4 +169,4 @@ def _displacements(transform: Transform, affine: Array, shape: tuple[int, ...], 
 def displacement_field(transform: Transform, like: Image) -> Image:
     """Return T(x) - x at each voxel of `like`, with the RAS components along a last axis."""
     affine = jnp.asarray(like.affine, geometry.float_type(like.data))
-    return Image(_displacements(transform, affine, like.shape, _alignment(transform, like)), like.affine)
+    return like.replace(data=_displacements(transform, affine, like.shape, _alignment(transform, like)))

@@ -1,0 +1,97 @@
+"""Slices of an image for looking at, in NumPy alone: the planes, their grey values, and a PNG of them."""
+
+import base64
+import itertools
+import struct
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# For each view: the world axes that run left and up, then the letters on its left, right, top and bottom.
+_VIEWS = {"axial": (0, 1, "RLAP"), "coronal": (0, 2, "RLSI"), "sagittal": (1, 2, "APSI")}
+
+
+class Plane(NamedTuple):
+    """A view in the radiological convention, with square pixels.
+
+    Attributes:
+        points: the world position of each pixel, with shape (row, column, d), from the top left.
+        axes: the world axes that run left and up.
+        pixel: the size of a pixel.
+    """
+
+    name: str
+    points: np.ndarray
+    axes: tuple[int, int]
+    sides: str
+    pixel: float
+
+
+def planes(image: Any, pixels: int, centre: Any = None) -> list[Plane]:
+    """Return the planes through `centre`, along the world's axes, whatever the image's own. A 2D image has one."""
+    affine = np.asarray(image.affine, np.float64)
+    corners = (
+        np.array(list(itertools.product(*((-0.5, n - 0.5) for n in image.shape)))) @ affine[:-1, :-1].T
+        + affine[:-1, -1]
+    )
+    low, high = corners.min(0), corners.max(0)
+    centre, pixel = (low + high) / 2 if centre is None else np.asarray(centre, np.float64), (high - low).max() / pixels
+    found = []
+    for name, (across, up, sides) in list(_VIEWS.items())[: 1 if image.ndim == 2 else 3]:
+        columns, rows = (
+            high[a] - pixel * (np.arange(max(1, round((high[a] - low[a]) / pixel))) + 0.5) for a in (across, up)
+        )
+        points = np.tile(centre, (len(rows), len(columns), 1))
+        points[..., across], points[..., up] = columns[None], rows[:, None]
+        found.append(Plane(name if image.ndim == 3 else "", points, (across, up), sides, float(pixel)))
+    return found
+
+
+def reader(image: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function from world points to grey values in [0, 1], NaN outside. Colours and time points are averaged."""
+    from scipy import ndimage  # Slow to import, and a registration does not need it.
+
+    data, inverse = np.asarray(image.data), np.linalg.inv(np.asarray(image.affine, np.float64))
+    data = data.reshape(*image.shape, -1).mean(-1) if data.ndim > image.ndim else data
+    data = data if data.dtype.itemsize >= 4 or data.dtype.kind in "iu" else data.astype(np.float32)
+    sample = data[(slice(None, None, max(1, round((data.size / 1e5) ** (1 / data.ndim)))),) * data.ndim].astype(
+        np.float64
+    )
+    sample = sample[np.isfinite(sample)]
+    low = np.percentile(sample, 1) if sample.size else 0.0
+    high = np.percentile(sample[sample > low], 99.5) if np.any(sample > low) else low + 1
+
+    def read(points: np.ndarray) -> np.ndarray:
+        index = np.asarray(points) @ inverse[:-1, :-1].T + inverse[:-1, -1]
+        values = ndimage.map_coordinates(data, np.moveaxis(index, -1, 0), np.float64, order=1, mode="nearest")
+        within = np.all((index >= -0.5) & (index <= np.array(data.shape) - 0.5), -1)
+        return np.where(within, np.clip((values - low) / (high - low), 0, 1), np.nan)
+
+    return read
+
+
+def overlay(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """Return fixed in magenta and moving in green, so that where they agree is grey."""
+    return np.nan_to_num(np.stack([fixed, moving, fixed], -1))
+
+
+def png(pictures: Sequence[np.ndarray]) -> bytes:
+    """Encode RGB pictures with values in [0, 1], side by side. It keeps previews free of the `plot` extra."""
+    height = max(len(picture) for picture in pictures)
+    padded = [np.pad(p, [((height - len(p)) // 2, (height - len(p) + 1) // 2), (1, 1), (0, 0)]) for p in pictures]
+    pixels = np.rint(255 * np.concatenate(padded, 1)).astype(np.uint8)
+    rows = np.pad(pixels.reshape(height, -1), [(0, 0), (1, 0)]).tobytes()
+    chunks = [
+        b"IHDR" + struct.pack(">IIBBBBB", pixels.shape[1], height, 8, 2, 0, 0, 0),
+        b"IDAT" + zlib.compress(rows),
+        b"IEND",
+    ]
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks
+    )
+
+
+def data_url(encoded: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(encoded).decode()

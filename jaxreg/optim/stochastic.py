@@ -1,0 +1,254 @@
+"""FPSGD and its rivals (Qiao et al. 2019): estimate a preconditioner, then step, all in one compiled loop."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxreg.optim import estimation, linear, trees
+from jaxreg.optim.problem import Operator, Optimizer, Problem, Sampling, Solution, Trace
+from jaxreg.optim.sensitivity import Sensitivity
+from jaxreg.optim.stepping import scale_by_accumulated_gradient, scale_by_adaptive_time, scale_by_preconditioner
+from jaxreg.optim.struct import require_positive, static
+from jaxreg.optim.trees import Params
+
+_PERTURBATIONS = 2
+_EXACT_SAMPLES = 100_000
+_ESTIMATION_DRAWS = 1 << 30
+"""Draws for estimation are numbered from here, apart from those of the iterations."""
+
+
+class Tuning(NamedTuple):
+    """What a method estimates before it steps.
+
+    Attributes:
+        direction: turns a gradient into the direction of a step.
+        precondition: the P that weighs the noise in η.
+        step: the first step size, before it is multiplied by η.
+    """
+
+    direction: optax.GradientTransformation
+    precondition: Operator
+    step: Array | float
+
+
+class _State(NamedTuple):
+    """`start`, `path` and `total` are the first iterate of a window, its squared step lengths and its iterates, summed."""
+
+    params: Params
+    inner: optax.OptState
+    value: Array
+    start: Params
+    path: Array
+    total: Params
+    trace: Trace
+
+
+class StochasticOptimizer(Optimizer):
+    """What the five methods share.
+
+    Attributes:
+        displacement: δ, how far a step may move a point, in voxels of the level.
+        decay: A, the time over which the step size halves.
+        estimation_samples: N_sp, how many samples the gradient for the estimate has.
+        patience: stop when, over this many steps, the parameters got no further than a random walk of the same steps
+            would, and return their mean. None runs to the limit, as the paper does.
+        refresh: estimate again after this many steps. None estimates once for a level, as the paper does.
+    """
+
+    displacement: float = 1.0
+    decay: float = 20.0
+    estimation_samples: int = 50_000
+    patience: int | None = static(default=None)
+    refresh: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        require_positive(self, "displacement", "decay", "estimation_samples", "patience", "refresh")
+
+    def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
+        raise TypeError(f"{type(self).__name__} must define tune(gradient, sensitivity, sampling).")
+
+    def _along(self, precondition: Operator, gradient: Params, sensitivity: Sensitivity) -> Tuning:
+        step = estimation.displacement_step(precondition(gradient), sensitivity, self.displacement)
+        return Tuning(scale_by_preconditioner(precondition), precondition, step)
+
+    def transformation(
+        self, sampling: Sampling, params: Params, epoch: Array | int = 0
+    ) -> optax.GradientTransformation:
+        """Estimate at `params`, and return the steps as an optax transformation."""
+        sensitivity = sampling.sensitivity(params)
+        gradient, exact, noisy = self._gradients(sampling, params, sensitivity, epoch)
+        tuning = self.tune(gradient, sensitivity, sampling)
+        step = tuning.step * estimation.noise_factor(exact, noisy, tuning.precondition)
+        return optax.chain(scale_by_adaptive_time(tuning.direction, self.decay), optax.scale(-step))
+
+    def _gradients(
+        self, sampling: Sampling, params: Params, sensitivity: Sensitivity, epoch: Array | int
+    ) -> tuple[Params, ...]:
+        """Return the gradient at `params`, and exact and noisy ones at points near it, which keep η positive at an optimum.
+
+        A gradient of many samples is the mean over several draws, so that one sample size is compiled.
+        """
+        sizes = [self.estimation_samples] + [_EXACT_SAMPLES] * _PERTURBATIONS
+        draws = jnp.array([1 if sampling.count is None else -(-size // sampling.count) for size in sizes], jnp.int32)
+        spread = self.displacement / jnp.sqrt(sensitivity.bound())
+
+        def measure(task: Array) -> tuple[Params, Params]:
+            first = _ESTIMATION_DRAWS + ((epoch * len(sizes) + task) << 12)
+            noise = trees.random_normal(jax.random.fold_in(sampling.key, first), params)
+            point = trees.add(params, noise, jnp.where(task > 0, spread, 0))
+
+            def add(index: Array, sums: tuple[Params, Params]) -> tuple[Params, Params]:
+                gradient = jax.grad(sampling.cost(point, first + index))(point)
+                return trees.add(
+                    sums[0], gradient, jnp.where(index < draws[task], 1 / trees.full(params, draws[task]), 0)
+                ), gradient
+
+            return jax.lax.fori_loop(jnp.int32(0), draws[task] + 1, add, (trees.zeros_like(params),) * 2)
+
+        means, singles = jax.lax.map(measure, jnp.arange(len(sizes), dtype=jnp.int32))
+        return jax.tree.map(lambda x: x[0], means), *jax.tree.map(lambda x: x[1:], (means, singles))
+
+    def run(self, problem: Problem, params: Params, limit: Array | int, capacity: int) -> Solution:
+        sampling = problem.sampling
+        if sampling is None:
+            raise ValueError(
+                f"{type(self).__name__} needs a Problem that has `sampling`. Or use preconditioned_sgd in your own loop."
+            )
+
+        def iterate(transformation: optax.GradientTransformation, old: _State) -> _State:
+            value, gradient = jax.value_and_grad(sampling.cost(old.params, old.trace.evaluations))(old.params)
+            update, inner = transformation.update(gradient, old.inner, old.params)
+            trace, finite = old.trace.record(value), jnp.isfinite(value + trees.dot(update, update))
+            state = old._replace(inner=inner, value=value, trace=trace.decide(limit, finite=finite, converged=False))
+            state = state._replace(params=trees.where(state.trace.running, trees.add(old.params, update), old.params))
+            return state if self.patience is None else self._watch(state, update, problem, limit, finite)
+
+        def epoch(state: _State) -> _State:
+            begun = state.trace.evaluations
+            transformation = self.transformation(sampling, state.params, begun // (self.refresh or 1))
+            return jax.lax.while_loop(
+                lambda s: s.trace.running & (self.refresh is None or s.trace.evaluations - begun < self.refresh),
+                lambda s: iterate(transformation, s),
+                state,
+            )
+
+        inner = jax.eval_shape(lambda: self.transformation(sampling, params).init(params))
+        zero, zeros = trees.full(params, 0), trees.zeros_like(params)
+        state = _State(params, trees.zeros_like(inner), zero, params, zero, zeros, Trace.empty(params, capacity))
+        end = epoch(state) if self.refresh is None else jax.lax.while_loop(lambda s: s.trace.running, epoch, state)
+        return Solution(end.params, end.value, end.trace)
+
+    def _watch(self, state: _State, update: Params, problem: Problem, limit: Array | int, finite: Array) -> _State:
+        """Apply the stopping rule at the end of each window."""
+        assert self.patience is not None
+
+        def square(step: Params) -> Array:
+            scaled = step if problem.scales is None else jax.tree.map(jnp.divide, step, problem.scales)
+            return trees.dot(scaled, scaled)
+
+        path, total = state.path + square(update), trees.add(state.total, state.params, 1 / self.patience)
+        full = state.trace.evaluations % self.patience == 0
+        settled = full & (square(trees.subtract(state.params, state.start)) <= path)
+        start, path, kept = trees.where(
+            full, (state.params, 0 * path, trees.zeros_like(total)), (state.start, path, total)
+        )
+        trace = state.trace.decide(limit, finite=finite, converged=settled)
+        return _State(trees.where(settled, total, state.params), state.inner, state.value, start, path, kept, trace)
+
+
+class FPSGD(StochasticOptimizer):
+    """Fast preconditioned stochastic gradient descent: each parameter's step moves points by about δ (Algorithm 2).
+
+    Attributes:
+        regularization: τ, from 0 to 1.
+        condition: κ, the largest ratio between entries of a spline's preconditioner.
+    """
+
+    regularization: float = 0.6
+    condition: float = 4.0
+
+    def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
+        diagonal = estimation.displacement_preconditioner(
+            gradient, sensitivity, self.displacement, self.regularization, self.condition
+        )
+        return Tuning(scale_by_preconditioner(diagonal), lambda vector: trees.multiply(diagonal, vector), 1.0)
+
+
+class FASGD(StochasticOptimizer):
+    """Fast adaptive stochastic gradient descent, the paper's baseline: one step size for all parameters.
+
+    Attributes:
+        matrix_scale: the steps of angles and matrix entries are divided by this, in squared voxels. The paper has
+            10⁵ mm². None takes the squared diagonal of the image, which is about that for a head or a chest.
+    """
+
+    matrix_scale: float | None = None
+
+    def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
+        if sensitivity.local:
+            return self._along(lambda vector: vector, gradient, sensitivity)
+        squares = sensitivity.column_squares()
+        least = -trees.largest(trees.scale(-1.0, squares))
+        scale = 24 * trees.largest(squares) / least if self.matrix_scale is None else self.matrix_scale
+        diagonal = jax.tree.map(
+            lambda square: jnp.where(square < 1.001 * least, 1, 1 / trees.full(square, scale)), squares
+        )
+        return self._along(lambda vector: trees.multiply(diagonal, vector), gradient, sensitivity)
+
+
+class JacobiPSGD(StochasticOptimizer):
+    """PSGD-J: each parameter is scaled by how far it moves the image (eq. 6).
+
+    Attributes:
+        power: of the mean squared displacement. The paper has 1/2; the units call for 1.
+        condition: κ, for splines.
+    """
+
+    power: float = 1.0
+    condition: float = 4.0
+
+    def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
+        diagonal = estimation.jacobi_preconditioner(sensitivity, self.power, self.condition)
+        return self._along(lambda vector: trees.multiply(diagonal, vector), gradient, sensitivity)
+
+
+class AdaGrad(StochasticOptimizer):
+    """AdaGrad (eq. 7), in parameters that move the image equally far, with a first step of δ."""
+
+    def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
+        scales = estimation.jacobi_preconditioner(sensitivity, power=0.5)
+        first = trees.multiply(scales, jax.tree.map(jnp.sign, gradient))
+        step = estimation.displacement_step(first, sensitivity, self.displacement)
+        return Tuning(
+            scale_by_accumulated_gradient(scales), lambda v: trees.multiply(scales, trees.multiply(scales, v)), step
+        )
+
+
+class HessianPSGD(StochasticOptimizer):
+    """PSGD-H: the Hessian that SSD would have if the images matched, which the fixed image alone gives. For SSD only.
+
+    A few parameters are solved exactly. For a spline, conjugate gradients stand in for the paper's Cholesky factor.
+
+    Attributes:
+        damping: for a spline, this fraction of the mean diagonal is added, where the fixed image is flat.
+        solver_iterations: the most conjugate-gradient iterations in a step.
+    """
+
+    damping: float = 0.1
+    solver_iterations: int = static(default=6)
+
+    def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
+        if sampling.hessian is None:
+            raise ValueError("PSGD-H needs the Hessian of SSD. Use metric='ssd', or the optimizer 'fpsgd'.")
+        hessian = damped = sampling.hessian()
+        if sensitivity.local:
+            diagonal = linear.diagonal(hessian, gradient)
+            ridge = self.damping * jnp.mean(diagonal)
+            damped = hessian._replace(
+                product=lambda v: hessian.product(v) + ridge * v, solver=lambda: lambda v: v / (diagonal + ridge)
+            )
+        tuning = self._along(linear.solver(damped, gradient, 0.1, self.solver_iterations), gradient, sensitivity)
+        return tuning._replace(step=jnp.minimum(tuning.step, 1))
