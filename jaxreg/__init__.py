@@ -1,1 +1,75 @@
+"""Medical image registration as pure JAX functions."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+# Names are imported on first use, so that the command line can answer without loading JAX.
+_HOMES = {
+    "api": ("jacobian_determinant", "plan", "register", "solve", "warp", "warp_labels"),
+    "cohort.batch": ("register_batch",),
+    "image.image": ("Image",),
+    "io": ("load_image", "load_transform", "save_image", "save_transform"),
+    "optim.struct": ("static",),
+    "registration.plan": ("Plan",),
+    "registration.result": ("RegistrationError", "Result", "Status"),
+    "registration.samplers": ("GridSampler", "RandomGridSampler", "RandomSampler"),
+    "registration.stage": ("Level", "Search", "Stage", "semi_coarsening"),
+    "transforms.certificate": ("certify",),
+}
+_SUBPACKAGES = ("cohort", "constraints", "evaluation", "io", "metrics", "optim", "plot", "regularizers", "transforms")
+
+__all__ = [
+    "GridSampler",
+    "Image",
+    "Level",
+    "Plan",
+    "RandomGridSampler",
+    "RandomSampler",
+    "RegistrationError",
+    "Result",
+    "Search",
+    "Stage",
+    "Status",
+    "certify",
+    "jacobian_determinant",
+    "load_image",
+    "load_transform",
+    "plan",
+    "register",
+    "register_batch",
+    "save_image",
+    "save_transform",
+    "semi_coarsening",
+    "solve",
+    "static",
+    "warp",
+    "warp_labels",
+]
+
+if TYPE_CHECKING:
+    from jaxreg.api import jacobian_determinant, plan, register, solve, warp, warp_labels
+    from jaxreg.cohort.batch import register_batch
+    from jaxreg.image.image import Image
+    from jaxreg.io import load_image, load_transform, save_image, save_transform
+    from jaxreg.optim.struct import static
+    from jaxreg.registration.plan import Plan
+    from jaxreg.registration.result import RegistrationError, Result, Status
+    from jaxreg.registration.samplers import GridSampler, RandomGridSampler, RandomSampler
+    from jaxreg.registration.stage import Level, Search, Stage, semi_coarsening
+    from jaxreg.transforms.certificate import certify
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"jaxreg.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"jaxreg.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'jaxreg' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBPACKAGES])

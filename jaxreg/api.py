@@ -1,0 +1,243 @@
+"""The verbs of the public interface. They accept any kind of image, check it, and call the pure core."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from tqdm.auto import tqdm
+
+from jaxreg.image.geometry import is_traced
+from jaxreg.image.image import Image
+from jaxreg.io.images import as_image, as_mask
+from jaxreg.io.transforms import load_transform
+from jaxreg.metrics import Landmarks
+from jaxreg.names import choose
+from jaxreg.registration import checks
+from jaxreg.registration.plan import Plan, make_plan
+from jaxreg.registration.recipes import PRESETS, Recipe
+from jaxreg.registration.result import LevelHistory, RegistrationError, Result
+from jaxreg.registration.solve import Observer, arrange_pair, key_words, solve_volumes
+from jaxreg.registration.stage import Search, Stage
+from jaxreg.transforms import Affine, Transform, warping
+
+Model = str | Stage | Sequence[Search | Stage]
+
+
+def as_transform(source: Any, name: str, like: Image | None = None, moving: Image | None = None) -> Transform:
+    """Accept a `Transform`, a `Result`, the path of a transform file, or a homogeneous matrix."""
+    if isinstance(source, Transform | Result):
+        return source if isinstance(source, Transform) else source.transform
+    if isinstance(source, str | os.PathLike):
+        return load_transform(source, like=like, moving=moving)
+    if hasattr(source, "shape"):
+        return Affine(source)
+    raise TypeError(f"{name} must be a Transform, a Result, a path or a matrix, not {type(source).__name__}.")
+
+
+def _called(source: Any, name: str) -> str:
+    return f"{name} ({source})" if isinstance(source, str | os.PathLike) else name
+
+
+class Job(NamedTuple):
+    """One pair, with all that goes with it."""
+
+    fixed: Image
+    moving: Image
+    fixed_mask: Image | None
+    moving_mask: Image | None
+    initial: Transform | None
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fixed: Any, moving: Any, fixed_mask: Any = None, moving_mask: Any = None, initial: Any = None) -> "Job":
+        sources = {"fixed": fixed, "moving": moving, "fixed_mask": fixed_mask, "moving_mask": moving_mask}
+        names = tuple(_called(source, name) for name, source in sources.items())
+        fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
+        checks.check_shapes(fixed, moving, (names[0], names[1]))
+        masks = as_mask(fixed_mask, fixed, "fixed_mask"), as_mask(moving_mask, moving, "moving_mask")
+        initial = None if initial is None else as_transform(initial, "initial", fixed, moving)
+        checks.check_extras(fixed, *masks, initial)
+        return cls(fixed, moving, *masks, initial, names)
+
+    def check_contents(self) -> None:
+        checks.check_contents(self.fixed, self.fixed_mask, self.names[0], self.names[2])
+        checks.check_contents(self.moving, self.moving_mask, self.names[1], self.names[3])
+
+    def plan(
+        self,
+        model: Model,
+        metric: Any = None,
+        optimizer: Any = None,
+        preset: str = "default",
+        stiffness: Any = 1.0,
+        landmarks: Any = None,
+    ) -> Plan:
+        fixed, moving = self.fixed, self.moving
+        if is_traced(fixed.affine, moving.affine):
+            raise TypeError(
+                "plan reads the images' affines, which are traced here. Call it outside jit and vmap, and pass the plan to solve."
+            )
+        checks.check_shapes(
+            fixed, moving, (self.names[0], self.names[1]), multichannel=metric is not None or not isinstance(model, str)
+        )
+        if not is_traced(stiffness) and not 0 < stiffness < float("inf"):
+            raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
+        recipe = Recipe(fixed, choose("preset", preset, PRESETS), stiffness)
+        if isinstance(model, str):
+            stages = recipe.stages(model, metric, optimizer)
+        else:
+            stages = list(model) if isinstance(model, Sequence) else [model]
+            if not stages or not all(isinstance(stage, Stage | Search) for stage in stages):
+                raise TypeError("model must be a name, such as 'bspline', or a list of Stage objects.")
+            given = {name: value for name, value in (("metric", metric), ("optimizer", optimizer)) if value is not None}
+            stages[-1] = stages[-1].replace(**given) if isinstance(stages[-1], Stage) else stages[-1]
+        if landmarks is not None:
+            landmarks = landmarks if isinstance(landmarks, Landmarks) else Landmarks(*landmarks)
+        stages = [
+            recipe.complete(s.replace(landmarks=s.landmarks or landmarks)) if isinstance(s, Stage) else s
+            for s in stages
+        ]
+        checks.check_stages(stages, fixed.ndim)
+        return make_plan(fixed, moving, stages)
+
+    def solve(self, plan: Plan, key: Array | None, observe: Observer | None = None) -> Result:
+        volumes = arrange_pair(plan, self.fixed, self.moving, self.fixed_mask, self.moving_mask)
+        return solve_volumes(plan, *volumes, key_words(key), self.initial, observe)
+
+    def register(self, plan: Plan, key: Array | None, progress: bool) -> Result:
+        """Like `solve`, but raise for an empty input and for a numerical failure."""
+        self.check_contents()
+        with _progress(plan) if progress else contextlib.nullcontext() as observe:
+            result = self.solve(plan, key, observe)
+        if not is_traced(result.code) and not result.ok:
+            raise RegistrationError(result)
+        return result
+
+
+def plan(
+    fixed: Any,
+    moving: Any,
+    model: Model = "bspline",
+    *,
+    metric: Any = None,
+    optimizer: Any = None,
+    preset: str = "default",
+    stiffness: Any = 1.0,
+    landmarks: Any = None,
+) -> Plan:
+    """Fill in the defaults and fix every static shape, on the host. The arguments are those of `register`.
+
+    It reads the images' shapes and affines, never their voxels. Weights such as `stiffness` may be traced.
+
+    Raises:
+        ValueError: the images cannot be compared, or the parts of a stage cannot work together.
+    """
+    return Job.of(fixed, moving).plan(model, metric, optimizer, preset, stiffness, landmarks)
+
+
+def solve(
+    plan: Plan,
+    fixed: Any,
+    moving: Any,
+    key: Array | None = None,
+    *,
+    fixed_mask: Any = None,
+    moving_mask: Any = None,
+    initial: Any = None,
+) -> Result:
+    """Run a plan: a pure function that works under `jit`, `vmap` and `grad`. A numerical failure is the result's status.
+
+    Gradients are implicit: they hold where the last level of each stage has converged.
+    """
+    if not isinstance(plan, Plan):
+        raise TypeError(f"solve takes the Plan from jaxreg.plan first, not {type(plan).__name__}.")
+    job = Job.of(fixed, moving, fixed_mask, moving_mask, initial)
+    if job.fixed.ndim != len(plan.fixed.shape):
+        raise ValueError(f"The plan is for {len(plan.fixed.shape)}D images, but these are {job.fixed.ndim}D.")
+    return job.solve(plan, key)
+
+
+@contextlib.contextmanager
+def _progress(plan: Plan) -> Iterator[Observer]:
+    total = sum(len(stage.levels or ()) for stage in plan.stages if isinstance(stage, Stage))
+    with tqdm(total=total, desc="starting", unit="level", leave=False) as bar:
+
+        def observe(level: LevelHistory) -> None:
+            jax.block_until_ready(level)
+            bar.set_description(level.model, refresh=False)
+            bar.update()
+
+        yield observe
+
+
+def register(
+    fixed: Any,
+    moving: Any,
+    model: Model = "bspline",
+    *,
+    metric: Any = None,
+    optimizer: Any = None,
+    fixed_mask: Any = None,
+    moving_mask: Any = None,
+    initial: Any = None,
+    key: Array | None = None,
+    preset: str = "default",
+    stiffness: Any = 1.0,
+    landmarks: Any = None,
+    progress: bool = False,
+) -> Result:
+    """Find the transform that carries points of `fixed` to the matching points of `moving`.
+
+    Args:
+        fixed: an `Image`, a path, an array, or a nibabel, SimpleITK or ANTsPy image.
+        moving: likewise.
+        model: "translation", "rigid", "similarity", "affine", "bspline" or "elastic", which brings the stages before it;
+            or a list of `Stage`s, which start from the headers unless the first is a `Search`.
+        metric: of the last stage, as an object or a name.
+        optimizer: of the last stage, as an object, a name or any optax transformation.
+        fixed_mask: where it is above zero, the fixed image counts. It may lie on any grid.
+        moving_mask: the same for the moving image.
+        initial: a transform, or its file, to start from in place of the search. The result includes it.
+        key: a JAX random key for the sampling. The default is fixed.
+        preset: "fast", "default" or "accurate".
+        stiffness: multiplies the default regulariser. Larger values give smoother deformations.
+        landmarks: `Landmarks`, or (fixed points, moving points), as a further term of every stage's cost.
+        progress: show a progress bar.
+
+    Raises:
+        ValueError: for a mistake that can be seen before running.
+        RegistrationError: for a numerical failure.
+    """
+    job = Job.of(fixed, moving, fixed_mask, moving_mask, initial)
+    return job.register(job.plan(model, metric, optimizer, preset, stiffness, landmarks), key, progress)
+
+
+def warp(image: Any, transform: Any, like: Any, *, interpolation: str = "linear", fill: float = 0.0) -> Image:
+    """Pull an image from moving space onto the grid of `like`, resampling once.
+
+    Axes after the spatial ones, such as time or colour, are carried along. The result is floating-point.
+
+    Args:
+        interpolation: "nearest", "linear" or "cubic".
+        fill: the value outside the image.
+    """
+    image, like = as_image(image, "image"), as_image(like, "like")
+    return warping.warp(image, as_transform(transform, "transform", like, image), like, interpolation, fill)
+
+
+def warp_labels(labels: Any, transform: Any, like: Any, *, fill: int | None = None) -> Image:
+    """Pull a label map onto the grid of `like`, by nearest neighbour. It keeps its dtype, and gains no new value.
+
+    Args:
+        fill: the value outside the map. The default is 0 if the map has that value, and otherwise its nearest edge.
+    """
+    labels, like = as_image(labels, "labels"), as_image(like, "like")
+    return warping.warp_labels(labels, as_transform(transform, "transform", like, labels), like, fill)
+
+
+def jacobian_determinant(transform: Any, like: Any) -> Image:
+    """Return det J, moving volume over fixed volume, at each voxel of `like`, from analytic derivatives."""
+    return warping.jacobian_determinant(as_transform(transform, "transform"), as_image(like, "like"))

@@ -1,0 +1,1 @@
+"""From two images to a transform: the plan, the pyramid, the objective and the driver."""

@@ -1,0 +1,132 @@
+"""Mistakes that can be seen before a registration runs."""
+
+import math
+
+import numpy as np
+
+from jaxreg import metrics, optim
+from jaxreg.constraints import Constraint, NoFolding
+from jaxreg.image.geometry import is_traced
+from jaxreg.image.image import Image
+from jaxreg.metrics.base import LeastSquares
+from jaxreg.optim.stochastic import StochasticOptimizer
+from jaxreg.registration.recipes import needs
+from jaxreg.registration.stage import DEGREES, Level, Search, Stage
+from jaxreg.registration.volume import weights_on
+from jaxreg.regularizers import Quadratic, Regularizer
+from jaxreg.transforms import Transform
+from jaxreg.transforms.composed import dimension_of
+
+
+def channels(image: Image) -> int:
+    return math.prod(image.data.shape[image.ndim :])
+
+
+def check_shapes(
+    fixed: Image, moving: Image, names: tuple[str, str] = ("fixed", "moving"), *, multichannel: bool = True
+) -> None:
+    """Refuse images that cannot be compared. Volumes may have channels only where the user chose the metric."""
+    for name, image in zip(names, (fixed, moving), strict=True):
+        if image.affine.ndim != 2:
+            raise ValueError(f"{name} is a stack of images. Pass one, or map over the stack with jax.vmap.")
+        if channels(image) > 1 and (channels(fixed) != channels(moving) or (image.ndim == 3 and not multichannel)):
+            kind = "a 4D image where a volume is needed" if image.ndim == 3 else "a colour image, but the other is not"
+            raise ValueError(
+                f"{name} is {kind}: its shape is {image.data.shape}. Take one channel or time point; use `motion` for a "
+                "series; or, for channels that both images have, name a metric such as 'ssd'."
+            )
+    if fixed.ndim != moving.ndim:
+        raise ValueError(f"{names[0]} is {fixed.ndim}D but {names[1]} is {moving.ndim}D. Both must be 2D, or both 3D.")
+
+
+def check_extras(fixed: Image, fixed_mask: Image | None, moving_mask: Image | None, initial: Transform | None) -> None:
+    for name, mask in (("fixed_mask", fixed_mask), ("moving_mask", moving_mask)):
+        if mask is not None and (mask.ndim != fixed.ndim or channels(mask) > 1):
+            raise ValueError(f"{name} has the shape {mask.data.shape}, but must be one {fixed.ndim}D image.")
+    if initial is not None and dimension_of(initial) not in (None, fixed.ndim):
+        raise ValueError(f"initial is a {dimension_of(initial)}D transform, but the images are {fixed.ndim}D.")
+
+
+def check_contents(image: Image, mask: Image | None, name: str, mask_name: str) -> None:
+    """Refuse an image with nothing to align, and a mask that selects nothing."""
+    if not is_traced(image):
+        data = np.asarray(image.data)
+        axes = tuple(range(image.ndim))
+        low, high = data.min(axes), data.max(axes)
+        if not (np.isfinite(low).all() and np.isfinite(high).all()):
+            finite = np.isfinite(data)
+            if not finite.any():
+                raise ValueError(f"{name} has no finite voxel. Check how it was made.")
+            low, high = data.min(axes, where=finite, initial=np.inf), data.max(axes, where=finite, initial=-np.inf)
+        if np.all(low >= high):
+            raise ValueError(
+                f"{name} is constant: every voxel is {np.min(low)}, so there is nothing to align. Check the image."
+            )
+    if mask is not None and not is_traced(mask, image.affine):
+        if not np.any(np.asarray(mask.data) > 0):
+            raise ValueError(
+                f"{mask_name} is empty: no voxel is above zero. Pass a mask that covers the region to align."
+            )
+        if not np.any(np.asarray(weights_on(mask, image)) > 0):
+            raise ValueError(
+                f"{mask_name} is empty within {name}: it covers none of its voxels. Check that their headers agree."
+            )
+
+
+def _level_fault(stage: Stage, level: Level) -> str | None:
+    assert level.sampler is not None
+    metric, optimizer, need = type(stage.metric).__name__, type(stage.optimizer).__name__, needs(stage.optimizer)
+    part = type(getattr(stage.optimizer, "preconditioner", None)).__name__
+    deformable, random = stage.name in DEGREES, not level.sampler.gridded
+    if isinstance(stage.optimizer, optim.HessianPSGD) and not isinstance(stage.metric, metrics.SSD):
+        return (
+            f"psgd-h uses the Hessian of SSD, so it cannot work with {metric}. Use metric='ssd', or optimizer='fpsgd'."
+        )
+    if random and not stage.metric.pointwise:
+        return (
+            f"{metric} compares neighbouring voxels, which the random samples for {optimizer} do not have. "
+            "Use 'ssd', 'ncc' or 'mi', or an optimizer such as 'lbfgs' on a GridSampler."
+        )
+    if need == "gauss_newton" and not isinstance(stage.metric, LeastSquares):
+        return f"gauss-newton needs a least-squares metric, which {metric} is not. Use 'ssd' or 'ngf', or optimizer='lbfgs'."
+    if random and stage.name == "elastic":
+        return "random samples are too few for a dense field. Use the 'bspline' model, or an optimizer such as 'lbfgs'."
+    if part == "Majorizer" and deformable and (random or not isinstance(stage.metric, metrics.SSD)):
+        return (
+            "for a deformable model the majorising Hessian needs SSD on a GridSampler. Use the Fisher preconditioner."
+        )
+    if need in ("smooth", "inverse_regularizer") and not deformable:
+        return f"the {part} preconditioner smooths a field, and this model has none. Use the default preconditioner."
+    if need == "inverse_regularizer" and not isinstance(level.regularizer, Quadratic):
+        return "the Hilbert preconditioner inverts a quadratic regulariser, and there is none. Use GaussianKernel."
+    if not deformable and (
+        isinstance(level.regularizer, Regularizer)
+        or isinstance(stage.constraint, Constraint)
+        or level.control_spacing is not None
+    ):
+        return "a regularizer, a constraint and a control_spacing belong to the 'bspline' and 'elastic' models."
+    if (
+        isinstance(stage.optimizer, StochasticOptimizer)
+        and isinstance(stage.constraint, Constraint)
+        and not isinstance(stage.constraint, NoFolding)
+    ):
+        return f"the method of multipliers needs accurate solves, which {optimizer} does not give. Use 'lbfgs', or NoFolding."
+    if stage.name == "elastic" and getattr(stage.constraint, "uses_slope", False):
+        return "g₂ needs second derivatives, which a dense field lacks. Use the 'bspline' model, or JacobianFloor."
+    if not stage.normalize and isinstance(stage.metric, metrics.MI):
+        return "MI bins intensities from 0 to 1, so it needs normalize=True."
+    return None
+
+
+def check_stages(stages: list[Search | Stage], ndim: int) -> None:
+    """Refuse complete stages whose parts cannot work together."""
+    for index, stage in enumerate(stages):
+        if isinstance(stage, Search):
+            if index:
+                raise ValueError("Search finds the start, so it must be the first stage.")
+            continue
+        if stage.landmarks is not None and stage.landmarks.fixed.shape[-1] != ndim:
+            raise ValueError(f"The landmarks are {stage.landmarks.fixed.shape[-1]}D, but the images are {ndim}D.")
+        for level in stage.levels or ():
+            if fault := _level_fault(stage, level):
+                raise ValueError(f"The {stage.name} stage cannot run: {fault}")

@@ -1,0 +1,113 @@
+"""Everything about a registration that must be known before it is compiled."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxreg.constraints import Constraint
+from jaxreg.image.geometry import is_traced
+from jaxreg.image.image import Image
+from jaxreg.optim.struct import Struct, static
+from jaxreg.registration.level import Shapes
+from jaxreg.registration.models import ControlGrid
+from jaxreg.registration.pyramid import shrink_factors
+from jaxreg.registration.samplers import GridSampler
+from jaxreg.registration.stage import DEGREES, Level, Search, Stage
+from jaxreg.registration.volume import Layout
+
+_LEAST_FIXED, _LEAST_MOVING = 8, 16
+"""An axis is not shrunk below this many voxels."""
+
+
+class Plan(Struct):
+    """The stages of a registration with every default filled in, and every static shape.
+
+    It is a pytree, and hashable while its settings are Python numbers. It serves any pair of images that has the same
+    axis order and fits its padded shapes.
+
+    Attributes:
+        stages: in the order that they run.
+    """
+
+    stages: tuple[Search | Stage, ...]
+    fixed: Layout = static()
+    moving: Layout = static()
+    shapes: tuple[tuple[tuple[Shapes, bool], ...], ...] = static()
+
+
+def mean_voxel(image: Image) -> float:
+    """Return the geometric mean of the voxel sizes."""
+    return float(np.prod(np.asarray(image.spacing, np.float64)) ** (1 / image.ndim))
+
+
+def _control_spacings(
+    levels: Sequence[Level], factors: Sequence[tuple[int, ...]], spacing: np.ndarray, degree: int
+) -> list[tuple[int, ...]]:
+    """Return each level's control spacing in voxels. Spacings in a whole ratio stay in it, so refinement is exact."""
+    found: list[tuple[int, ...]] = []
+    finer = None
+    for level, shrink in zip(levels[::-1], factors[::-1], strict=True):
+        wanted = level.control_spacing
+        if wanted is None:
+            steps = np.array(shrink) * (4 if degree == 3 else 1)
+        elif finer is not None and abs(wanted / finer - round(wanted / finer)) < 1e-3 and wanted >= finer:
+            steps = np.array(found[0]) * round(wanted / finer)
+        else:
+            steps = np.maximum(1, np.round(wanted / spacing + 0.01))
+        found.insert(0, tuple(map(int, steps)))
+        finer = wanted
+    return found
+
+
+def _stage_shapes(
+    stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layout, Layout]
+) -> tuple[tuple[Shapes, bool], ...]:
+    levels, unit, shape = stage.levels or (), mean_voxel(fixed), layouts[0].shape
+    spacing, moving_spacing = (
+        np.array(layout.permute(np.asarray(image.spacing)))
+        for layout, image in zip(layouts, (fixed, moving), strict=True)
+    )
+
+    def factors_of(level: Level) -> tuple[int, ...]:
+        if isinstance(level.shrink, int):
+            return (
+                (1,) * fixed.ndim
+                if level.shrink == 1
+                else shrink_factors(spacing.tolist(), shape, level.shrink * unit, _LEAST_FIXED)
+            )
+        if len(level.shrink) != fixed.ndim:
+            raise ValueError(f"Level: shrink is {level.shrink}, but the images are {fixed.ndim}D.")
+        return layouts[0].permute(level.shrink)
+
+    factors = [factors_of(level) for level in levels]
+    degree = DEGREES.get(stage.name)
+    controls = _control_spacings(levels, factors, spacing, degree or 3)
+    found = []
+    for index, (level, own) in enumerate(zip(levels, factors, strict=True)):
+        voxel = spacing * own
+        mean = float(np.prod(voxel) ** (1 / fixed.ndim))
+        if isinstance(level.shrink, tuple):
+            other = tuple(max(1, round(ratio)) for ratio in voxel / moving_spacing)
+        else:
+            other = shrink_factors(moving_spacing.tolist(), layouts[1].shape, float(voxel.min()) * 0.75, _LEAST_MOVING)
+        strides = (1,) * fixed.ndim
+        if isinstance(level.sampler, GridSampler) and level.sampler.stride > 1:
+            strides = shrink_factors(
+                voxel.tolist(), np.divide(shape, own).tolist(), level.sampler.stride * mean, _LEAST_FIXED
+            )
+        grid = None if degree is None else ControlGrid(shape, controls[index], degree)
+        enforce = isinstance(stage.constraint, Constraint) and index == len(levels) - 1
+        blurred = is_traced(level.smoothing) or bool(level.smoothing)
+        filtered = blurred or math.prod(own + other) > 1 or stage.interpolation == "cubic"
+        found.append((Shapes(own, other, strides, grid, max(x.iterations for x in levels), enforce), filtered))
+    return tuple(found)
+
+
+def make_plan(fixed: Image, moving: Image, stages: Sequence[Search | Stage]) -> Plan:
+    """Fix the shapes of complete stages."""
+    layouts = Layout.of(fixed, coarse=False), Layout.of(moving, coarse=True)
+    shapes = tuple(
+        () if isinstance(stage, Search) else _stage_shapes(stage, fixed, moving, layouts) for stage in stages
+    )
+    return Plan(tuple(stages), *layouts, shapes)

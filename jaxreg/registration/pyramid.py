@@ -1,0 +1,135 @@
+"""The images of one level."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxreg.image import geometry
+from jaxreg.image.filters import averaging_matrix, neighbours
+from jaxreg.image.interpolation import cubic_coefficients, interpolate, value_and_gradient
+from jaxreg.image.kernels import kernel, separable
+from jaxreg.optim.struct import Struct, static
+from jaxreg.registration.volume import Volume
+
+_BORDER = 2
+"""How many zeros surround an image that fades to zero outside."""
+
+
+def shrink_factors(spacing: Sequence[float], shape: Sequence[int], target: float, least: int) -> tuple[int, ...]:
+    """Return the power of two for each axis that brings its voxels nearest to `target`, keeping `least` of them."""
+    wanted = [round(math.log2(target / step) - 0.01) for step in spacing]
+    allowed = [math.floor(math.log2(size / least)) for size in shape]
+    return tuple(1 << max(0, min(pair)) for pair in zip(wanted, allowed, strict=True))
+
+
+class Scaled(Struct, eq=False):
+    """A volume at the resolution of one level. Its methods take coordinates that index `values`.
+
+    Attributes:
+        values: intensities, or their spline coefficients.
+        weights: how much each voxel counts, or None.
+        extent: the size of the image within `values`, in level voxels. It need not be whole.
+        factors: how many of the volume's voxels make one of these, along each axis.
+        degree: of the interpolation.
+        border: how many zeros were put around `values`.
+        curved: give linear interpolation the second derivative that its kinks have on average.
+    """
+
+    values: Float[Array, "channel *shape"]
+    weights: Float[Array, " *shape"] | None
+    extent: Array
+    factors: tuple[int, ...] = static()
+    degree: int = static(default=1)
+    border: int = static(default=0)
+    curved: bool = static(default=False)
+
+    @property
+    def to_level(self) -> np.ndarray:
+        """The matrix from the volume's indices to those of `values`."""
+        matrix = np.diag([*(1 / np.array(self.factors)), 1])
+        matrix[:-1, -1] = matrix.diagonal()[:-1] / 2 - 0.5 + self.border
+        return matrix.astype(self.values.dtype)
+
+    def _held(self, coordinates: geometry.Coordinates) -> list[Array]:
+        """Keep points out of the padding, whose size must not matter."""
+        if self.border:
+            return list(coordinates)
+        return [jnp.where(x > last, last, x) for x, last in zip(coordinates, jnp.ceil(self.extent) - 1, strict=True)]
+
+    def at(self, coordinates: geometry.Coordinates) -> Float[Array, "channel *n"]:
+        held = self._held(coordinates)
+
+        def read(channel: Array) -> Array:
+            value = interpolate(channel, held, self.degree)
+            for axis, x in enumerate(held if self.curved and self.degree == 1 else ()):
+                # This term and its first derivative are zero.
+                before, after = neighbours(channel, axis)
+                bend = jax.lax.stop_gradient(interpolate(before - 2 * channel + after, held))
+                value = value + jnp.where(x >= 0, bend, 0) * (x - jax.lax.stop_gradient(x)) ** 2 / 2
+            return value
+
+        return read(self.values[0])[None] if len(self.values) == 1 else jax.vmap(read)(self.values)
+
+    def with_gradient(self, channel: Array | int, coordinates: geometry.Coordinates) -> list[Array]:
+        """Return one channel's value and its derivative along each axis."""
+        held = self._held(coordinates)
+        value, *slopes = value_and_gradient(self.values[channel], held, self.degree)
+        return [
+            value,
+            *(jnp.where(x == kept, slope, 0) for x, kept, slope in zip(coordinates, held, slopes, strict=True)),
+        ]
+
+    def weight_at(self, coordinates: geometry.Coordinates) -> Array:
+        """Return how much each point counts: its mask value, fading to zero at the edge of the field of view."""
+        shifted = [x - self.border for x in coordinates]
+        weight = jnp.ones_like(sum(shifted[1:], shifted[0]))
+        if not self.border:
+            for x, size in zip(shifted, self.extent, strict=True):
+                weight = weight * jnp.clip(2 * jnp.minimum(x + 0.5, size - 0.5 - x), 0, 1)
+        if self.weights is None:
+            return weight
+        return weight * interpolate(self.weights, self.replace(border=0)._held(shifted))
+
+    def coverage(self) -> Array:
+        """Return the weight of every voxel, which is zero in the padding."""
+        index = geometry.mesh(geometry.index_axes(self.values.shape[1:], self.values.dtype))
+        weights = math.prod(jnp.clip(size - i, 0, 1) for size, i in zip(self.extent, index, strict=True))
+        return jnp.asarray(weights if self.weights is None else weights * self.weights)
+
+
+def average(volume: Volume, centres: Sequence[Array], widths: Any, sigma: Array) -> tuple[Array, Array | None]:
+    """Average the data and weights in boxes around a grid of centres, blurred by `sigma` millimetres."""
+    sigmas, shape = sigma / geometry.spacing_of(volume.affine), volume.data.shape[1:]
+    matrices = [averaging_matrix(*axis) for axis in zip(shape, volume.extent, centres, widths, sigmas, strict=True)]
+    return separable(matrices, volume.data), None if volume.weights is None else separable(matrices, volume.weights)
+
+
+@kernel("factors")
+def shrink(volume: Volume, factors: tuple[int, ...], sigma: Array) -> Scaled:
+    """Average blocks of voxels, blurred by `sigma` millimetres."""
+    shape, dtype = volume.data.shape[1:], volume.data.dtype
+    centres = [jnp.arange(-(-n // f), dtype=dtype) * f + (f - 1) / 2 for n, f in zip(shape, factors, strict=True)]
+    return Scaled(*average(volume, centres, factors, sigma), volume.extent / jnp.array(factors, dtype), factors)
+
+
+def unchanged(volume: Volume) -> Scaled:
+    return Scaled(volume.data, volume.weights, volume.extent, (1,) * volume.ndim)
+
+
+def as_interpolant(image: Scaled, degree: int, smoothing: Array | float | None, zero_outside: bool) -> Scaled:
+    """Prepare an image to be read between its voxels."""
+    values, ndim = image.values, len(image.extent)
+    if zero_outside:
+        values = jnp.where(image.replace(weights=None).coverage()[None] > 0, values, 0)
+    if degree == 3:
+        values = cubic_coefficients(values, ndim, mirror=not zero_outside, smoothing=smoothing)
+    if not zero_outside:
+        return image.replace(values=values, degree=degree)
+    values = jnp.pad(values, [(0, 0)] + [(_BORDER, _BORDER)] * ndim)
+    return image.replace(values=values, degree=degree, border=_BORDER)

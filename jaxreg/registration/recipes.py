@@ -1,0 +1,185 @@
+"""The defaults: which stages a model's name stands for, and what a stage leaves unsaid.
+
+Every choice follows from the images' shapes and voxel sizes, in units of the fixed image's mean voxel.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxreg import metrics, optim
+from jaxreg.constraints import NoFolding
+from jaxreg.image.image import Image
+from jaxreg.metrics import Metric
+from jaxreg.metrics.base import LeastSquares
+from jaxreg.optim.stochastic import StochasticOptimizer
+from jaxreg.registration.plan import mean_voxel
+from jaxreg.registration.samplers import GridSampler, RandomSampler, Sampler
+from jaxreg.registration.stage import DEGREES, Level, Search, Stage
+from jaxreg.registration.volume import Layout
+from jaxreg.regularizers import Bending, Elastic, Membrane, Regularizer
+
+
+class Preset(NamedTuple):
+    """How much work the defaults do.
+
+    Attributes:
+        linear_samples: the most samples on the finest level of a linear stage.
+        dense_voxels: images up to this size are sampled at every voxel, with control points twice as close.
+        skipped: how many of the finest levels a deformable stage leaves out, for images above that size.
+        iterations: of a deformable stage's coarse levels, and of its finest.
+    """
+
+    linear_samples: int
+    dense_voxels: float
+    skipped: int
+    iterations: tuple[int, int]
+
+
+PRESETS = {
+    "fast": Preset(40_000, 0, 1, (20, 20)),
+    "default": Preset(250_000, 400_000, 0, (30, 15)),
+    "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30)),
+}
+
+_CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3}
+"""How sharply each metric rises with misalignment, relative to LNCC. The default regulariser is scaled by it."""
+
+_BLUR = 0.2
+_STOCHASTIC_ITERATIONS = 500
+
+
+class Recipe:
+    """The defaults for one fixed image."""
+
+    def __init__(self, fixed: Image, preset: Preset, stiffness: Any) -> None:
+        self.ndim, self.unit, self.preset, self.stiffness = fixed.ndim, mean_voxel(fixed), preset, stiffness
+        self.voxels = math.prod(Layout.of(fixed, coarse=False).shape)
+        self.side = self.voxels ** (1 / self.ndim)
+        self.anisotropy = min(float(max(fixed.spacing)) / self.unit, 2.5)
+        self.dense = self.voxels <= preset.dense_voxels
+
+    def _shrink_to(self, voxels: float) -> int:
+        """Return the least power of two that leaves at most so many voxels."""
+        return 1 << max(0, math.ceil(math.log2(self.side / voxels ** (1 / self.ndim))))
+
+    def _pyramid(self, finest: int) -> list[int]:
+        """Halve the image until its side is about 30 to 60 voxels, and a small one twice."""
+        depth = max(math.floor(math.log2(self.side / 28)), min(2, math.floor(math.log2(self.side / 8))))
+        return [1 << k for k in range(max(depth, finest.bit_length() - 1), finest.bit_length() - 2, -1)]
+
+    def stages(self, model: str, metric: Any, optimizer: Any) -> list[Search | Stage]:
+        """Return the stages of a model's name. `metric` and `optimizer` are those of the last."""
+        last = Stage(model, metric, optimizer)
+        linear = "affine" if model in DEGREES else model
+        # One size of image, blurred less and less: the three levels then share their compiled code.
+        shrink = self._shrink_to(600_000)
+        blurs = [self.side / 32, self.side / 64, _BLUR * shrink]
+        coarse = Stage(
+            linear,
+            metrics.MI(),
+            optim.LBFGS(stopping=optim.Stopping(1e-3, 2e-2, math.inf)),
+            [Level(shrink, 40, max(blur, blurs[-1])) for blur in blurs],
+            RandomSampler(8192),
+        )
+        if model not in DEGREES:
+            last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()))
+            last = last.replace(levels=self._linear_levels(self._with_optimizer(last))[-1:])
+        return [Search(0.0 if model == "translation" else 90.0), coarse, last]
+
+    def _metric(self, stage: Stage, usual: Metric) -> Metric:
+        """Return the usual metric, unless the optimiser or the sampler rules it out."""
+        if isinstance(stage.optimizer, optim.HessianPSGD):
+            return metrics.SSD()
+        scattered = (
+            isinstance(stage.optimizer, StochasticOptimizer) if stage.sampler is None else not stage.sampler.gridded
+        )
+        if needs(stage.optimizer) == "gauss_newton":
+            return metrics.SSD() if scattered else metrics.NGF()
+        return metrics.MI() if scattered else usual
+
+    def _with_optimizer(self, stage: Stage) -> Stage:
+        if stage.optimizer is not None:
+            return stage
+        if stage.name in DEGREES:
+            smoothing = optim.GaussianKernel(0.8 if stage.name == "bspline" else 2.0)
+            return stage.replace(optimizer=optim.LBFGS(smoothing, optim.Stopping(1e-4, 1e-2, math.inf), memory=6))
+        stopping = optim.Stopping(1e-4, 5e-3, math.inf)
+        exact = isinstance(stage.metric, LeastSquares)
+        return stage.replace(
+            optimizer=optim.GaussNewton(stopping=stopping) if exact else optim.LBFGS(stopping=stopping, first_step=0.2)
+        )
+
+    def _iterations(self, stage: Stage, usual: int) -> int:
+        """Scale a number of L-BFGS iterations to the stage's optimiser."""
+        if isinstance(stage.optimizer, StochasticOptimizer):
+            return _STOCHASTIC_ITERATIONS
+        if needs(stage.optimizer) == "gauss_newton" and stage.name in DEGREES:
+            return usual // 3
+        return usual if isinstance(stage.optimizer, optim.LBFGS | optim.GaussNewton) else 3 * usual
+
+    def _linear_levels(self, stage: Stage) -> list[Level]:
+        finest = (
+            1 if isinstance(stage.optimizer, StochasticOptimizer) else self._shrink_to(4 * self.preset.linear_samples)
+        )
+        return [Level(shrink, self._iterations(stage, 40)) for shrink in self._pyramid(finest)]
+
+    def _field_levels(self, stage: Stage) -> list[Level]:
+        shrinks = self._pyramid(1 if self.dense or self.side < 64 else 1 << self.preset.skipped)
+        spacing = 2 if self.dense else 4
+        if isinstance(stage.optimizer, StochasticOptimizer):
+            spacing = 8  # A few thousand samples cannot hold a finer grid in place.
+        coarse, finest = self.preset.iterations
+        # Only near-isotropic voxels can be skipped along every axis, which halves the cost of an iteration.
+        finest *= 2 if self.anisotropy < 2**0.5 and not self.dense and stage.name == "bspline" else 1
+        return [
+            Level(
+                shrink,
+                self._iterations(stage, finest if shrink == shrinks[-1] else coarse),
+                control_spacing=spacing * shrink * self.unit if stage.name == "bspline" else None,
+            )
+            for shrink in shrinks
+        ]
+
+    def _sampler(self, stage: Stage) -> Sampler:
+        if isinstance(stage.optimizer, StochasticOptimizer):
+            return RandomSampler()
+        if stage.name in DEGREES:
+            return GridSampler() if self.dense or stage.name == "elastic" else GridSampler(2, staggered=True)
+        if isinstance(stage.metric, metrics.MI):
+            # On a grid, interpolation would give the histogram a preference for whole-voxel shifts.
+            return RandomSampler(self.preset.linear_samples // 4)
+        return GridSampler() if self.dense or isinstance(stage.metric, LeastSquares) else GridSampler(2, staggered=True)
+
+    def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
+        weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
+        # Thick slices mix tissues, so the finer detail of a match is less to be trusted.
+        bending = Bending(0.2 * weight * self.anisotropy**3 * shrink**2)
+        return (Elastic if stage.name == "elastic" else Membrane)(0.01 * weight) + bending
+
+    def complete(self, stage: Stage) -> Stage:
+        """Fill in all that a stage leaves as None."""
+        deformable = stage.name in DEGREES
+        stage = stage.replace(
+            metric=stage.metric or self._metric(stage, metrics.LNCC(global_weight=0.7) if deformable else metrics.MI())
+        )
+        stage = self._with_optimizer(stage)
+        levels = []
+        for level in stage.levels or (self._field_levels(stage) if deformable else self._linear_levels(stage)):
+            shrink = (
+                level.shrink if isinstance(level.shrink, int) else math.prod(level.shrink) ** (1 / len(level.shrink))
+            )
+            levels.append(
+                level.replace(
+                    smoothing=_BLUR * shrink * (shrink > 1) if level.smoothing is None else level.smoothing,
+                    sampler=level.sampler or stage.sampler or self._sampler(stage),
+                    regularizer=level.regularizer
+                    or stage.regularizer
+                    or (self._regularizer(stage, shrink) if deformable else None),
+                )
+            )
+        return stage.replace(levels=levels, constraint=stage.constraint or (NoFolding() if deformable else None))
+
+
+def needs(optimizer: Any) -> str | None:
+    """Return what an optimiser's preconditioner needs of a `Problem`."""
+    return getattr(getattr(optimizer, "preconditioner", None), "needs", None)

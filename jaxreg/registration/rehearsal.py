@@ -1,0 +1,47 @@
+"""Compiling the steps of a registration side by side, before it first runs.
+
+XLA compiles one program mostly on one core, and a registration is a dozen programs that would otherwise wait for each
+other's results. A rehearsal goes through them with shapes in place of arrays. JAX keeps what it compiled for the real call.
+"""
+
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreg.image.geometry import is_traced
+from jaxreg.image.kernels import UNDERSTUDY
+
+_THREADS = 4
+_rehearsed: set[Hashable] = set()
+
+
+def _signature(tree: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves)
+
+
+def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
+    """Compile every kernel that the call would run, unless that has been done or the call is being traced."""
+    # Under an outer `jit`, even a constant becomes a tracer.
+    if is_traced(arguments, jax.device_put(np.float32(0))) or _signature(arguments) in _rehearsed:
+        return
+    started = {}
+    with ThreadPoolExecutor(_THREADS) as pool:
+
+        def understudy(compiled: Any, *args: Any, **kwargs: Any) -> Any:
+            UNDERSTUDY.set(None)  # Kernels inside this one are traced as usual.
+            traced = compiled.trace(*args, **kwargs)
+            if id(traced.jaxpr) not in started:
+                started[id(traced.jaxpr)] = traced, pool.submit(traced.lower().compile)
+            UNDERSTUDY.set(understudy)
+            return traced.out_info
+
+        token = UNDERSTUDY.set(understudy)
+        try:
+            function(*arguments)
+        finally:
+            UNDERSTUDY.reset(token)
+    _rehearsed.add(_signature(arguments))

@@ -1,0 +1,61 @@
+"""Certifying a field, and smoothing out the shallow folds that hide between a constraint's samples.
+
+Such folds are a cell or two wide. A few sweeps of local smoothing remove them without looking at the images, and only
+the cells that changed are proved again, so this costs far less than another solve.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.image.filters import box_sum
+from jaxreg.registration.models import FieldModel
+from jaxreg.transforms.bernstein import CellBounds
+from jaxreg.transforms.certificate import field_bounds
+
+_GOAL = 0.02
+"""Cells are smoothed until det J is above this, which keeps the inverse well conditioned."""
+_SWEEPS = 20
+_RATE = 0.2
+_PIECES = 3
+
+
+class _State(NamedTuple):
+    params: Array
+    bounds: CellBounds
+    low: Array
+    sweeps: Array
+
+
+def _any_within(flags: Array, width: int, padding: int) -> Array:
+    for axis in range(flags.ndim):
+        window = [width if a == axis else 1 for a in range(flags.ndim)]
+        pads = [(padding, padding) if a == axis else (0, 0) for a in range(flags.ndim)]
+        flags = jax.lax.reduce_window(flags, False, jax.lax.bitwise_or, window, (1,) * flags.ndim, pads)
+    return flags
+
+
+def relax(model: FieldModel, params: Array, guarded: Array | None) -> tuple[Array, CellBounds, Array]:
+    """Return the smoothed parameters, their bounds, and the cells that still fail. Only `guarded` cells count."""
+    degree, radii = model.grid.degree, (1,) * model.frame.ndim
+
+    def below(bounds: CellBounds, limit: float) -> Array:
+        return bounds.lower <= limit if guarded is None else guarded & (bounds.lower <= limit)
+
+    def sweep(old: _State) -> _State:
+        moved = _any_within(old.low, degree + 1, degree)
+        mean = box_sum(old.params, radii) / box_sum(jnp.ones_like(old.params[:1]), radii)
+        params = jnp.where(moved[None], old.params + _RATE * (mean - old.params), old.params)
+        known = jnp.where(_any_within(moved, degree + 1, 0), jnp.nan, old.bounds.lower)
+        bounds = field_bounds(model.transform(params), _PIECES, _GOAL, known)
+        return _State(params, bounds, below(bounds, _GOAL), old.sweeps + 1)
+
+    # The first sweep moves nothing and proves every cell, so the proof is compiled once.
+    unknown = jnp.full([n - degree for n in model.grid.counts], jnp.nan, params.dtype)
+    start = _State(params, CellBounds(unknown, unknown), jnp.zeros(unknown.shape, bool), jnp.int32(0))
+    end = jax.lax.while_loop(
+        lambda state: (state.sweeps == 0) | (state.low.any() & (state.sweeps <= _SWEEPS)), sweep, start
+    )
+    return end.params, end.bounds, below(end.bounds, 0)

@@ -1,0 +1,116 @@
+"""What a registration returns."""
+
+import enum
+import html
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxreg.image.geometry import is_traced
+from jaxreg.optim import Stop, Trace
+from jaxreg.optim.struct import Struct, static
+from jaxreg.transforms import Transform
+
+
+class Status(enum.IntEnum):
+    """How a registration ended. `str` gives its name in lower case, and `message` the cause and the remedy."""
+
+    OK = 0
+    NO_CONTRAST = 1
+    NO_OVERLAP = 2
+    NOT_FINITE = 3
+    FOLDED = 4
+    CONSTRAINT_VIOLATED = 5
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+    def __format__(self, format_spec: str) -> str:
+        return format(str(self), format_spec)
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The registration ran to its end.",
+    Status.NO_CONTRAST: "An image is constant or has no finite voxel, or a mask is empty. Check the inputs.",
+    Status.NO_OVERLAP: "The images, or their masks, do not overlap. Check the masks and the initial transform.",
+    Status.NOT_FINITE: "The cost or its gradient is not finite. Lower the step size, or check a metric of your own.",
+    Status.FOLDED: "The transform could not be proved free of folds. Raise the stiffness, or check that the images match.",
+    Status.CONSTRAINT_VIOLATED: "The Jacobian constraint does not hold. Allow more iterations or rounds, or loosen it.",
+}
+
+
+class RegistrationError(RuntimeError):
+    """`register` failed numerically.
+
+    Attributes:
+        result: what it had reached, with its status.
+    """
+
+    def __init__(self, result: "Result") -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return f"Registration failed ({self.result.status}). {self.result.status.message}"
+
+
+class LevelHistory(Trace):
+    """The record of one level: a `Trace`, with the stage's model and the level's shrink factor."""
+
+    model: str = static()
+    shrink: int | tuple[int, ...] = static()
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.iterations):
+            return f"LevelHistory({self.model}, shrink {self.shrink})"
+        costs = np.asarray(self.costs)
+        costs = costs[np.isfinite(costs)] if np.isfinite(costs).any() else costs
+        return (
+            f"LevelHistory({self.model}, shrink {self.shrink}: cost {costs[0]:.4g} to {costs[-1]:.4g} "
+            f"in {int(self.iterations)} iterations, {Stop(int(self.stop)).name.lower().replace('_', ' ')})"
+        )
+
+
+class Result(Struct, eq=False):
+    """The outcome of a registration: a pytree.
+
+    Attributes:
+        transform: maps fixed-space points to moving-space points.
+        code: the value of the `status`.
+        min_jacobian: a proven lower bound on det J over the fixed image. For a transform of your own, the least value
+            on the voxels.
+        history: the record of each level, in order.
+    """
+
+    transform: Transform
+    code: Array
+    min_jacobian: Array
+    history: tuple[LevelHistory, ...]
+
+    @property
+    def status(self) -> Any:
+        """A `Status`. Under `jit`, and for a batch from `vmap`, the array of its values."""
+        return self.code if is_traced(self.code) or np.ndim(self.code) else Status(int(self.code))
+
+    @property
+    def ok(self) -> Any:
+        """Whether the status is OK: a bool, or an array of them where `status` is an array."""
+        return self.status == Status.OK.value
+
+    def __repr__(self) -> str:
+        if not hasattr(self.code, "dtype") or not isinstance(self.status, Status):
+            return f"Result(code={self.code!r}, levels={len(self.history)})"
+        models = " → ".join(dict.fromkeys(level.model for level in self.history))
+        iterations = sum(int(level.iterations) for level in self.history)
+        return f"Result({self.status}: {models or 'no stages'}, {iterations} iterations, det J ≥ {float(self.min_jacobian):.3g})"
+
+    def _repr_html_(self) -> str:
+        levels = "".join(
+            f"<li>{html.escape(repr(level)).removeprefix('LevelHistory(')[:-1]}</li>" for level in self.history
+        )
+        return f"<strong>{html.escape(repr(self))}</strong><ol>{levels}</ol>"

@@ -1,0 +1,136 @@
+"""The driver: every level of every stage in turn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.constraints import NoFolding
+from jaxreg.image import geometry
+from jaxreg.image.image import Image
+from jaxreg.image.kernels import kernel
+from jaxreg.registration.implicit import optimum
+from jaxreg.registration.level import Inputs, Outcome, Pair, Shapes, assemble, describe_pair, refine, run_level
+from jaxreg.registration.plan import Plan
+from jaxreg.registration.pyramid import shrink, unchanged
+from jaxreg.registration.rehearsal import rehearse
+from jaxreg.registration.result import LevelHistory, Result
+from jaxreg.registration.search import search
+from jaxreg.registration.stage import DEGREES, Level, Search, Stage
+from jaxreg.registration.verdict import judge
+from jaxreg.registration.volume import Volume, arrange, normalize
+from jaxreg.transforms import Affine, Transform
+from jaxreg.transforms.affine import FAMILIES
+
+Observer = Callable[[LevelHistory], None]
+
+
+def _held(tree: Any) -> Any:
+    """Stop gradients, without turning concrete values into new arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if geometry.is_traced(leaf) else leaf, tree)
+
+
+@kernel()
+def _millimetres(length: Array, unit: Array) -> Array:
+    return jnp.asarray(length, unit.dtype) * unit
+
+
+def start_of(stage: Stage, shapes: Shapes, fixed: Volume) -> Any:
+    if isinstance(stage.model, Transform):
+        return geometry.cast(_held(stage.model), fixed.data.dtype)
+    shape = (FAMILIES[stage.name].size(fixed.ndim),) if shapes.grid is None else (fixed.ndim, *shapes.grid.counts)
+    return np.zeros(shape, fixed.data.dtype)
+
+
+def _is_superseded(stage: Stage, later: tuple[Search | Stage, ...]) -> bool:
+    """Whether the next stage can undo all that this one does, so that the result does not depend on it."""
+    names = [s.name if isinstance(s, Stage) else None for s in (stage, *later[:1])]
+    ranks = [list(FAMILIES).index(name) for name in names if name in FAMILIES]
+    return len(ranks) == 2 and ranks[1] >= ranks[0]
+
+
+class Run:
+    """The state of one registration between its stages."""
+
+    def __init__(self, fixed: Volume, moving: Volume, key: Any, observe: Observer | None) -> None:
+        self.fixed, self.moving, self.key, self.observe = normalize(fixed), normalize(moving), key, observe
+        self.pair: Pair = describe_pair(
+            *(volume.replace(data=None, weights=None) for volume in (self.fixed, self.moving))
+        )
+        self.history: list[LevelHistory] = []
+        self.outcomes: list[Outcome] = []
+
+    def inputs(self, stage: Stage, level: Level, shape: Shapes, filtered: bool, previous: Transform) -> Inputs:
+        images = unchanged(self.fixed), unchanged(self.moving)
+        if filtered:
+            sigma = _millimetres(level.smoothing, self.pair.frame.unit)
+            images = shrink(self.fixed, shape.fixed, sigma), shrink(self.moving, shape.moving, sigma)
+        settings = stage.replace(levels=None, sampler=level.sampler, regularizer=level.regularizer)
+        return Inputs(settings, *images, self.pair, previous, level.smoothing, self.key, np.uint32(len(self.history)))
+
+    def stage(
+        self, stage: Stage, shapes: tuple[tuple[Shapes, bool], ...], previous: Transform, differentiable: bool
+    ) -> Transform:
+        params, grid = start_of(stage, shapes[0][0], self.fixed), shapes[0][0].grid
+        for level, (shape, filtered) in zip(stage.levels or (), shapes, strict=True):
+            inputs = self.inputs(stage, level, shape, filtered, previous)
+            start = params if shape.grid == grid else refine(params, grid, shape.grid)  # type: ignore[arg-type]
+            outcome = run_level(_held(inputs), start, np.int32(level.iterations), shape)
+            params, grid, trace = outcome.params, shape.grid, outcome.trace
+            self.outcomes.append(outcome._replace(params=None, penalty=None))
+            self.history.append(
+                LevelHistory(trace.costs, trace.iterations, trace.evaluations, trace.stop, stage.name, level.shrink)
+            )
+            if self.observe is not None:
+                self.observe(self.history[-1])
+        if differentiable and geometry.is_traced(inputs):
+            params = optimum(shape, params, inputs, start, outcome.penalty)
+        return assemble(params, previous, self.pair.frame, stage.name, grid)
+
+
+def solve_volumes(
+    plan: Plan, fixed: Volume, moving: Volume, key: Any, initial: Transform | None, observe: Observer | None = None
+) -> Result:
+    """Run a plan on arranged images. Each step is compiled on its own, so plans and shapes share what they can."""
+    rehearse(_solve, plan, fixed, moving, key, initial)
+    return _solve(plan, fixed, moving, key, initial, observe)
+
+
+def _solve(
+    plan: Plan, fixed: Volume, moving: Volume, key: Any, initial: Transform | None, observe: Observer | None = None
+) -> Result:
+    run = Run(fixed, moving, key, observe)
+    transform: Transform = Affine.identity(fixed.ndim) if initial is None else initial
+    for index, (stage, shapes) in enumerate(zip(plan.stages, plan.shapes, strict=True)):
+        if isinstance(stage, Stage):
+            transform = run.stage(stage, shapes, transform, not _is_superseded(stage, plan.stages[index + 1 :]))
+        elif initial is None:
+            transform = search(*_held((run.fixed, run.moving, stage.max_angle)))
+
+    constraints = [stage.constraint for stage in plan.stages if isinstance(stage, Stage) and stage.name in DEGREES]
+    promised = initial is None and all(isinstance(c, NoFolding) and c.exempt is None for c in constraints)
+    found = (
+        transform,
+        run.outcomes[-1].certificate if run.outcomes else None,
+        [volume.replace(data=None) for volume in (run.fixed, run.moving)],
+        [level.stop for level in run.history],
+        [outcome.overlap for outcome in run.outcomes],
+    )
+    return Result(transform, *judge(*_held(found), plan.fixed.shape, promised), tuple(run.history))  # type: ignore[call-arg]
+
+
+def key_words(key: Array | None) -> Any:
+    """Return a key as plain integers. The default is `jax.random.key(0)`."""
+    if key is not None and not hasattr(key, "dtype"):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
+    return np.zeros(2, np.uint32) if key is None else jax.random.key_data(key)
+
+
+def arrange_pair(
+    plan: Plan, fixed: Image, moving: Image, fixed_mask: Image | None, moving_mask: Image | None
+) -> tuple[Volume, Volume]:
+    dtype = geometry.float_type(fixed.data, moving.data)
+    return arrange(fixed, fixed_mask, plan.fixed, dtype), arrange(moving, moving_mask, plan.moving, dtype)

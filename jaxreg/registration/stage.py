@@ -1,0 +1,188 @@
+"""The description of a registration: stages, and their levels."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import optax
+
+from jaxreg import metrics, optim
+from jaxreg.constraints import Constraint
+from jaxreg.metrics import Landmarks, Metric
+from jaxreg.names import MODELS, choose
+from jaxreg.optim import Optimizer
+from jaxreg.optim.struct import Struct, require_positive, static
+from jaxreg.registration.samplers import Sampler
+from jaxreg.regularizers import Regularizer
+from jaxreg.transforms import Transform
+
+METRICS: dict[str, Callable[[], Metric]] = {
+    "ssd": metrics.SSD,
+    "ncc": metrics.NCC,
+    "lncc": metrics.LNCC,
+    "ngf": metrics.NGF,
+    "mi": metrics.MI,
+}
+
+OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
+    "gauss-newton": optim.GaussNewton,
+    "lbfgs": optim.LBFGS,
+    "gradient-descent": optim.Descent,
+    "fpsgd": optim.FPSGD,
+    "fasgd": optim.FASGD,
+    "psgd-j": optim.JacobiPSGD,
+    "psgd-h": optim.HessianPSGD,
+    "adagrad": optim.AdaGrad,
+    "nesterov-1983": lambda: optim.Nesterov("1983"),
+    "nesterov-general": lambda: optim.Nesterov("general"),
+    "nesterov-constant-1": lambda: optim.Nesterov("constant-1"),
+    "nesterov-constant-2": lambda: optim.Nesterov("constant-2"),
+}
+
+DEGREES = {"bspline": 3, "elastic": 1}
+"""The degree of each deformable model's spline."""
+
+
+class Level(Struct):
+    """One resolution of a stage.
+
+    Attributes:
+        shrink: the level's voxels are about this many times the fixed image's mean voxel. Thick and thin axes shrink
+            less. A tuple gives the exact factor along each of the fixed image's axes.
+        iterations: the most steps of the optimiser.
+        smoothing: the standard deviation of a Gaussian blur, in mean voxel sizes. The default suits `shrink`.
+        control_spacing: for a deformable model, the distance between control points in millimetres. It is rounded to
+            whole voxels. The default is four level voxels for "bspline" and one for "elastic".
+        sampler: replaces the stage's on this level.
+        regularizer: replaces the stage's on this level.
+    """
+
+    shrink: int | tuple[int, ...] = static(default=1)
+    iterations: int = static(default=50)
+    smoothing: float | None = None
+    control_spacing: float | None = None
+    sampler: Sampler | None = None
+    regularizer: Regularizer | None = None
+
+    def __post_init__(self) -> None:
+        factors = tuple(self.shrink) if isinstance(self.shrink, Sequence) else (self.shrink,)
+        if not all(factor == int(factor) and factor >= 1 for factor in factors):
+            raise ValueError(f"Level: shrink must be whole and at least 1, not {self.shrink}.")
+        self._set(shrink=tuple(map(int, factors)) if isinstance(self.shrink, Sequence) else int(self.shrink))
+        require_positive(self, "control_spacing")
+        require_positive(self, "iterations", "smoothing", or_zero=True)
+
+
+class Search(Struct):
+    """The initial alignment, which may come first in a list of stages.
+
+    It scores the headers' alignment, the images' centres, and coarse grids of rotations and translations by mutual
+    information on thumbnails, refines the best few, and gives a rigid transform.
+
+    Attributes:
+        max_angle: the largest rotation that is tried, in degrees. Zero searches translations alone.
+    """
+
+    max_angle: float = 90.0
+
+    def __post_init__(self) -> None:
+        require_positive(self, "max_angle", or_zero=True)
+
+
+class _Name(Struct):
+    """A model's name, kept out of the traced leaves."""
+
+    name: str = static()
+
+    def __repr__(self) -> str:
+        return repr(self.name)
+
+
+class Stage(Struct):
+    """One model, fitted from coarse to fine. What is left as None, `plan` chooses from the images.
+
+    A stage acts on fixed-space points before everything found so far: after an affine A, "bspline" gives A(x + u(x)).
+
+    Attributes:
+        model: "translation", "rigid", "similarity", "affine", "bspline" or "elastic"; or a `Transform` of your own,
+            whose fields are the starting parameters.
+        metric: a `Metric`, or "ssd", "ncc", "lncc", "ngf" or "mi".
+        optimizer: an `Optimizer`, its name, or any optax `GradientTransformation`.
+        levels: a `Level` for each resolution.
+        sampler: where the metric is evaluated.
+        regularizer: for a deformable model. False turns the default off.
+        constraint: for a deformable model. The default is `NoFolding`; False turns it off.
+        landmarks: pairs of points that should also meet.
+        interpolation: of the moving image, "linear" or "cubic".
+        image_smoothing: θ of the regularising cubic image model, which both images then pass through.
+        outside: samples outside the moving image are left out ("ignore"), or compared with "zero".
+        normalize: scale intensities to about [0, 1]. False keeps them, as published SSD settings expect.
+    """
+
+    model: Any
+    metric: Any = None
+    optimizer: Any = None
+    levels: Sequence[Level] | None = None
+    sampler: Sampler | None = None
+    regularizer: Any = None
+    constraint: Any = None
+    landmarks: Landmarks | None = None
+    interpolation: Literal["linear", "cubic"] = static(default="linear")
+    image_smoothing: float | None = None
+    outside: Literal["ignore", "zero"] = static(default="ignore")
+    normalize: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        model, metric, optimizer = self.model, self.metric, self.optimizer
+        if not isinstance(model, Transform | _Name):
+            choose("model", model, dict.fromkeys(MODELS))
+            model = _Name(model)
+        if metric is not None and not isinstance(metric, Metric):
+            metric = choose("metric", metric, METRICS)()
+        if isinstance(optimizer, optax.GradientTransformation):
+            optimizer = optim.Optax(optimizer)
+        elif optimizer is not None and not isinstance(optimizer, Optimizer):
+            optimizer = choose("optimizer", optimizer, OPTIMIZERS)()
+        choose("interpolation", self.interpolation, dict.fromkeys(["linear", "cubic"]))
+        choose("value of outside", self.outside, dict.fromkeys(["ignore", "zero"]))
+        require_positive(self, "image_smoothing", or_zero=True)
+        if self.image_smoothing is not None and self.interpolation != "cubic":
+            raise ValueError("Stage: image_smoothing belongs to the cubic image model. Pass interpolation='cubic'.")
+
+        levels = None if self.levels is None else tuple(self.levels)
+        if levels is not None and not (levels and all(isinstance(level, Level) for level in levels)):
+            raise TypeError("Stage: levels must be a non-empty list of Level objects, such as [Level(4), Level(2)].")
+        for name, kind in (
+            ("sampler", Sampler),
+            ("regularizer", Regularizer),
+            ("constraint", Constraint),
+            ("landmarks", Landmarks),
+        ):
+            value = getattr(self, name)
+            if value is False and name in ("regularizer", "constraint"):
+                self._set(**{name: OFF})
+            elif not (value is None or isinstance(value, kind | _Name)):
+                raise TypeError(f"Stage: {name} must be a {kind.__name__} instance, not {value!r}.")
+        self._set(model=model, metric=metric, optimizer=optimizer, levels=levels)
+
+    @property
+    def name(self) -> str:
+        """The model's name."""
+        return self.model.name if isinstance(self.model, _Name) else type(self.model).__name__
+
+
+OFF = _Name("off")
+"""What False becomes, so that it is structure and not a traced leaf."""
+
+
+def semi_coarsening(shrink: int, ndim: int, iterations: int = 20, final_iterations: int = 100) -> tuple[Level, ...]:
+    """Return Sdika's pyramid, in which the resolution doubles along one axis at a time.
+
+    Example:
+        >>> [level.shrink for level in semi_coarsening(2, ndim=2)]
+        [(2, 2), (1, 2), (1, 1)]
+    """
+    factors, levels = [shrink] * ndim, []
+    while max(factors) > 1:
+        levels.append(Level(tuple(factors), iterations))
+        factors[factors.index(max(factors))] //= 2
+    return (*levels, Level(tuple(factors), final_iterations))
