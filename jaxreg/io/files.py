@@ -1,0 +1,112 @@
+"""Reading with errors that name the file, and writing atomically."""
+
+import contextlib
+import importlib
+import math
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+
+MAX_VALUES = 2**31 - 1
+"""The most values in one image or field, such as 1290³. Offsets into an image are 32-bit."""
+
+SCRATCH_PREFIX = ".jaxreg-partial-"
+
+
+def flip_matrix(ndim: int) -> np.ndarray:
+    """Return the homogeneous matrix between RAS and LPS, which is its own inverse."""
+    return np.diag([-1.0, -1.0] + [1.0] * (ndim - 1))
+
+
+def flip_vectors(vectors: Any) -> np.ndarray:
+    """Convert points or vectors, along the last axis, between RAS and LPS."""
+    vectors = np.asarray(vectors)
+    return vectors * flip_matrix(vectors.shape[-1]).diagonal()[:-1].astype(vectors.dtype)
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a module that an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ModuleNotFoundError(
+            f'{purpose} needs {module.partition(".")[0]}. In jaxreg\'s source folder, run: pip install ".[{extra}]" '
+            f'(or, where jaxreg is installed: pip install "jaxreg[{extra}]")'
+        ) from error
+
+
+def existing(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: no such file. Check the path.")
+    return path
+
+
+def suffix_of(path: Path, suffixes: Iterable[str]) -> str | None:
+    """Return the longest of the suffixes that the name ends in, whatever its letter case."""
+    return max((suffix for suffix in suffixes if path.name.lower().endswith(suffix)), key=len, default=None)
+
+
+def check_size(shape: Sequence[int]) -> None:
+    if min(shape, default=0) < 1:
+        raise ValueError(f"its header gives the shape {tuple(shape)}. The file is damaged.")
+    if math.prod(map(int, shape)) > MAX_VALUES:
+        raise ValueError(f"its shape {tuple(shape)} is over the limit of {MAX_VALUES:,} values. Crop or downsample it.")
+
+
+class _FileError(ValueError):
+    """An error that already names its file."""
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises into one line that names the file."""
+    try:
+        yield
+    except (_FileError, ImportError, FileNotFoundError, PermissionError, MemoryError):
+        raise
+    except Exception as error:
+        lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
+        # ITK puts its source location first and the cause after "ERROR:".
+        cause = next((line.rpartition("ERROR:")[2].strip() for line in lines if "ERROR:" in line), " ".join(lines))
+        advice = "" if type(error) is ValueError else " The file may be truncated, damaged or of another type."
+        raise _FileError(f"{path} cannot be read as {kind}: {cause.rstrip('.')}.{advice}") from error
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Give a scratch path of the same name. On success all that was written beside it moves into place, `path` last."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, dir=path.parent) as scratch:
+        yield Path(scratch) / path.name
+        for written in sorted(Path(scratch).iterdir(), key=lambda file: file.name == path.name):
+            with written.open("rb+") as handle:
+                os.fsync(handle.fileno())
+            written.replace(path.parent / written.name)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def protect(inputs: Iterable[PathLike | None], outputs: Iterable[PathLike]) -> None:
+    """Refuse to write over an input, whatever link leads to it. The two files of an Analyze pair count as one."""
+
+    def identities(path: Path) -> set[tuple[int, int]]:
+        files = [path.with_suffix(other) for other in (".hdr", ".img")] if path.suffix in (".hdr", ".img") else [path]
+        return {(file.stat().st_dev, file.stat().st_ino) for file in files if file.exists()}
+
+    sources = {identity for path in inputs if path is not None for identity in identities(Path(path).expanduser())}
+    for output in outputs:
+        if identities(Path(output).expanduser()) & sources:
+            raise ValueError(f"{output} is also an input, and would be overwritten. Choose another output.")
