@@ -1,0 +1,94 @@
+"""Measures of overlap, of landmark error and of regularity."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.image import preview
+from jaxreg.image.image import Image
+from jaxreg.registration.volume import spread_points, weights_on
+from jaxreg.transforms import Transform
+from jaxreg.transforms.base import as_points
+from jaxreg.transforms.warping import jacobian_determinant
+
+_SAMPLES, _BINS = 32_768, 16
+
+
+def dice(first: Any, second: Any) -> dict[int, float]:
+    """Return 2 |A ∩ B| / (|A| + |B|) for each label but 0 in either of two images or arrays on one grid.
+
+    Example:
+        >>> dice([0, 1, 1, 2], [0, 1, 2, 2])
+        {1: 0.6666666666666666, 2: 0.6666666666666666}
+    """
+    a, b = (np.asarray(labels.data if isinstance(labels, Image) else labels) for labels in (first, second))
+    if a.shape != b.shape:
+        raise ValueError(
+            f"The label maps have the shapes {a.shape} and {b.shape}. Put them on one grid with warp_labels."
+        )
+    in_a, in_b, in_both = (
+        dict(zip(*(x.tolist() for x in np.unique(v, return_counts=True)), strict=True)) for v in (a, b, a[a == b])
+    )
+    labels = sorted((in_a.keys() | in_b.keys()) - {0})
+    if not all(float(label).is_integer() for label in labels):
+        raise ValueError("A label map holds values that are not whole numbers. Warp it with warp_labels, not warp.")
+    return {int(label): 2 * in_both.get(label, 0) / (in_a.get(label, 0) + in_b.get(label, 0)) for label in labels}
+
+
+def relative_overlap(first: Any, second: Any) -> dict[int, float]:
+    """Return |A ∩ B| / |A ∪ B| for each label but 0 (Sdika 2008, who gives it in per cent)."""
+    return {label: value / (2 - value) for label, value in dice(first, second).items()}
+
+
+def landmark_error(transform: Transform, fixed_points: Any, moving_points: Any) -> Array:
+    """Return the distance in millimetres from each carried fixed point to its moving point. It is differentiable."""
+    fixed_points, moving_points = as_points(fixed_points), as_points(moving_points)
+    if fixed_points.shape != moving_points.shape:
+        raise ValueError(
+            f"The point sets have the shapes {fixed_points.shape} and {moving_points.shape}, which must agree."
+        )
+    square = jnp.sum((transform(fixed_points) - moving_points) ** 2, -1)
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def _determinants(transform: Transform, like: Image, mask: Image | None) -> np.ndarray:
+    values = np.asarray(jacobian_determinant(transform, like).data)
+    return values if mask is None else values[np.asarray(weights_on(mask, like)) > 0]
+
+
+def folded_fraction(transform: Transform, like: Image, mask: Image | None = None) -> float:
+    """Return the fraction of the voxels of `like`, within the mask, where det J ≤ 0."""
+    return float(np.mean(~(_determinants(transform, like, mask) > 0)))
+
+
+def log_jacobian_sd(transform: Transform, like: Image, mask: Image | None = None) -> float:
+    """Return the standard deviation of log det J over those voxels, with det J taken as at least 0.001."""
+    return float(np.log(np.maximum(_determinants(transform, like, mask), 1e-3)).std(dtype=np.float64))
+
+
+def spread_over(image: Image) -> np.ndarray:
+    """Return world points that cover an image evenly."""
+    affine = np.asarray(image.affine, np.float64)
+    return (spread_points(_SAMPLES, image.ndim) * image.shape - 0.5) @ affine[:-1, :-1].T + affine[:-1, -1]
+
+
+def agreement(fixed: Image, moving: Image, transform: Transform | None) -> tuple[float, float]:
+    """Return the similarity of two images and the fraction of the fixed one that the moving one covers.
+
+    The similarity is √(1 - exp(-2 MI)): 0 for unrelated images, and the correlation for Gaussian ones, of any contrast.
+    """
+    points = spread_over(fixed)
+    a, b = (
+        preview.reader(fixed)(points),
+        preview.reader(moving)(points if transform is None else np.asarray(transform(points))),
+    )
+    both = np.isfinite(a) & np.isfinite(b)
+    if not both.any():
+        return 0.0, 0.0
+    joint = np.histogram2d(a[both], b[both], _BINS, [(0, 1), (0, 1)])[0] / both.sum()
+    independent = np.outer(joint.sum(1), joint.sum(0))
+    information = np.sum(joint[joint > 0] * np.log(joint[joint > 0] / independent[joint > 0]))
+    bias = (_BINS - 1) ** 2 / (2 * min(both.sum(), np.prod(fixed.shape)))
+    return float(np.sqrt(1 - np.exp(-2 * max(information - bias, 0)))), float(both.sum() / np.isfinite(a).sum())

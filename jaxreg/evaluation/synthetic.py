@@ -1,0 +1,68 @@
+"""Random deformations with a closed form (Sdika 2008, Appendix III)."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.image.geometry import cast, map_points
+from jaxreg.image.image import Image
+from jaxreg.transforms import Transform
+from jaxreg.transforms.base import as_points
+
+_INVERTIBLE = math.sqrt(2 * math.e)
+"""A bump is invertible while the length of a is below this."""
+
+
+class GaussianBumps(Transform):
+    """The composition of the maps x + (r/2) a exp(-‖x - c‖² / r²)."""
+
+    centres: Array
+    radii: Array
+    amplitudes: Array
+
+    def __call__(self, points: Any) -> Array:
+        points = as_points(points, self.centres.shape[-1])
+        return _push(cast(self, points.dtype), points.reshape(-1, points.shape[-1])).reshape(points.shape)
+
+
+@jax.jit
+def _push(bumps: GaussianBumps, points: Array) -> Array:
+    def apply(x: Array, bump: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        centre, radius, amplitude = bump
+        square = sum((x[axis] - centre[axis]) ** 2 for axis in range(len(x)))
+        return x + radius / 2 * amplitude[:, None] * jnp.exp(-square / radius**2)[None], None
+
+    return jax.lax.scan(apply, points.T, (bumps.centres, bumps.radii, bumps.amplitudes))[0].T
+
+
+def random_deformation(
+    like: Image,
+    key: Array | None = None,
+    *,
+    count: int = 12,
+    strength: float = 0.2,
+    radius: tuple[float, float] = (0.12, 0.3),
+) -> Transform:
+    """Return a composition of Gaussian bumps within an image.
+
+    `warp(image, deformation, like=image)` is then a fixed image whose true transform to `image` is the deformation.
+
+    Args:
+        count: how many bumps.
+        strength: each bump's amplitude, as a fraction of the largest that is invertible. Above 1 they fold.
+        radius: the range of their radii, as fractions of the image's mean side.
+    """
+    uniform, normal = jax.random.split(jax.random.key(0) if key is None else key)
+    draws = np.asarray(jax.random.uniform(uniform, (count, like.ndim + 1), jnp.float32))
+    directions = np.asarray(jax.random.normal(normal, (count, like.ndim), jnp.float32))
+    index = (0.2 + 0.6 * draws[:, 1:]) * (np.array(like.shape) - 1)
+    side = np.prod(np.asarray(like.spacing) * like.shape) ** (1 / like.ndim)
+    return GaussianBumps(
+        map_points(jnp.asarray(like.affine), jnp.asarray(index)),
+        jnp.asarray(side * (radius[0] + (radius[1] - radius[0]) * draws[:, 0])),
+        jnp.asarray(strength * _INVERTIBLE * directions / np.linalg.norm(directions, axis=1, keepdims=True)),
+    )

@@ -1,0 +1,149 @@
+"""Whole figures."""
+
+import functools
+import io
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxreg.image import preview
+from jaxreg.image.preview import Plane
+from jaxreg.io.files import optional
+from jaxreg.io.images import as_image
+from jaxreg.names import choose
+from jaxreg.plot import panels
+from jaxreg.registration.result import Result
+from jaxreg.transforms import Transform
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PIXELS = 256
+_WIDTH = 10.0
+
+
+def _as_png(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def _figure(width: float, height: float) -> Any:
+    """Return a figure that pyplot does not hold on to, and that a notebook shows."""
+    figure = optional("matplotlib.figure", "plot", "Plotting").Figure(figsize=(width, height), layout="constrained")
+    figure._repr_png_ = functools.partial(_as_png, figure)
+    return figure
+
+
+def _size(planes: Sequence[Plane], rows: int) -> tuple[float, float]:
+    """Return the inches for some rows of views. The rows of a 2D image lie side by side."""
+    across = sum(plane.points.shape[1] for plane in planes) * (rows if len(planes) == 1 else 1)
+    scale = min(_WIDTH / across, 3.6 / max(len(plane.points) for plane in planes))
+    height = (scale * max(len(plane.points) for plane in planes) + 0.15) * (1 if len(planes) == 1 else rows)
+    return max(scale * across + 1, 5), height + 0.65
+
+
+def _rows(figure: Any, planes: Sequence[Plane], labels: Sequence[str]) -> Any:
+    if len(planes) == 1:
+        axes = figure.subplots(1, len(labels), squeeze=False).T
+    else:
+        axes = figure.subplots(len(labels), 3, squeeze=False, width_ratios=[plane.points.shape[1] for plane in planes])
+        for axis, plane in zip(axes[0], planes, strict=True):
+            axis.set_title(plane.name, fontsize=10)
+    for row, label in zip(axes, labels, strict=True):
+        (row[0].set_title if len(planes) == 1 else row[0].set_ylabel)(label, fontsize=10)
+    return axes
+
+
+def _start(image: Any, center: Any, labels: Sequence[str]) -> tuple[Any, list[Plane], Any]:
+    planes = preview.planes(image, _PIXELS, center)
+    figure = _figure(*_size(planes, len(labels)))
+    return figure, planes, _rows(figure, planes, labels)
+
+
+def _transform(source: Transform | Result) -> Transform:
+    return source.transform if isinstance(source, Result) else source
+
+
+def views(image: Any, *, center: Any = None) -> "Figure":
+    """Show three orthogonal views through `center`, a world point, or through the middle of the image."""
+    image = as_image(image, "image")
+    (figure, planes, axes), read = _start(image, center, [""]), preview.reader(image)
+    for axis, plane in zip(axes[0], planes, strict=True):
+        panels.show(axis, plane, read(plane.points))
+    return figure
+
+
+def _compare_rows(
+    axes: Any, planes: Sequence[Plane], fixed: Any, moving: Any, transform: Transform | None, mode: str
+) -> str:
+    (draw, caption), read_fixed, read_moving = (
+        choose("mode", mode, panels.MODES),
+        preview.reader(fixed),
+        preview.reader(moving),
+    )
+    positions = [[plane.points for plane in planes]] + ([] if transform is None else [panels.carry(transform, planes)])
+    for row, moved in zip(axes, positions, strict=False):
+        for axis, plane, points in zip(row, planes, moved, strict=True):
+            draw(axis, plane, read_fixed(plane.points), read_moving(points))
+    return caption
+
+
+def compare(
+    fixed: Any, moving: Any, transform: Transform | Result | None = None, *, mode: str = "overlay", center: Any = None
+) -> "Figure":
+    """Show two images together, as their headers place them and, given a transform or a result, after it.
+
+    Args:
+        mode: "overlay", "checkerboard", "edges" or "difference".
+    """
+    fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
+    if fixed.ndim != moving.ndim:
+        raise ValueError(f"fixed is {fixed.ndim}D but moving is {moving.ndim}D.")
+    figure, planes, axes = _start(fixed, center, [""] if transform is None else ["before", "after"])
+    figure.supxlabel(_compare_rows(axes, planes, fixed, moving, transform and _transform(transform), mode), fontsize=9)
+    return figure
+
+
+def grid(transform: Transform | Result, like: Any, *, center: Any = None) -> "Figure":
+    """Show a regular grid deformed by a transform. Of a chain it shows the first link: x + u(x), without the affine."""
+    like = as_image(like, "like")
+    figure, planes, axes = _start(like, center, [""])
+    panels.grid_row(axes[0], planes, _transform(transform), preview.reader(like))
+    return figure
+
+
+def jacobian(transform: Transform | Result, like: Any, *, center: Any = None) -> "Figure":
+    """Show log det J: red where the moving anatomy is larger than the fixed, blue where smaller, black at a fold."""
+    like = as_image(like, "like")
+    figure, planes, axes = _start(like, center, [""])
+    panels.jacobian_row(axes[0], planes, _transform(transform), preview.reader(like))
+    return figure
+
+
+def convergence(results: Result | Sequence[Result] | Mapping[str, Result]) -> "Figure":
+    """Show the cost against the iteration on each level, for one result or several. A mapping's keys label them."""
+    if not isinstance(results, Mapping):
+        results = {str(n): result for n, result in enumerate([results] if isinstance(results, Result) else results)}
+    levels = max(len(result.history) for result in results.values())
+    figure = _figure(min(12, 3.5 + 1.8 * levels), 3.2)
+    panels.convergence_row(figure, results)
+    return figure
+
+
+def report(fixed: Any, moving: Any, result: Result, *, center: Any = None) -> "Figure":
+    """Show a registration on one page: before and after, the deformation if there is one, and the convergence."""
+    fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
+    planes, deformable = preview.planes(fixed, _PIXELS, center), not hasattr(result.transform, "matrix")
+    labels = ["before", "after"] + ["deformation", "volume change"] * deformable
+    width, height = _size(planes, len(labels))
+    figure = _figure(max(width, _WIDTH), height + 2.2)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[height, 2])
+    axes = _rows(top, planes, labels)
+    top.suptitle(f"{result!r}\n{_compare_rows(axes, planes, fixed, moving, result.transform, 'overlay')}", fontsize=10)
+    if deformable:
+        read = preview.reader(fixed)
+        panels.grid_row(axes[2], planes, result.transform, read)
+        panels.jacobian_row(axes[3], planes, result.transform, read)
+    if result.history:
+        panels.convergence_row(bottom, {"": result})
+    return figure

@@ -1,0 +1,131 @@
+"""What is drawn in one row of axes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxreg.image import preview
+from jaxreg.image.preview import Plane
+from jaxreg.registration.result import Result
+from jaxreg.transforms import Transform
+from jaxreg.transforms.composed import parts_of
+
+_LINES = 24
+
+
+def carry(transform: Transform, planes: Sequence[Plane]) -> list[np.ndarray]:
+    """Return where each plane's points go. All go in one call, so that it compiles once."""
+    flat = [plane.points.reshape(-1, plane.points.shape[-1]) for plane in planes]
+    moved = np.split(
+        np.asarray(transform(np.concatenate(flat).astype(np.float32))), np.cumsum([len(x) for x in flat])[:-1]
+    )
+    return [points.reshape(plane.points.shape) for points, plane in zip(moved, planes, strict=True)]
+
+
+def show(axis: Any, plane: Plane, picture: np.ndarray, **style: Any) -> Any:
+    """Draw a picture with its sides labelled."""
+    drawn = axis.imshow(picture, **({"cmap": "gray", "vmin": 0, "vmax": 1} | style))
+    axis.set(xticks=[], yticks=[], facecolor="black")
+    places = [
+        (0.01, 0.5, "left", "center"),
+        (0.99, 0.5, "right", "center"),
+        (0.5, 0.99, "center", "top"),
+        (0.5, 0.01, "center", "bottom"),
+    ]
+    for letter, (x, y, across, up) in zip(plane.sides, places, strict=True):
+        box = {"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0}
+        axis.text(x, y, letter, transform=axis.transAxes, ha=across, va=up, color="white", fontsize=8, bbox=box)
+    return drawn
+
+
+def _overlay(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> None:
+    show(axis, plane, preview.overlay(fixed, moving))
+
+
+def _checkerboard(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> None:
+    squares = (np.indices(fixed.shape) // max(1, max(fixed.shape) // 8)).sum(0) % 2
+    show(axis, plane, np.where(squares, moving, fixed))
+
+
+def _edges(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> None:
+    from scipy import ndimage
+
+    smooth = ndimage.gaussian_filter(np.nan_to_num(fixed), 1.5)
+    slope = np.stack([ndimage.sobel(smooth, a) for a in (0, 1)])
+    strength = np.hypot(*slope)
+    ahead, behind = (
+        ndimage.map_coordinates(strength, np.indices(fixed.shape) + s * slope / (strength + 1e-12), order=1)
+        for s in (1, -1)
+    )
+    ridge = (strength >= ahead) & (strength >= behind) & (strength > 0.2 * np.percentile(strength, 99.5))
+    show(axis, plane, np.where(ridge[..., None], [1, 0.3, 0], np.nan_to_num(moving)[..., None]))
+
+
+def _difference(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> None:
+    show(axis, plane, moving - fixed, cmap="RdBu_r", vmin=-0.5, vmax=0.5)
+
+
+MODES: dict[str, tuple[Callable[..., None], str]] = {
+    "overlay": (_overlay, "fixed in magenta, moving in green; grey where they agree"),
+    "checkerboard": (_checkerboard, "fixed and moving in alternate squares"),
+    "edges": (_edges, "the fixed image's edges on the moving image"),
+    "difference": (_difference, "moving minus fixed, from -0.5 (blue) to 0.5 (red) of their ranges"),
+}
+
+
+def grid_row(axes: Sequence[Any], planes: Sequence[Plane], transform: Transform, read: Callable) -> None:
+    """Draw a regular grid carried by the transform, projected onto each plane, over the fixed image."""
+    first = parts_of(transform)[0]
+    step = max(1, max(max(plane.points.shape[:2]) for plane in planes) // _LINES)
+    for axis, plane, moved in zip(axes, planes, carry(first, planes), strict=True):
+        show(axis, plane, 0.6 * read(plane.points))
+        x, y = ((plane.points[0, 0, a] - moved[..., a]) / plane.pixel for a in plane.axes)
+        axis.set_autoscale_on(False)
+        for across, up in (
+            (x[step // 2 :: step].T, y[step // 2 :: step].T),
+            (x[:, step // 2 :: step], y[:, step // 2 :: step]),
+        ):
+            axis.plot(across, up, color="gold", linewidth=0.6)
+
+
+def jacobian_row(axes: Sequence[Any], planes: Sequence[Plane], transform: Transform, read: Callable) -> None:
+    """Draw log det J, from central differences a pixel wide. Folds are black."""
+    shifts = np.eye(planes[0].points.shape[-1]) * planes[0].pixel / 2
+
+    def shifted(shift: np.ndarray) -> list[np.ndarray]:
+        return carry(transform, [plane._replace(points=plane.points + shift) for plane in planes])
+
+    columns = [
+        [(a - b) / planes[0].pixel for a, b in zip(shifted(shift), shifted(-shift), strict=True)] for shift in shifts
+    ]
+    volumes = [np.linalg.det(np.stack(column, -1)) for column in zip(*columns, strict=True)]
+    logs = [
+        np.log(np.where((volume > 0) & ~np.isnan(read(plane.points)), volume, np.nan))
+        for volume, plane in zip(volumes, planes, strict=True)
+    ]
+    limit = max(0.1, np.percentile(np.abs(np.nan_to_num(np.concatenate([log.ravel() for log in logs]))), 99.8))
+    for axis, plane, log in zip(axes, planes, logs, strict=True):
+        drawn = show(axis, plane, log, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    axes[-1].figure.colorbar(drawn, cax=axes[-1].inset_axes([1.03, 0, 0.04, 1]), label="log det J")
+
+
+def convergence_row(figure: Any, results: Mapping[str, Result]) -> None:
+    """Draw one panel a level. Runs with different numbers of levels are lined up at their last."""
+    longest = max((result.history for result in results.values()), key=len)
+    if not longest:
+        raise ValueError("This result has no levels to plot.")
+    axes = figure.subplots(1, len(longest), squeeze=False)[0]
+    for number, (label, result) in enumerate(results.items()):
+        for axis, level in zip(axes[len(axes) - len(result.history) :], result.history, strict=True):
+            axis.plot(
+                np.asarray(level.costs)[: int(level.iterations) + 1], color=f"C{number}", label=label, linewidth=1.2
+            )
+    for axis, level in zip(axes, longest, strict=True):
+        axis.set_title(f"{level.model}, shrink {level.shrink}", fontsize=9)
+        axis.set_xlabel("iteration", fontsize=8)
+        axis.tick_params(labelsize=7)
+        axis.locator_params(axis="x", integer=True, nbins=4)
+    axes[0].set_ylabel("cost")
+    if len(results) > 1:
+        axes[-1].legend(fontsize=8)
