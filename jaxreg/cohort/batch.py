@@ -1,0 +1,161 @@
+"""Many pairs in memory: side by side in threads, or stacked under `vmap` and sharded over devices."""
+
+import collections
+import math
+import os
+from collections.abc import Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from jaxreg.api import Job, Model
+from jaxreg.image.geometry import is_traced
+from jaxreg.io.images import as_image
+from jaxreg.names import choose
+from jaxreg.registration.plan import Plan
+from jaxreg.registration.result import Result
+from jaxreg.registration.solve import arrange_pair, key_words, solve_volumes
+
+MEMORY = 4 << 30
+_BYTES_A_VOXEL = {False: 150, True: 500}
+"""Roughly the peak of a registration for each fixed voxel, without and with a dense field."""
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def pairs_that_fit(plan: Plan, memory: int) -> int:
+    dense = any(getattr(stage, "name", None) == "elastic" for stage in plan.stages)
+    return max(1, memory // (_BYTES_A_VOXEL[dense] * math.prod(plan.fixed.shape) + 16 * math.prod(plan.moving.shape)))
+
+
+def bucket(job: Job, plan: Plan) -> Hashable:
+    """Return what two pairs must share to run the same compiled code."""
+    settings = (plan.stages, job.initial)
+    masks = (job.fixed_mask is None, job.moving_mask is None)
+    doubles = np.float64 in (job.fixed.data.dtype, job.moving.data.dtype) and jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    shapes = (plan.fixed.shape, plan.moving.shape, plan.shapes, math.prod(job.fixed.data.shape[job.fixed.ndim :]))
+    return jax.tree.structure(settings), tuple(map(np.shape, jax.tree.leaves(settings))), masks, doubles, shapes
+
+
+def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int) -> Iterator[Result]:
+    def run(job: tuple[Job, Plan]) -> Result:
+        return jax.block_until_ready(job[0].solve(job[1], key))
+
+    yield run(jobs[0])  # Alone, so that the threads do not each compile.
+    with ThreadPoolExecutor(min(cores(), pairs_that_fit(jobs[0][1], memory))) as pool:
+        yield from pool.map(run, jobs[1:])
+
+
+def _stacked(
+    jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int, devices: Sequence[Any]
+) -> Iterator[Result]:
+    plan, words = jobs[0][1], key_words(key)
+    chunks = math.ceil(len(jobs) / (pairs_that_fit(plan, memory) * len(devices)))
+    size = math.ceil(len(jobs) / chunks / len(devices)) * len(devices)
+    sharding = jax.sharding.NamedSharding(
+        jax.sharding.Mesh(np.array(devices), ("pair",)), jax.sharding.PartitionSpec("pair")
+    )
+
+    def run(stages: Any, fixed: Any, moving: Any, initial: Any) -> Result:
+        return solve_volumes(plan.replace(stages=stages), fixed, moving, words, initial)
+
+    for start in range(0, len(jobs), size):
+        chunk = jobs[start : start + size]
+        inputs = [(own.stages, *arrange_pair(own, *job[:4]), job.initial) for job, own in chunk]
+        holes = [any(one[side].has_holes for one in inputs) for side in (1, 2)]  # type: ignore[union-attr]
+        inputs = [(s, f.replace(has_holes=holes[0]), m.replace(has_holes=holes[1]), i) for s, f, m, i in inputs]
+        # The last chunk is filled with repeats, so that every chunk has one shape.
+        stack = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs, *inputs[-1:] * (size - len(chunk)))
+        results = jax.device_get(jax.vmap(run)(*jax.device_put(stack, sharding)))
+        for index in range(len(chunk)):
+            yield jax.tree.map(lambda leaf, index=index: jax.numpy.asarray(leaf[index]), results)  # type: ignore[misc]
+
+
+def _each(value: Any, count: int, name: str) -> list[Any]:
+    if not isinstance(value, list | tuple):
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(
+            f"{name} has {len(value)} entries, but there are {count} moving images. Give one, or one for each."
+        )
+    return list(value)
+
+
+def register_batch(
+    fixed: Any,
+    moving: Sequence[Any],
+    model: Model = "bspline",
+    *,
+    metric: Any = None,
+    optimizer: Any = None,
+    fixed_mask: Any = None,
+    moving_mask: Any = None,
+    initial: Any = None,
+    key: Array | None = None,
+    preset: str = "default",
+    stiffness: float = 1.0,
+    strategy: str = "auto",
+    memory: int = MEMORY,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> list[Result]:
+    """Register many pairs of any shapes. Each result is the one that `register` gives for that pair alone.
+
+    `fixed`, the masks and `initial` are each one value for all, or a list as long as `moving`. A pair that fails, as a
+    constant image does, has that in its status and does not affect the others.
+
+    Args:
+        strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes. "auto" takes threads on
+            a single CPU device, where they are faster, and otherwise "vmap". Stacking changes the rounding.
+        memory: roughly how many bytes the pairs in flight may take on each device.
+        devices: those to shard the stacks over. The default is all local ones.
+
+    The other arguments are those of `register`.
+    """
+    if not isinstance(moving, list | tuple):
+        raise TypeError(f"moving must be a list of images, not {type(moving).__name__}. For one pair, call register.")
+    choose("strategy", strategy, dict.fromkeys(["auto", "threads", "vmap"]))
+    if strategy == "auto":
+        strategy = "threads" if devices is None and [d.platform for d in jax.local_devices()] == ["cpu"] else "vmap"
+    fixed = fixed if isinstance(fixed, list | tuple) else as_image(fixed, "fixed")
+    shared = {
+        "fixed": fixed,
+        "moving": moving,
+        "fixed_mask": fixed_mask,
+        "moving_mask": moving_mask,
+        "initial": initial,
+    }
+    buckets: dict[Hashable, dict[int, tuple[Job, Plan]]] = collections.defaultdict(dict)
+    for index, sources in enumerate(
+        zip(*(_each(value, len(moving), name) for name, value in shared.items()), strict=True)
+    ):
+        try:
+            job = Job.of(*sources)
+            plan = job.plan(model, metric, optimizer, preset, stiffness)
+        except ValueError as error:
+            raise ValueError(f"Pair {index}: {error}") from error
+        if is_traced(job, plan):
+            raise TypeError(
+                "register_batch runs on the host. To differentiate or jit a batch, use jax.vmap over jaxreg.solve."
+            )
+        buckets[bucket(job, plan)][index] = job, plan
+
+    results = {}
+    with tqdm(total=len(moving), unit="pair", disable=not progress, leave=False) as bar:
+        for members in buckets.values():
+            jobs = list(members.values())
+            found = (
+                _in_threads(jobs, key, memory)
+                if strategy == "threads"
+                else _stacked(jobs, key, memory, devices or jax.local_devices())
+            )
+            for index, result in zip(members, found, strict=True):
+                results[index] = result
+                bar.update()
+    return [results[index] for index in range(len(moving))]

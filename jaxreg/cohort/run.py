@@ -1,0 +1,139 @@
+"""A cohort of files, streamed through threads or a Dask cluster."""
+
+import collections
+import dataclasses
+import shutil
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxreg.api import Job, Model
+from jaxreg.cohort import outputs, summary, worker
+from jaxreg.cohort.batch import MEMORY, cores
+from jaxreg.cohort.subjects import Subject, folders_for, names_for
+from jaxreg.io.files import SCRATCH_PREFIX, PathLike, optional, protect
+
+Task = tuple[Subject, Path, dict[str, Any]]
+
+
+def _locally(tasks: Sequence[Task], jobs: int, memory: int) -> Iterator[tuple[int, dict[str, Any]]]:
+    # One thread more than may compute, so that the next subject is being read meanwhile.
+    gate, pool = worker.Gate(jobs, memory), ThreadPoolExecutor(jobs + 1)
+    try:
+        futures = {pool.submit(worker.process, *task, gate): index for index, task in enumerate(tasks)}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(tasks: Sequence[Task], client: Any) -> Iterator[tuple[int, dict[str, Any]]]:
+    distributed = optional("distributed", "cluster", "Running on a cluster")
+    futures = {client.submit(worker.process, *task, pure=False): index for index, task in enumerate(tasks)}
+    try:
+        for future in distributed.as_completed(futures):
+            try:
+                report = future.result()
+            except Exception as error:  # Dask gives up on a subject that has killed several workers.
+                report = worker.failure(error)
+            yield futures[future], report
+    finally:
+        client.cancel(list(futures))
+
+
+def _check_settings(settings: dict[str, Any]) -> None:
+    """Raise now what would otherwise fail for every subject. A cohort may be 2D or 3D, so one of them must do."""
+    errors = []
+    for ndim in (3, 2):
+        try:
+            Job.of(*[np.zeros((16,) * ndim, np.float32)] * 2).plan(**settings)
+            return
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def register_cohort(
+    subjects: Sequence[Subject | PathLike],
+    output: PathLike,
+    model: Model = "bspline",
+    *,
+    fixed: PathLike | None = None,
+    fixed_mask: PathLike | None = None,
+    metric: Any = None,
+    optimizer: Any = None,
+    preset: str = "default",
+    stiffness: float = 1.0,
+    jobs: int | None = None,
+    memory: int = MEMORY,
+    client: Any = None,
+    progress: bool = False,
+) -> list[dict[str, Any]]:
+    """Register a cohort of files, and write a folder for each subject, summary.csv and report.html.
+
+    A subject that fails has a status other than "ok" and a cause; the rest finish. A rerun skips the subjects whose
+    files and settings are unchanged.
+
+    Args:
+        subjects: `Subject`s, as from `read_subjects`, or the paths of moving images.
+        output: the folder for the results. One run at a time may use it.
+        fixed: the fixed image for those paths.
+        fixed_mask: for the subjects that have none of their own.
+        jobs: how many subjects run at once on this machine. The default is the number of cores.
+        memory: roughly how many bytes they may take together.
+        client: a Dask `Client` to run on instead. Its workers must see the same files at the same paths.
+
+    Returns:
+        The rows of summary.csv, as dictionaries.
+    """
+    if isinstance(subjects, str | Path) or not len(subjects):
+        raise ValueError(
+            "subjects must be a non-empty list of paths or Subjects. For a table, pass read_subjects(table)."
+        )
+    paths = [subject for subject in subjects if not isinstance(subject, Subject)]
+    if paths and fixed is None:
+        raise ValueError("Paths of moving images need the fixed image: pass fixed=.")
+    if jobs is not None and jobs < 1:
+        raise ValueError(f"jobs must be at least 1, not {jobs}.")
+    names = iter(names_for(paths))
+    cohort = [s if isinstance(s, Subject) else Subject(next(names), fixed or "", s) for s in subjects]
+    cohort = [dataclasses.replace(s, fixed_mask=s.fixed_mask or fixed_mask) for s in cohort]
+    cohort = [Subject(str(s.name), **{role: path.absolute() for role, path in s.files().items()}) for s in cohort]
+    name, count = collections.Counter(subject.name for subject in cohort).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{count} subjects are named {name!r}. Give each a name of its own.")
+    settings = {
+        "model": model,
+        "metric": metric,
+        "optimizer": optimizer,
+        "preset": preset,
+        "stiffness": float(stiffness),
+    }
+    _check_settings(settings)
+
+    output, folders = Path(output).expanduser().absolute(), folders_for([subject.name for subject in cohort])
+    written = [
+        output / summary.SUMMARY,
+        output / summary.PAGE,
+        *(output / folder / file for folder in folders for file in outputs.FILES),
+    ]
+    protect({path for subject in cohort for path in subject.files().values()}, written)
+    outputs.check_folder(output)
+    output.mkdir(parents=True, exist_ok=True)
+    for parent in (output, *(output / folder for folder in folders)):
+        for leftover in parent.glob(f"{SCRATCH_PREFIX}*"):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+    tasks = [(subject, output / folder, settings) for subject, folder in zip(cohort, folders, strict=True)]
+    finished = _locally(tasks, jobs or cores(), memory) if client is None else _on_cluster(tasks, client)
+    reports = dict(iter(tqdm(finished, total=len(tasks), unit="subject", disable=not progress)))
+    described = [
+        reports[index]
+        | {"subject": subject.name, "folder": folder.name, "fixed": str(subject.fixed), "moving": str(subject.moving)}
+        for index, (subject, folder, _) in enumerate(tasks)
+    ]
+    return summary.summarize(described, output)

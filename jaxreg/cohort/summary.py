@@ -1,0 +1,95 @@
+"""A cohort's summary table and its HTML report."""
+
+import html
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxreg.image.preview import data_url
+from jaxreg.io.files import write_text
+from jaxreg.io.text import csv_text
+
+SUMMARY, PAGE = "summary.csv", "report.html"
+
+# For each measure: its heading, the sign of its bad direction, and the least spread that counts as real.
+_MEASURES = {
+    "similarity": ("Similarity", -1, 0.01),
+    "overlap": ("Overlap", -1, 0.02),
+    "dice": ("Dice", -1, 0.01),
+    "min_jacobian": ("Least det J", -1, 0.05),
+    "log_jacobian_sd": ("SD of log det J", 1, 0.01),
+}
+_COLUMNS = ["subject", "status", "cause", "flags", *_MEASURES, "folder", "fixed", "moving", "format_version"]
+_OUTLIER = 3.5
+
+_STYLE = """
+body { font: 15px system-ui, sans-serif; margin: 1.5rem; color: #1b1b1b; background: #fff }
+table { border-collapse: collapse } th, td { padding: .4rem .7rem; border-bottom: 1px solid #ddd; text-align: left }
+thead th { position: sticky; top: 0; background: #f2f2f2 } tbody th { overflow-wrap: anywhere; max-width: 16rem }
+.number { text-align: right; font-variant-numeric: tabular-nums } .flag { background: #ffe3a3; font-weight: 600 }
+.failed { background: #fde0de } img { display: block } p { max-width: 60rem }
+"""
+
+
+def _deviations(rows: Sequence[dict[str, Any]]) -> list[dict[str, float]]:
+    """Return how many robust standard deviations each measure lies on the bad side of the cohort's median."""
+    found: list[dict[str, float]] = [{} for _ in rows]
+    for name, (_, sign, least) in _MEASURES.items():
+        values = {index: row[name] for index, row in enumerate(rows) if row["status"] == "ok" and row[name] is not None}
+        if values:
+            median = np.median(list(values.values()))
+            spread = max(least, 1.4826 * np.median(np.abs(np.array(list(values.values())) - median)))
+            for index, value in values.items():
+                found[index][name] = float(sign * (value - median) / spread)
+    return found
+
+
+def _page_row(row: dict[str, Any], output: Path) -> str:
+    thumbnail, flags = output / row["folder"] / "thumbnail.png", row["flags"].split()
+    name, note = html.escape(row["subject"]), html.escape(row["cause"] or "")
+    cells = [
+        f'<th scope="row">{name}</th>',
+        f"<td>{html.escape(row['status'])}{'<br>needs a look' if flags else ''}</td>",
+    ]
+    if row["similarity"] is None:
+        cells.append(f'<td colspan="{len(_MEASURES) + 1}">{note}</td>')
+    else:
+        for key in _MEASURES:
+            text = "" if row[key] is None else f"{row[key]:.3f}"
+            cells.append(
+                f'<td class="number flag">⚠ {text}</td>' if key in flags else f'<td class="number">{text}</td>'
+            )
+        cells.append(f'<td><img alt="Overlay of {name}" src="{data_url(thumbnail.read_bytes())}">{note}</td>')
+    return f'<tr class="{"ok" if row["status"] == "ok" else "failed"}">{"".join(cells)}</tr>'
+
+
+def _page(rows: Sequence[dict[str, Any]], output: Path) -> str:
+    failed, flagged = sum(row["status"] != "ok" for row in rows), sum(bool(row["flags"]) for row in rows)
+    headings = "".join(f'<th class="number">{heading}</th>' for heading, *_ in _MEASURES.values())
+    body = "\n".join(_page_row(row, output) for row in rows)
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>jaxreg cohort report</title><style>{_STYLE}</style></head><body>
+<h1>Cohort report</h1>
+<p><strong>{len(rows)} subjects: {failed} failed, {flagged} flagged.</strong> The worst come first. A value marked ⚠ is more
+than {_OUTLIER} robust standard deviations on the bad side of the cohort's median. Thumbnails show the fixed image in
+magenta and the warped one in green: grey where they agree.</p>
+<table><thead><tr><th>Subject</th><th>Status</th>{headings}<th>Axial, coronal, sagittal</th></tr></thead><tbody>
+{body}
+</tbody></table></body></html>
+"""
+
+
+def summarize(reports: Sequence[dict[str, Any]], output: Path) -> list[dict[str, Any]]:
+    """Write the table, in the cohort's order, and the page, worst first. Return the table's rows."""
+    rows = [{column: report.get(column) for column in _COLUMNS} | {"format_version": 1} for report in reports]
+    deviations = _deviations(rows)
+    for row, own in zip(rows, deviations, strict=True):
+        row["flags"] = " ".join(name for name, deviation in own.items() if deviation > _OUTLIER)
+    cells = [[round(value, 5) if isinstance(value, float) else value for value in row.values()] for row in rows]
+    write_text(output / SUMMARY, csv_text([_COLUMNS, *cells]))
+    order = sorted(range(len(rows)), key=lambda index: -max(deviations[index].values(), default=np.inf))
+    write_text(output / PAGE, _page([rows[index] for index in order], output))
+    return rows

@@ -1,0 +1,113 @@
+"""An unbiased group average."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+from tqdm.auto import tqdm
+
+from jaxreg.cohort.batch import register_batch
+from jaxreg.image.image import Image
+from jaxreg.io.images import as_image
+from jaxreg.registration.checks import check_contents
+from jaxreg.registration.result import RegistrationError, Result
+from jaxreg.registration.stage import DEGREES
+from jaxreg.transforms import Affine, DisplacementField, Transform, compose
+from jaxreg.transforms.composed import parts_of
+from jaxreg.transforms.warping import displacement_field, warp
+
+
+class Template(NamedTuple):
+    """A group average, and the registration of each image to it.
+
+    Attributes:
+        image: the average. Each image's intensities are scaled to about [0, 1] first.
+        results: in the order of the images. Each transform maps template points to that image's.
+    """
+
+    image: Image
+    results: list[Result]
+
+
+def _scaled(image: Image) -> Image:
+    data = np.asarray(image.data, np.float32)
+    finite = data[np.isfinite(data)]
+    low = np.percentile(finite, 0.5)
+    high = np.percentile(finite[finite > low], 99) if np.any(finite > low) else low + 1
+    return image.replace(data=(data - np.float32(low)) / np.float32(high - low))
+
+
+def _pose(linear: np.ndarray, centre: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return the rigid matrix whose rotation is nearest to `linear`, and which carries `centre` to `target`."""
+    ndim, embedded = len(centre), np.eye(3)
+    embedded[:ndim, :ndim] = linear
+    matrix = np.eye(ndim + 1)
+    matrix[:-1, :-1] = Rotation.from_matrix(embedded).as_matrix()[:ndim, :ndim]
+    matrix[:-1, -1] = target - matrix[:-1, :-1] @ centre
+    return matrix
+
+
+def _update(template: Image, images: Sequence[Image], transforms: Sequence[Transform]) -> Image:
+    """Average the images in their mean shape and pose, resampling each once.
+
+    Poses are averaged apart from shapes, since the plain mean of several rotations would shrink the template.
+    """
+    affine, ndim = np.asarray(template.affine, np.float64), template.ndim
+    centre = affine[:-1] @ np.r_[(np.array(template.shape) - 1) / 2, 1]
+    matrices = [np.asarray(parts_of(transform)[-1].matrix, np.float64) for transform in transforms]  # type: ignore[attr-defined]
+    poses = [_pose(matrix[:-1, :-1], centre, matrix[:-1] @ np.r_[centre, 1]) for matrix in matrices]
+    mean = np.mean(poses, 0)
+    shapes = (
+        displacement_field(compose(t, Affine(pose).inverse()), template).data
+        for t, pose in zip(transforms, poses, strict=True)
+    )
+    to_mean_shape = DisplacementField(np.asarray(sum(shapes)) / len(images), affine)
+    back = DisplacementField(displacement_field(to_mean_shape.inverse(), template).data, affine)
+
+    total, count = np.zeros(template.data.shape, np.float32), np.zeros(template.data.shape, np.float32)
+    for image, transform in zip(images, transforms, strict=True):
+        warped = np.asarray(warp(image, compose(back, transform), template, fill=np.nan).data)
+        total, count = total + np.where(np.isfinite(warped), warped, 0), count + np.isfinite(warped)
+    placed = _pose(mean[:ndim, :ndim], centre, mean[:-1] @ np.r_[centre, 1]) @ affine
+    return Image(np.where(count > 0, total / np.maximum(count, 1), np.nan).astype(np.float32), placed)
+
+
+def build_template(
+    images: Sequence[Any], model: str = "bspline", *, iterations: int = 3, progress: bool = False, **options: Any
+) -> Template:
+    """Build the average of a group, in the group's mean shape and pose.
+
+    Each iteration registers every image to the template, averages them, and moves the average by the inverse of the mean
+    transform, so that no image is favoured. A deformable template starts with an affine iteration. The first image
+    lends its voxel size and field of view, and all images are held in memory.
+
+    Args:
+        model: the name of the model.
+        iterations: with that model.
+        options: passed to `register_batch`.
+
+    Raises:
+        RegistrationError: an image could not be registered. A note on the error says which.
+    """
+    if not isinstance(images, list | tuple) or len(images) < 2 or iterations < 1:
+        raise ValueError("A template needs a list of at least two images, and at least one iteration.")
+    names = [
+        str(source) if isinstance(source, str) or hasattr(source, "__fspath__") else f"images[{n}]"
+        for n, source in enumerate(images)
+    ]
+    group = [as_image(source, name) for source, name in zip(images, names, strict=True)]
+    for image, name in zip(group, names, strict=True):
+        check_contents(image, None, name, "")
+    group = [_scaled(image) for image in group]
+    template, models = group[0], ["affine"] * (model in DEGREES) + [model] * (iterations + 1)
+    for index, name in enumerate(tqdm(models, unit="iteration", disable=not progress, leave=False)):
+        results = register_batch(template, group, name, **options)
+        for source, result in zip(names, results, strict=True):
+            if not result.ok:
+                error = RegistrationError(result)
+                error.add_note(f"The image was {source}.")
+                raise error
+        if index < len(models) - 1:
+            template = _update(template, group, [result.transform for result in results])
+    return Template(template.replace(data=np.nan_to_num(template.data)), results)
