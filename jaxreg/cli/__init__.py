@@ -1,0 +1,60 @@
+"""The command line. Nothing here imports JAX before a command runs, so that help is instant."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from jaxreg import __version__
+from jaxreg.cli import groups, pairs, tools
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="jaxreg")
+def cli() -> None:
+    """Medical image registration.
+
+    A transform maps fixed-space points to moving-space points: it pulls images from moving to fixed. Start with
+    `jaxreg demo -o demo`.
+    """
+
+
+for _command in (
+    pairs.demo,
+    pairs.register,
+    tools.warp,
+    tools.points,
+    tools.convert,
+    groups.cohort,
+    groups.template,
+    groups.motion,
+):
+    cli.add_command(_command)
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    click.echo(f"jaxreg: warning: {message}", err=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A mistake is one line on standard error: exit code 2 for the arguments, 1 for the rest."""
+    warnings.showwarning = _show_warning
+    try:
+        sys.exit(cli.main(arguments, "jaxreg", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        message, code = error.format_message(), error.exit_code
+    except click.Abort:
+        message, code = "interrupted", 130
+    except Exception as error:
+        if os.environ.get("JAXREG_DEBUG"):
+            raise
+        expected = isinstance(error, ValueError | OSError | ImportError) or type(error).__name__ == "RegistrationError"
+        message = str(error) if expected else f"{type(error).__name__}: {error} (JAXREG_DEBUG=1 shows the traceback)"
+        message, code = " ".join([message, *getattr(error, "__notes__", [])]), 1
+    click.echo(f"jaxreg: error: {' '.join(message.split())}", err=True)
+    sys.exit(code)

@@ -1,0 +1,161 @@
+"""The commands that register many images."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxreg
+from jaxreg.cli import options
+
+
+def _exit_if_failed(failures: list[str], total: int, table: Path) -> None:
+    if failures:
+        listed = ", ".join(failures[:5]) + (", ..." if len(failures) > 5 else "")
+        raise click.ClickException(f"{len(failures)} of {total} failed ({listed}). See {table}.")
+
+
+@click.command()
+@click.argument("images", type=options.PATH, nargs=-1, metavar="[FIXED MOVING...]")
+@options.output_folder
+@click.option(
+    "--table", type=options.PATH, metavar="FILE", help="A CSV of subject, fixed, moving, and any masks and labels."
+)
+@options.settings
+@options.fixed_mask
+@click.option("--jobs", type=click.IntRange(1), help="Subjects at once.  [default: the number of cores]")
+@click.option(
+    "--memory",
+    type=click.FloatRange(0, min_open=True),
+    default=4.0,
+    show_default=True,
+    metavar="GB",
+    help="For those subjects together.",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@options.quiet
+def cohort(
+    images: tuple[Path, ...],
+    output: Path,
+    table: Path | None,
+    memory: float,
+    scheduler: str | None,
+    quiet: bool,
+    **settings: Any,
+) -> None:
+    """Align every MOVING to FIXED, or each pair of a table.
+
+    Writes a folder for each subject, summary.csv and report.html. A rerun skips what is finished. If a subject fails
+    the others still run, and the exit code is 1.
+    """
+    if len(images) > 1 if table else len(images) < 2:
+        raise click.UsageError(
+            "Give FIXED and at least one MOVING, or --table, with FIXED if the table has no such column."
+        )
+    from jaxreg.cohort import read_subjects, register_cohort, summary
+    from jaxreg.io.files import existing, optional, protect
+
+    options.use_compile_cache()
+    fixed = existing(images[0]) if images else None
+    protect([table], [output / summary.SUMMARY, output / summary.PAGE])
+    subjects: Any = read_subjects(table, fixed) if table else images[1:]
+    with (
+        optional("distributed", "cluster", "--scheduler").Client(scheduler)
+        if scheduler
+        else contextlib.nullcontext() as client
+    ):
+        rows = register_cohort(
+            subjects,
+            output,
+            fixed=fixed,
+            memory=int(memory * 2**30),
+            client=client,
+            progress=options.shows_progress(quiet),
+            **settings,
+        )
+    failures = [row["subject"] for row in rows if row["status"] != "ok"]
+    click.echo(
+        f"{len(rows) - len(failures)} of {len(rows)} ok, {sum(bool(row['flags']) for row in rows)} flagged. Open {output / summary.PAGE}"
+    )
+    _exit_if_failed(failures, len(rows), output / summary.SUMMARY)
+
+
+@click.command()
+@click.argument("images", type=options.PATH, nargs=-1, required=True)
+@options.output_folder
+@options.settings
+@click.option(
+    "--iterations", type=click.IntRange(1), default=3, show_default=True, help="Rounds of registering and averaging."
+)
+@options.quiet
+def template(images: tuple[Path, ...], output: Path, quiet: bool, **settings: Any) -> None:
+    """Build the unbiased average of IMAGES.
+
+    Writes template.nii.gz and, in transforms/, the map from the template to each image.
+    """
+    from jaxreg.cohort import build_template, outputs, subjects
+    from jaxreg.io.files import protect
+
+    protect(images, [output / "template.nii.gz"])
+    outputs.check_folder(output)
+    options.use_compile_cache()
+    built = build_template(images, progress=options.shows_progress(quiet), **settings)
+    with outputs.publishing(output, ()) as scratch:
+        jaxreg.save_image(built.image, scratch / "template.nii.gz")
+        for name, result in zip(subjects.folders_for(subjects.names_for(images)), built.results, strict=True):
+            jaxreg.save_transform(result.transform, scratch / "transforms" / f"{name}.npz")
+    click.echo(f"Wrote {output / 'template.nii.gz'}")
+
+
+@click.command()
+@click.argument("series", type=options.PATH)
+@options.output_folder
+@click.option(
+    "--reference", metavar="N|FILE", help="A frame, counted from 0, or an image.  [default: the middle frame]"
+)
+@click.option("--mask", type=options.PATH, metavar="FILE", help="Where the reference counts.")
+@click.option("--metric", default="ssd", show_default=True, metavar="NAME", help="ssd, ncc, lncc, ngf or mi.")
+@options.quiet
+def motion(series: Path, output: Path, reference: str | None, mask: Path | None, metric: str, quiet: bool) -> None:
+    """Correct the rigid motion of a 4D SERIES.
+
+    Writes corrected.nii.gz, and motion.csv with each frame's motion and framewise displacement.
+    """
+    import numpy as np
+
+    from jaxreg.cohort import correct_motion, outputs
+    from jaxreg.io.files import protect, write_text
+    from jaxreg.io.nifti import copy_timing
+    from jaxreg.io.text import csv_text
+
+    protect([series, reference, mask], [output / "corrected.nii.gz", output / "motion.csv"])
+    outputs.check_folder(output)
+    options.use_compile_cache()
+    target = int(reference) if reference and reference.lstrip("-").isdecimal() else reference
+    found = correct_motion(series, target, mask=mask, metric=metric, progress=options.shows_progress(quiet))
+    heading = [
+        "frame",
+        "trans_x",
+        "trans_y",
+        "trans_z",
+        "rot_x",
+        "rot_y",
+        "rot_z",
+        "framewise_displacement",
+        "status",
+        "format_version",
+    ]
+    values = np.c_[found.parameters, found.framewise_displacement].round(7).tolist()
+    rows = [
+        [frame, *row, str(result.status), 1]
+        for frame, (row, result) in enumerate(zip(values, found.results, strict=True))
+    ]
+    with outputs.publishing(output, ()) as scratch:
+        jaxreg.save_image(found.corrected, scratch / "corrected.nii.gz")
+        copy_timing(series, scratch / "corrected.nii.gz")
+        write_text(scratch / "motion.csv", csv_text([heading, *rows]))
+    click.echo(f"Mean framewise displacement {np.nanmean(found.framewise_displacement[1:]):.3f} mm. Wrote {output}")
+    _exit_if_failed(
+        [f"frame {n}" for n, result in enumerate(found.results) if not result.ok], len(rows), output / "motion.csv"
+    )

@@ -1,0 +1,62 @@
+"""Options that several commands share, and the compile cache."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxreg.names import MODELS
+
+PATH = click.Path(path_type=Path)
+
+output_folder = click.option(
+    "-o", "--output", type=PATH, required=True, metavar="DIR", help="The folder for the results."
+)
+output_file = click.option(
+    "-o", "--output", type=PATH, required=True, metavar="FILE", help="The suffix picks the format."
+)
+quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
+fixed_mask = click.option("--fixed-mask", type=PATH, metavar="FILE", help="Where the fixed image counts.")
+
+_SETTINGS = [
+    click.option("--model", default="bspline", show_default=True, metavar="NAME", help=f"One of {', '.join(MODELS)}."),
+    click.option("--metric", metavar="NAME", help="Of the last stage: ssd, ncc, lncc, ngf or mi."),
+    click.option(
+        "--optimizer",
+        metavar="NAME",
+        help="Of the last stage: lbfgs, gauss-newton, gradient-descent, fpsgd, fasgd, psgd-j, psgd-h, adagrad, "
+        "nesterov-1983, nesterov-general, nesterov-constant-1 or nesterov-constant-2.",
+    ),
+    click.option("--preset", default="default", show_default=True, metavar="NAME", help="fast, default or accurate."),
+    click.option(
+        "--stiffness", type=float, default=1.0, show_default=True, help="Larger values give smoother deformations."
+    ),
+]
+
+
+def settings(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that choose how to register."""
+    for option in reversed(_SETTINGS):
+        command = option(command)
+    return command
+
+
+def shows_progress(quiet: bool) -> bool:
+    return not quiet and sys.stderr.isatty()
+
+
+def use_compile_cache() -> None:
+    """Keep compiled code between runs, in the user's cache folder unless JAX has been told of another."""
+    import jax
+
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxreg"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # Without a home that can be written, every run compiles.
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,104 @@
+"""The commands that register one pair."""
+
+import importlib.util
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxreg
+from jaxreg.cli import options
+
+
+def _register_into(folder: Path, sources: dict[str, Any], settings: dict[str, Any], quiet: bool) -> Any:
+    from jaxreg.api import Job
+    from jaxreg.cohort import outputs
+
+    outputs.check_folder(folder)
+    options.use_compile_cache()
+    started, job = time.perf_counter(), Job.of(**sources)
+    result = job.register(job.plan(**settings), None, options.shows_progress(quiet))
+    seconds = time.perf_counter() - started
+    report = outputs.describe(job.fixed, job.moving, result)
+    report |= {
+        "inputs": {role: path for role, path in sources.items() if isinstance(path, Path)},
+        "seconds": round(seconds, 2),
+    }
+    report["settings"] = {name: value for name, value in settings.items() if name != "landmarks"}
+    with outputs.publishing(folder, _FILES) as scratch:
+        outputs.write_results(scratch, job.fixed, job.moving, result, report)
+        if importlib.util.find_spec("matplotlib"):
+            jaxreg.plot.report(job.fixed, job.moving, result).savefig(scratch / "report.png", dpi=90)
+    click.echo(
+        f"{result.status}: similarity {report['similarity_before']:.2f} -> {report['similarity']:.2f}, "
+        f"det J >= {float(result.min_jacobian):.3f}, {seconds:.1f} s. Wrote {folder}"
+    )
+    return result
+
+
+_FILES = ("warped.nii.gz", "transform.npz", "report.png", "report.json")
+
+
+@click.command()
+@click.argument("fixed", type=options.PATH)
+@click.argument("moving", type=options.PATH)
+@options.output_folder
+@options.settings
+@options.fixed_mask
+@click.option("--moving-mask", type=options.PATH, metavar="FILE", help="Where the moving image counts.")
+@click.option("--initial", type=options.PATH, metavar="FILE", help="A transform to start from, in any format.")
+@click.option(
+    "--landmarks", type=options.PATH, nargs=2, metavar="FIXED MOVING", help="Two point files whose points should meet."
+)
+@options.quiet
+def register(output: Path, landmarks: tuple[Path, Path] | None, quiet: bool, **arguments: Any) -> None:
+    """Align MOVING to FIXED.
+
+    Writes warped.nii.gz, transform.npz, report.json and, with matplotlib, report.png.
+    """
+    from jaxreg.io.files import protect
+
+    sources = {role: arguments.pop(role) for role in ("fixed", "moving", "fixed_mask", "moving_mask", "initial")}
+    protect([*sources.values(), *(landmarks or ())], [output / name for name in _FILES])
+    if landmarks:
+        arguments["landmarks"] = [
+            jaxreg.io.load_points(path, like=sources[role]) for path, role in zip(landmarks, sources, strict=False)
+        ]
+    _register_into(output, sources, arguments, quiet)
+
+
+@click.command()
+@options.output_folder
+@options.quiet
+def demo(output: Path, quiet: bool) -> None:
+    """Deform a real scan by a known map, and recover it.
+
+    The scan is one that nibabel ships, so nothing is downloaded.
+    """
+    import nibabel
+    import numpy as np
+
+    from jaxreg.cohort.outputs import check_folder
+    from jaxreg.transforms import Affine, compose
+
+    check_folder(output)
+    options.use_compile_cache()
+    series = jaxreg.load_image(Path(nibabel.__file__).parent / "tests" / "data" / "example4d.nii.gz")
+    moving = series.replace(data=series.data[..., 0])
+    points = nibabel.affines.apply_affine(moving.affine, np.argwhere(moving.data > moving.data.mean()))
+    pose = Affine.rigid([0, 0, 0.15], [6, -4, 1], center=points.mean(0))
+    truth = compose(jaxreg.evaluation.random_deformation(moving, count=8, strength=0.15), pose)
+    # Where the deformed scan shows nothing of the original, its voxels are missing rather than dark.
+    fixed = jaxreg.warp(moving, truth, like=moving, interpolation="cubic", fill=np.nan)
+    click.echo("Registering a deformed brain scan to the original. A first run compiles; later ones use the cache.")
+    result = _register_into(output, {"fixed": fixed, "moving": moving}, {"model": "bspline"}, quiet)
+    jaxreg.save_image(fixed, output / "fixed.nii.gz")
+    jaxreg.save_image(moving, output / "moving.nii.gz")
+
+    points = nibabel.affines.apply_affine(fixed.affine, np.argwhere(np.asarray(fixed.data) > moving.data.mean()))
+    before, after = (
+        jaxreg.evaluation.landmark_error(t, points, truth(points)).mean()
+        for t in (Affine.identity(3), result.transform)
+    )
+    click.echo(f"Mean error in the brain: {before:.2f} mm before, {after:.2f} mm after.")
