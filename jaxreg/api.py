@@ -78,7 +78,8 @@ class Job(NamedTuple):
         fixed, moving = self.fixed, self.moving
         if is_traced(fixed.affine, moving.affine):
             raise TypeError(
-                "plan reads the images' affines, which are traced here. Call it outside jit and vmap, and pass the plan to solve."
+                "plan reads the images' affines, which are traced here. Call it outside jit and vmap, and "
+                "pass the plan to solve."
             )
         checks.check_shapes(
             fixed, moving, (self.names[0], self.names[1]), multichannel=metric is not None or not isinstance(model, str)
@@ -89,7 +90,7 @@ class Job(NamedTuple):
         if isinstance(model, str):
             stages = recipe.stages(model, metric, optimizer)
         else:
-            stages = list(model) if isinstance(model, Sequence) else [model]
+            stages = [*model] if isinstance(model, list | tuple) else [model]  # type: ignore[list-item]
             if not stages or not all(isinstance(stage, Stage | Search) for stage in stages):
                 raise TypeError("model must be a name, such as 'bspline', or a list of Stage objects.")
             given = {name: value for name, value in (("metric", metric), ("optimizer", optimizer)) if value is not None}
@@ -148,7 +149,9 @@ def solve(
     moving_mask: Any = None,
     initial: Any = None,
 ) -> Result:
-    """Run a plan: a pure function that works under `jit`, `vmap` and `grad`. A numerical failure is the result's status.
+    """Run a plan: a pure function that works under `jit`, `vmap` and `grad`.
+
+    A numerical failure is the result's status.
 
     Gradients are implicit: they hold where the last level of each stage has converged.
     """
@@ -194,7 +197,8 @@ def register(
     Args:
         fixed: an `Image`, a path, an array, or a nibabel, SimpleITK or ANTsPy image.
         moving: likewise.
-        model: "translation", "rigid", "similarity", "affine", "bspline" or "elastic", which brings the stages before it;
+        model: "translation", "rigid", "similarity", "affine", "bspline" or "elastic", which brings the stages before
+            it;
             or a list of `Stage`s, which start from the headers unless the first is a `Search`.
         metric: of the last stage, as an object or a name.
         optimizer: of the last stage, as an object, a name or any optax transformation.

@@ -76,7 +76,8 @@ def cohort(
         )
     failures = [row["subject"] for row in rows if row["status"] != "ok"]
     click.echo(
-        f"{len(rows) - len(failures)} of {len(rows)} ok, {sum(bool(row['flags']) for row in rows)} flagged. Open {output / summary.PAGE}"
+        f"{len(rows) - len(failures)} of {len(rows)} ok, {sum(bool(row['flags']) for row in rows)} flagged. "
+        f"Open {output / summary.PAGE}"
     )
     _exit_if_failed(failures, len(rows), output / summary.SUMMARY)
 

@@ -57,6 +57,13 @@ def _check_settings(settings: dict[str, Any]) -> None:
     raise errors[0]
 
 
+def _sweep(output: Path, folders: Sequence[str]) -> None:
+    """Remove the scratch folders that a killed process left."""
+    for parent in (output, *(output / folder for folder in folders)):
+        for leftover in parent.glob(f"{SCRATCH_PREFIX}*"):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
 def register_cohort(
     subjects: Sequence[Subject | PathLike],
     output: PathLike,
@@ -124,13 +131,12 @@ def register_cohort(
     protect({path for subject in cohort for path in subject.files().values()}, written)
     outputs.check_folder(output)
     output.mkdir(parents=True, exist_ok=True)
-    for parent in (output, *(output / folder for folder in folders)):
-        for leftover in parent.glob(f"{SCRATCH_PREFIX}*"):
-            shutil.rmtree(leftover, ignore_errors=True)
+    _sweep(output, folders)
 
     tasks = [(subject, output / folder, settings) for subject, folder in zip(cohort, folders, strict=True)]
     finished = _locally(tasks, jobs or cores(), memory) if client is None else _on_cluster(tasks, client)
     reports = dict(iter(tqdm(finished, total=len(tasks), unit="subject", disable=not progress)))
+    _sweep(output, folders)
     described = [
         reports[index]
         | {"subject": subject.name, "folder": folder.name, "fixed": str(subject.fixed), "moving": str(subject.moving)}

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxreg.io.files import PathLike, existing, reading, suffix_of
 from jaxreg.io.images import SUFFIXES
@@ -126,10 +127,8 @@ def read_subjects(table: PathLike, fixed: PathLike | None = None) -> list[Subjec
         if not entries:
             raise ValueError("it has a heading but no subjects")
         stems = names_for([_path(cells["moving"], path) for cells in entries])
-        return [
-            Subject(
-                cells.pop("subject", stem),
-                **({"fixed": fixed} | {role: _path(cell, path) for role, cell in cells.items()}),
-            )  # type: ignore[arg-type]
-            for cells, stem in zip(entries, stems, strict=True)
-        ]
+        subjects = []
+        for cells, stem in zip(entries, stems, strict=True):
+            files: dict[str, Any] = {role: _path(cell, path) for role, cell in cells.items() if role != "subject"}
+            subjects.append(Subject(cells.get("subject", stem), **({"fixed": fixed} | files)))
+        return subjects

@@ -29,7 +29,9 @@ _THUMBNAIL = 112
 
 
 class Gate:
-    """Admits pairs to the processor: at most `jobs` at once, within a memory budget, and the first of a bucket alone."""
+    """Admits pairs to the processor: at most `jobs` at once, within a memory budget, and the first of a bucket
+    alone.
+    """
 
     def __init__(self, jobs: int, memory: int) -> None:
         self.jobs, self.memory, self.used = jobs, memory, 0.0
@@ -138,7 +140,10 @@ def failure(error: BaseException) -> dict[str, Any]:
 
 
 def process(subject: Subject, folder: Path, settings: dict[str, Any], gate: Gate | None = None) -> dict[str, Any]:
-    """Register a subject unless its folder is up to date, and return its report. A failure leaves the folder as it was."""
+    """Register a subject unless its folder is up to date, and return its report.
+
+    A failure leaves the folder as it was.
+    """
     try:
         return {key: value for key, value in _register(subject, folder, settings, gate).items() if key != "levels"}
     except Exception as error:  # One subject must not end the cohort.

@@ -72,14 +72,20 @@ class Image(Struct, eq=False):
             return f"Image(data={self.data!r}, affine={self.affine!r})"
         sizes, voxel = "×".join(map(str, self.data.shape)), "×".join(f"{s:.3g}" for s in np.asarray(self.spacing))
         letters = {axis: ["RL", "AP", "SI"][world][flip] for world, (axis, flip) in enumerate(orientation(self.affine))}
-        return f"Image({sizes} {self.data.dtype}, voxels {voxel} mm, axes {''.join(map(letters.__getitem__, sorted(letters)))})"
+        return (
+            f"Image({sizes} {self.data.dtype}, voxels {voxel} mm, axes "
+            f"{''.join(map(letters.__getitem__, sorted(letters)))})"
+        )
 
     def _repr_html_(self) -> str | None:
         if not isinstance(self.data, np.ndarray | jax.Array) or is_traced(self) or self.affine.ndim != 2:
             return None
         read = preview.reader(self)
         pictures = [preview.overlay(*[read(plane.points)] * 2) for plane in preview.planes(self, 160)]
-        return f'<code>{self!r}</code><br><img alt="Slices through the image" src="{preview.data_url(preview.png(pictures))}">'
+        return (
+            f'<code>{self!r}</code><br><img alt="Slices through the image" '
+            f'src="{preview.data_url(preview.png(pictures))}">'
+        )
 
 
 def _flatten(placement: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ def nearest_offsets(shape: Sequence[int], coordinates: Coordinates) -> Array:
     return offset
 
 
-def inside(shape: Sequence[Any], coordinates: Coordinates) -> Array:
+def inside(shape: Sequence[int] | Array, coordinates: Coordinates) -> Array:
     """Return whether each point lies within a voxel of the image."""
     tests = [(x >= -0.5) & (x < size - 0.5) for size, x in zip(shape, coordinates, strict=True)]
     return functools.reduce(jnp.logical_and, tests)
@@ -46,7 +46,7 @@ def _lookup(data: Array, coordinates: Coordinates, degree: int) -> list[Array]:
     """Return the value and the gradient at each point. What goes unused is removed by the compiler."""
     flat, taps, within = data.reshape(-1), [], []
     base: Array = jnp.uint32(0)
-    for axis, (size, x) in enumerate(zip(data.shape, coordinates, strict=True)):
+    for axis, (size, x) in enumerate(zip(data.shape, together(coordinates), strict=True)):
         stride = jnp.uint32(math.prod(data.shape[axis + 1 :]))
         within.append((x >= 0) & (x <= size - 1))
         x = jnp.where(x < 0, 0, jnp.where(x > size - 1, size - 1, x))

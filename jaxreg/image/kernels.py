@@ -50,6 +50,9 @@ def together(outputs: Sequence[Array]) -> Sequence[Array]:
     The CPU back end does not fuse a loop that has several outputs: it writes what they share, such as the eight
     corners of a trilinear lookup, to memory. A variadic reduction is the one loop with several results that it
     does emit. So each output is stacked on zeros, and the stacks are summed together.
+
+    It also stores its outputs once. XLA may otherwise repeat a computation in two loops that round differently, and a
+    coordinate on a cell's border would get its index from one cell and its weights from the other.
     """
     if jax.default_backend() != "cpu":
         return list(outputs)

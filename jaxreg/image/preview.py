@@ -50,7 +50,10 @@ def planes(image: Any, pixels: int, centre: Any = None) -> list[Plane]:
 
 
 def reader(image: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function from world points to grey values in [0, 1], NaN outside. Colours and time points are averaged."""
+    """Return a function from world points to grey values in [0, 1], NaN outside.
+
+    Colours and time points are averaged.
+    """
     from scipy import ndimage  # Slow to import, and a registration does not need it.
 
     data, inverse = np.asarray(image.data), np.linalg.inv(np.asarray(image.affine, np.float64))

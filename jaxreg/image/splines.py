@@ -8,6 +8,8 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+from jaxreg.image.kernels import together
+
 
 def weights(t: Any, degree: int, derivative: int = 0) -> list[Any]:
     """Return the `degree + 1` basis functions of a cell, or a derivative of them, at the offset t in [0, 1]."""
@@ -28,7 +30,8 @@ def locate(x: Array, count: int, degree: int) -> tuple[Array, Array]:
     """
     x = x - degree // 2
     cell = jnp.clip(jnp.floor(x), 0, count - degree - 1)
-    return cell.astype(jnp.int32), x - cell
+    cell, offset = together([cell, x - cell])
+    return cell.astype(jnp.int32), offset
 
 
 def basis(x: Any, count: int, degree: int, derivative: int = 0) -> Any:
@@ -38,10 +41,11 @@ def basis(x: Any, count: int, degree: int, derivative: int = 0) -> Any:
     """
     xp: Any = np if isinstance(x, np.ndarray) else jnp
     cell = xp.floor(x)
+    cell, offset = (cell, x - cell) if xp is np else together([cell, x - cell])
     columns = xp.arange(count, dtype=x.dtype).reshape(*(1,) * x.ndim, -1)
     terms = [
         xp.where(xp.clip(cell + k - degree // 2, 0, count - 1)[..., None] == columns, (w + 0 * x)[..., None], 0)
-        for k, w in enumerate(weights(x - cell, degree, derivative))
+        for k, w in enumerate(weights(offset, degree, derivative))
     ]
     return sum(terms[1:], terms[0])
 

@@ -25,7 +25,8 @@ class Parameters(dict[str, list[str]]):
 
     @classmethod
     def parse(cls, text: str) -> "Parameters":
-        entries, current = cls(), None
+        entries = cls()
+        current: list[str] | None = None
         for number, line in enumerate(text.splitlines(), 1):
             for token in _TOKEN.findall(line):
                 if token.startswith("//"):
@@ -167,6 +168,7 @@ def _grid_entries(shape: Sequence[int], affine: Any, prefix: str) -> dict[str, A
 
 
 def _entries(part: Transform) -> dict[str, Any]:
+    extra: dict[str, Any]
     if isinstance(part, Affine):
         matrix = itk_transforms.lps_matrix(part)
         kind, values, extra = (

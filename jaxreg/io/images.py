@@ -38,7 +38,8 @@ def load_image(path: PathLike) -> Image:
 def check_image_suffix(path: PathLike) -> None:
     if not suffix_of(Path(path), nifti.WRITABLE + itk_images.WRITABLE):
         raise ValueError(
-            f"{path}: cannot save an image with this suffix. Use one of {' '.join(nifti.WRITABLE + itk_images.WRITABLE)}"
+            f"{path}: cannot save an image with this suffix. Use one of "
+            f"{' '.join(nifti.WRITABLE + itk_images.WRITABLE)}"
         )
 
 
@@ -70,7 +71,8 @@ def as_image(source: Any, name: str) -> Image:
     except (ValueError, TypeError) as error:
         raise type(error)(f"{name}: {error}") from error
     raise TypeError(
-        f"{name} must be an Image, a path, an array, or a nibabel, SimpleITK or ANTsPy image, not {type(source).__name__}."
+        f"{name} must be an Image, a path, an array, or a nibabel, SimpleITK or ANTsPy image, not "
+        f"{type(source).__name__}."
     )
 
 

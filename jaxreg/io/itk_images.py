@@ -120,7 +120,8 @@ def write(image: Image, path: Path) -> None:
         rounded, deep = np.rint(data), suffix == ".png" and data.dtype != np.uint8 and data.max() >= 255.5
         if not (rounded.min() >= 0 and rounded.max() <= (65535 if deep else 255)):
             raise ValueError(
-                f"{suffix} cannot hold values from {data.min()} to {data.max()}. Rescale them, or save as .tif or .nii.gz."
+                f"{suffix} cannot hold values from {data.min()} to {data.max()}. Rescale them, or save as "
+                ".tif or .nii.gz."
             )
         data = rounded.astype(np.uint16 if deep else np.uint8)
     elif suffix in _PICTURES and data.dtype == np.float64:

@@ -110,7 +110,8 @@ def read_field(path: Path) -> Transform:
         or intent not in (_RAS_VECTORS, _LPS_VECTORS)
     ):
         raise ValueError(
-            f"a displacement field has the shape (X, Y, Z, 1, 3) and a vector intent, but this has {shape} and intent {intent}"
+            f"a displacement field has the shape (X, Y, Z, 1, 3) and a vector intent, but this has {shape} "
+            f"and intent {intent}"
         )
     field = nifti.from_nibabel(file, str(path))
     vectors = field.data.astype(np.result_type(field.data, np.float32))

@@ -22,7 +22,8 @@ def _class(kind: str) -> Any:
 def _headers(kind: str, like: Image | None, moving: Image | None, needed: bool) -> dict[str, Any]:
     if needed and (like is None or moving is None):
         raise ValueError(
-            f"the {kind.upper()} format depends on both images' grids. Give the fixed one as `like` and the other as `moving`"
+            f"the {kind.upper()} format depends on both images' grids. Give the fixed one as `like` and the "
+            "other as `moving`"
         )
     if any(image is not None and image.ndim != 3 for image in (like, moving)):
         raise ValueError(f"the {kind.upper()} format is for 3D images only")

@@ -20,7 +20,10 @@ _DELIMITERS = ",;\t|"
 
 
 def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Anything else is Windows-1252, with a warning."""
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+
+    Anything else is Windows-1252, with a warning.
+    """
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"it is over the limit of {_MAX_BYTES:,} bytes for a text file")
     raw = path.read_bytes()
@@ -78,7 +81,8 @@ def find_table(text: str, is_heading: Callable[[list[str]], bool]) -> Table | No
                 for line, cells in body:
                     if any(cells[len(columns) :]):
                         raise ValueError(
-                            f"line {line} has more cells than the heading. Put quotes round a cell that holds {delimiter!r}"
+                            f"line {line} has more cells than the heading. Put quotes round a cell that "
+                            f"holds {delimiter!r}"
                         )
                 return Table(
                     columns, [Row(r.line, r.cells + [""] * (len(columns) - len(r.cells))) for r in body], delimiter

@@ -39,7 +39,7 @@ def drive(
     If the problem draws random samples, costs cannot be compared: it runs to the limit and returns the last iterate.
     """
     transformation, sampling = optax.with_extra_args_support(transformation), problem.sampling
-    noisy = sampling is not None and sampling.count is not None
+    noisy = sampling is not None and sampling.size is not None
 
     def expand(inner: Params) -> Params:
         return inner if scales is None else trees.multiply(inner, scales)

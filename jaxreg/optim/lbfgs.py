@@ -45,7 +45,8 @@ class _Memory(Struct, eq=False):
 
         def pair(age: Array) -> tuple[Array, Params, Params]:
             slot = (self.count - 1 - age) % size
-            return slot, *jax.tree.map(lambda ring: ring[slot], (self.steps, self.changes))
+            step, change = jax.tree.map(lambda ring: ring[slot], (self.steps, self.changes))
+            return slot, step, change
 
         def descend(age: Array, carry: tuple[Params, Array]) -> tuple[Params, Array]:
             vector, alphas = carry
@@ -130,7 +131,7 @@ class LBFGS(Optimizer):
 
             norm = trees.norm(gradient)
             first_slope = jnp.where(first, norm, old.first_slope)
-            trace = old.trace.record(value, accepted, trial.count)
+            trace = old.trace.record(value, accepted, trial.passes)
             met = self.stopping.met(old.value - value, trace.costs[0], problem.length(step), norm, first_slope)
             trace = trace.decide(
                 limit,
@@ -141,7 +142,9 @@ class LBFGS(Optimizer):
             recent = jnp.where(first, value, jnp.roll(old.recent, 1).at[0].set(value))
             best = trees.where(first | (value <= old.best_value), (new, value), (old.best, old.best_value))
             direction = trees.scale(-rescale, direction)
-            return _State(new, value, gradient, direction, memory, scale * rescale, recent, first_slope, *best, trace)
+            return _State(
+                new, value, gradient, direction, memory, scale * rescale, recent, first_slope, best[0], best[1], trace
+            )
 
         zero, zeros = trees.full(params, 0), trees.zeros_like(params)
         memory, recent, trace = (

@@ -56,7 +56,7 @@ class _Iterate(NamedTuple):
     direction: Params
     energy: Array
     first_energy: Array
-    count: Array
+    passes: Array
     running: Array
 
 
@@ -69,7 +69,7 @@ def conjugate_gradient(
     """
 
     def iterate(old: _Iterate) -> _Iterate:
-        first = old.count == 0
+        first = old.passes == 0
         scaled = precondition(old.residual)
         energy = trees.dot(old.residual, scaled)
         first_energy = jnp.where(first, energy, old.first_energy)
@@ -77,9 +77,9 @@ def conjugate_gradient(
         image = product(direction)
         curvature = trees.dot(direction, image)
         step = trees.divide(energy, jnp.where(first, jnp.abs(curvature), curvature))
-        running = (curvature > 0) & (energy > tolerance**2 * first_energy) & (old.count + 1 < iterations)
+        running = (curvature > 0) & (energy > tolerance**2 * first_energy) & (old.passes + 1 < iterations)
         solution, residual = trees.add(old.solution, direction, step), trees.add(old.residual, image, -step)
-        return _Iterate(solution, residual, direction, energy, first_energy, old.count + 1, running)
+        return _Iterate(solution, residual, direction, energy, first_energy, old.passes + 1, running)
 
     zero, zeros = trees.full(target, 0), trees.zeros_like(target)
     start = _Iterate(zeros, target, zeros, zero, zero, jnp.int32(0), jnp.array(True))

@@ -23,7 +23,7 @@ class Trial(NamedTuple):
     gradient: Params
     decreased: Array
     done: Array
-    count: Array
+    passes: Array
     low: Array
     high: Array
     proposal: Array
@@ -52,9 +52,9 @@ def weak_wolfe(
         low, high = jnp.where(decreased, step, last.low), jnp.where(decreased, last.high, step)
         parabola = jnp.nan_to_num(-slope * step**2 / (2 * (new_value - value - slope * step)))
         inside = jnp.clip(jnp.where(decreased, high, parabola), low + 0.1 * (high - low), (low + high) / 2)
-        done = (decreased & (new_slope >= _CURVATURE * slope)) | (last.count + 1 >= trials) | (slope == 0)
+        done = (decreased & (new_slope >= _CURVATURE * slope)) | (last.passes + 1 >= trials) | (slope == 0)
         proposal = jnp.where(jnp.isfinite(high), inside, 4 * step)
-        return Trial(step, new_value, gradient, decreased, done, last.count + 1, low, high, proposal)
+        return Trial(step, new_value, gradient, decreased, done, last.passes + 1, low, high, proposal)
 
     zero, no = jnp.zeros_like(value), jnp.array(False)
     start = Trial(zero, value, trees.zeros_like(params), no, no, jnp.int32(0), zero, zero + jnp.inf, zero + 1)

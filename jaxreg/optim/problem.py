@@ -44,14 +44,14 @@ class Sampling(NamedTuple):
 
     Attributes:
         cost: (params, number) -> the cost on the draw of that number, whose weights are taken at `params`.
-        count: the samples in a draw, or None if every draw is the same.
+        size: the samples in a draw, or None if every draw is the same.
         key: for the optimiser's own randomness.
         sensitivity: how far the parameters move the image's points, in the unit of δ.
         hessian: returns the Hessian that the cost would have at a perfect match, where that is known.
     """
 
     cost: Callable[[Params, Array], Callable[[Params], Array]]
-    count: int | None
+    size: int | None
     key: Array
     sensitivity: Callable[[Params], Sensitivity]
     hessian: Callable[[], Curvature] | None = None

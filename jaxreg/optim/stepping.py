@@ -31,7 +31,9 @@ class AdaptiveTimeState(NamedTuple):
 def scale_by_adaptive_time(
     direction: optax.GradientTransformation, decay: Array | float = 20.0
 ) -> optax.GradientTransformation:
-    """Divide the output of `direction` by 1 + t/A, where t ← max(0, t + sigmoid(-g_kᵀ P g_{k-1})) (Qiao et al. 2019, eq. 4).
+    """Divide the output of `direction` by 1 + t/A, where t ← max(0, t + sigmoid(-g_kᵀ P g_{k-1})) (Qiao et al.
+
+    2019, eq. 4).
 
     The paper leaves the sigmoid out. As in the authors' code it is all but a sign: t rises by 1 when successive
     gradients disagree and falls by 0.8 when they agree. It acts on their cosine, so the cost's scale does not matter.
@@ -55,7 +57,10 @@ def scale_by_adaptive_time(
 
 
 def scale_by_accumulated_gradient(scales: Params) -> optax.GradientTransformation:
-    """AdaGrad's g / √Σg², times `scales`. Unlike optax's, it has no absolute constants, so the cost's scale does not matter."""
+    """AdaGrad's g / √Σg², times `scales`.
+
+    Unlike optax's, it has no absolute constants, so the cost's scale does not matter.
+    """
 
     def update(gradient: Params, total: Params, params: Params = None) -> tuple[Params, Params]:
         total = jax.tree.map(jnp.hypot, total, gradient)

@@ -35,7 +35,9 @@ class Tuning(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`start`, `path` and `total` are the first iterate of a window, its squared step lengths and its iterates, summed."""
+    """`start`, `path` and `total` are the first iterate of a window, its squared step lengths and its iterates,
+    summed.
+    """
 
     params: Params
     inner: optax.OptState
@@ -53,6 +55,8 @@ class StochasticOptimizer(Optimizer):
         displacement: δ, how far a step may move a point, in voxels of the level.
         decay: A, the time over which the step size halves.
         estimation_samples: N_sp, how many samples the gradient for the estimate has.
+        probe: no entry of that gradient is taken as smaller than its change over this many δ. Near an optimum the
+            paper's steps, δ over the gradient, would otherwise be unstable. Zero gives the paper's rule.
         patience: stop when, over this many steps, the parameters got no further than a random walk of the same steps
             would, and return their mean. None runs to the limit, as the paper does.
         refresh: estimate again after this many steps. None estimates once for a level, as the paper does.
@@ -61,6 +65,7 @@ class StochasticOptimizer(Optimizer):
     displacement: float = 1.0
     decay: float = 20.0
     estimation_samples: int = 50_000
+    probe: float = 0.5
     patience: int | None = static(default=None)
     refresh: int | None = static(default=None)
 
@@ -86,36 +91,56 @@ class StochasticOptimizer(Optimizer):
 
     def _gradients(
         self, sampling: Sampling, params: Params, sensitivity: Sensitivity, epoch: Array | int
-    ) -> tuple[Params, ...]:
-        """Return the gradient at `params`, and exact and noisy ones at points near it, which keep η positive at an optimum.
+    ) -> tuple[Params, Params, Params]:
+        """Return the gradient to tune on, and exact and noisy ones at random points near `params`, for η.
 
         A gradient of many samples is the mean over several draws, so that one sample size is compiled.
         """
-        sizes = [self.estimation_samples] + [_EXACT_SAMPLES] * _PERTURBATIONS
-        draws = jnp.array([1 if sampling.count is None else -(-size // sampling.count) for size in sizes], jnp.int32)
-        spread = self.displacement / jnp.sqrt(sensitivity.bound())
+        sizes = [self.estimation_samples] * 3 + [_EXACT_SAMPLES] * _PERTURBATIONS
+        draws = jnp.array([1 if sampling.size is None else -(-n // sampling.size) for n in sizes], jnp.int32)
+        first = _ESTIMATION_DRAWS + (epoch * len(sizes) << 12)
 
-        def measure(task: Array) -> tuple[Params, Params]:
-            first = _ESTIMATION_DRAWS + ((epoch * len(sizes) + task) << 12)
-            noise = trees.random_normal(jax.random.fold_in(sampling.key, first), params)
-            point = trees.add(params, noise, jnp.where(task > 0, spread, 0))
+        # A spline's control points all move alike, which is its stiffest direction.
+        columns = jax.tree.map(jnp.sqrt, sensitivity.column_squares())
+        units = jax.tree.map(lambda c: jnp.ones_like(c) if sensitivity.local else trees.divide(1.0, c), columns)
+        keys = jax.random.split(jax.random.fold_in(sampling.key, first), _PERTURBATIONS + 1)
+        noise = jax.vmap(lambda key: trees.random_normal(key, params))(keys)
+        probe, spread = self.probe * self.displacement, self.displacement / jnp.sqrt(sensitivity.bound())
+        moves = jax.tree.map(
+            lambda unit, z: jnp.concatenate(
+                [probe * jnp.stack([0 * unit, unit, jnp.sign(z[0]) * unit]), spread * z[1:]]
+            ),
+            units,
+            noise,
+        )
+
+        def measure(task: tuple[Params, Array, Array]) -> tuple[Params, Params]:
+            move, count, number = task
+            point = trees.add(params, move)
 
             def add(index: Array, sums: tuple[Params, Params]) -> tuple[Params, Params]:
-                gradient = jax.grad(sampling.cost(point, first + index))(point)
+                gradient = jax.grad(sampling.cost(point, number + index))(point)
                 return trees.add(
-                    sums[0], gradient, jnp.where(index < draws[task], 1 / trees.full(params, draws[task]), 0)
+                    sums[0], gradient, jnp.where(index < count, 1 / trees.full(params, count), 0)
                 ), gradient
 
-            return jax.lax.fori_loop(jnp.int32(0), draws[task] + 1, add, (trees.zeros_like(params),) * 2)
+            return jax.lax.fori_loop(jnp.int32(0), count + 1, add, (trees.zeros_like(params),) * 2)
 
-        means, singles = jax.lax.map(measure, jnp.arange(len(sizes), dtype=jnp.int32))
-        return jax.tree.map(lambda x: x[0], means), *jax.tree.map(lambda x: x[1:], (means, singles))
+        # The probes share the first draws, so that they differ by the move alone.
+        numbers = first + (jnp.array([0, 0, 0, *range(1, _PERTURBATIONS + 1)], jnp.int32) << 12)
+        means, singles = jax.lax.map(measure, (moves, draws, numbers))
+        gradient = jax.tree.map(
+            lambda g: jnp.copysign(jnp.maximum(jnp.abs(g[0]), jnp.abs(g[1:3] - g[:1]).max(0)), g[0]), means
+        )
+        exact, noisy = jax.tree.map(lambda g: g[3:], (means, singles))
+        return gradient, exact, noisy
 
     def run(self, problem: Problem, params: Params, limit: Array | int, capacity: int) -> Solution:
         sampling = problem.sampling
         if sampling is None:
             raise ValueError(
-                f"{type(self).__name__} needs a Problem that has `sampling`. Or use preconditioned_sgd in your own loop."
+                f"{type(self).__name__} needs a Problem that has `sampling`. Or use preconditioned_sgd in "
+                "your own loop."
             )
 
         def iterate(transformation: optax.GradientTransformation, old: _State) -> _State:

@@ -13,8 +13,7 @@ Params = Any
 
 def dot(a: Params, b: Params) -> Array:
     # A product and a sum, because XLA's CPU back end runs `vdot` three times slower.
-    first, *rest = jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y), a, b))
-    return sum(rest, first)
+    return jax.tree.reduce(jnp.add, jax.tree.map(lambda x, y: jnp.sum(x * y), a, b))
 
 
 def norm(a: Params) -> Array:
@@ -62,7 +61,9 @@ def full(a: Params, value: ArrayLike) -> Array:
 def random_normal(key: Array, like: Params) -> Params:
     leaves, structure = jax.tree.flatten(like)
     keys = jax.random.split(key, len(leaves))
-    return structure.unflatten([jax.random.normal(k, x.shape, x.dtype) for k, x in zip(keys, leaves, strict=True)])
+    return jax.tree.unflatten(
+        structure, [jax.random.normal(k, x.shape, x.dtype) for k, x in zip(keys, leaves, strict=True)]
+    )
 
 
 def divide(a: ArrayLike, b: Array) -> Array:

@@ -100,7 +100,10 @@ def compare(
     if fixed.ndim != moving.ndim:
         raise ValueError(f"fixed is {fixed.ndim}D but moving is {moving.ndim}D.")
     figure, planes, axes = _start(fixed, center, [""] if transform is None else ["before", "after"])
-    figure.supxlabel(_compare_rows(axes, planes, fixed, moving, transform and _transform(transform), mode), fontsize=9)
+    figure.supxlabel(
+        _compare_rows(axes, planes, fixed, moving, None if transform is None else _transform(transform), mode),
+        fontsize=9,
+    )
     return figure
 
 

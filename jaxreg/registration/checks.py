@@ -15,6 +15,7 @@ from jaxreg.registration.stage import DEGREES, Level, Search, Stage
 from jaxreg.registration.volume import weights_on
 from jaxreg.regularizers import Quadratic, Regularizer
 from jaxreg.transforms import Transform
+from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.composed import dimension_of
 
 
@@ -32,7 +33,8 @@ def check_shapes(
         if channels(image) > 1 and (channels(fixed) != channels(moving) or (image.ndim == 3 and not multichannel)):
             kind = "a 4D image where a volume is needed" if image.ndim == 3 else "a colour image, but the other is not"
             raise ValueError(
-                f"{name} is {kind}: its shape is {image.data.shape}. Take one channel or time point; use `motion` for a "
+                f"{name} is {kind}: its shape is {image.data.shape}. Take one channel or time point; use "
+                "`motion` for a "
                 "series; or, for channels that both images have, name a metric such as 'ssd'."
             )
     if fixed.ndim != moving.ndim:
@@ -88,7 +90,10 @@ def _level_fault(stage: Stage, level: Level) -> str | None:
             "Use 'ssd', 'ncc' or 'mi', or an optimizer such as 'lbfgs' on a GridSampler."
         )
     if need == "gauss_newton" and not isinstance(stage.metric, LeastSquares):
-        return f"gauss-newton needs a least-squares metric, which {metric} is not. Use 'ssd' or 'ngf', or optimizer='lbfgs'."
+        return (
+            f"gauss-newton needs a least-squares metric, which {metric} is not. Use 'ssd' or 'ngf', or "
+            "optimizer='lbfgs'."
+        )
     if random and stage.name == "elastic":
         return "random samples are too few for a dense field. Use the 'bspline' model, or an optimizer such as 'lbfgs'."
     if part == "Majorizer" and deformable and (random or not isinstance(stage.metric, metrics.SSD)):
@@ -110,7 +115,10 @@ def _level_fault(stage: Stage, level: Level) -> str | None:
         and isinstance(stage.constraint, Constraint)
         and not isinstance(stage.constraint, NoFolding)
     ):
-        return f"the method of multipliers needs accurate solves, which {optimizer} does not give. Use 'lbfgs', or NoFolding."
+        return (
+            f"the method of multipliers needs accurate solves, which {optimizer} does not give. Use 'lbfgs', or "
+            "NoFolding."
+        )
     if stage.name == "elastic" and getattr(stage.constraint, "uses_slope", False):
         return "g₂ needs second derivatives, which a dense field lacks. Use the 'bspline' model, or JacobianFloor."
     if not stage.normalize and isinstance(stage.metric, metrics.MI):
@@ -125,6 +133,10 @@ def check_stages(stages: list[Search | Stage], ndim: int) -> None:
             if index:
                 raise ValueError("Search finds the start, so it must be the first stage.")
             continue
+        if stage.tentative and not (
+            index and all(getattr(s, "name", None) in FAMILIES for s in stages[index - 1 : index + 1])
+        ):
+            raise ValueError("A tentative stage must be linear, and follow another linear stage.")
         if stage.landmarks is not None and stage.landmarks.fixed.shape[-1] != ndim:
             raise ValueError(f"The landmarks are {stage.landmarks.fixed.shape[-1]}D, but the images are {ndim}D.")
         for level in stage.levels or ():

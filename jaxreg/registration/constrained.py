@@ -36,7 +36,9 @@ def _exemption(constraint: Constraint, model: FieldModel, knots: list[np.ndarray
     voxels = geometry.map_coordinates(
         geometry.invert(mask.affine) @ field.affine, geometry.mesh([x.astype(field.affine.dtype) for x in knots])
     )
-    return inside(mask.shape, voxels) & interpolate(mask.data.reshape(mask.shape) > 0, voxels, 0)
+    return inside(mask.shape, voxels) & interpolate(
+        mask.data.reshape(mask.shape).astype(voxels[0].dtype) > 0, voxels, 0
+    )
 
 
 def inequalities(constraint: Constraint, model: FieldModel, factors: tuple[int, ...]) -> Inequalities:

@@ -21,7 +21,7 @@ from jaxreg.registration.constrained import minimize_constrained
 from jaxreg.registration.models import ControlGrid, CustomModel, FieldModel, Frame, LinearModel, Model
 from jaxreg.registration.objective import Objective
 from jaxreg.registration.problems import make_problem
-from jaxreg.registration.pyramid import Scaled, as_interpolant
+from jaxreg.registration.pyramid import Scaled, as_interpolant, too_small
 from jaxreg.registration.samplers import Sites
 from jaxreg.registration.sampling import make_sampling
 from jaxreg.registration.stage import Stage
@@ -120,6 +120,11 @@ def _intensities(inputs: Inputs) -> tuple[Scaled, Scaled]:
 def make_objective(inputs: Inputs, shapes: Shapes) -> Objective:
     stage, frame = inputs.stage, inputs.pair.frame
     fixed, moving = _intensities(inputs)
+    if stage.widen_mask and fixed.weights is not None:
+        detail = jnp.maximum(1, (2 * inputs.smoothing) ** frame.ndim / float(np.prod(shapes.fixed)))
+        fixed = fixed.replace(
+            weights=jnp.where(too_small(fixed.coverage(), jnp.prod(fixed.extent), detail), 1, fixed.weights)
+        )
     model = (DEGREES[stage.interpolation], stage.image_smoothing, stage.outside == "zero")
     if stage.image_smoothing is not None:
         spline, index = as_interpolant(fixed, *model), geometry.index_axes(fixed.values.shape[1:], fixed.values.dtype)
@@ -162,7 +167,7 @@ def pose(inputs: Inputs, shapes: Shapes, objective: Objective, start: Params) ->
 
 
 @kernel("shapes")
-def run_level(inputs: Inputs, start: Params, limit: Array, shapes: Shapes) -> Outcome:
+def run_level(inputs: Inputs, start: Params, limit: Any, shapes: Shapes) -> Outcome:
     """Take at most `limit` steps from `start`."""
     inputs = geometry.cast(inputs, inputs.fixed.values.dtype)
     stage, objective = inputs.stage, make_objective(inputs, shapes)

@@ -124,7 +124,10 @@ class FieldModel(NamedTuple):
         return params / along(self.frame.spacing, 0, params.ndim)
 
     def evaluate(self, field: Array, sites: Sites) -> list[Array]:
-        """Return each component of a spline at the sites. It is linear in `field`, and has a reverse derivative alone."""
+        """Return each component of a spline at the sites.
+
+        It is linear in `field`, and has a reverse derivative alone.
+        """
         if sites.gridded:
             return [_on_lattices(self.grid.bases(sites.axes), component) for component in jnp.unstack(field)]
         knots = self.grid.knots([x[0] for x in sites.axes])
@@ -146,7 +149,10 @@ class FieldModel(NamedTuple):
 
 
 def _on_lattices(bases: Sequence[Any], coefficients: Array) -> Array:
-    """Evaluate a spline on lattices. The adjoint is written out, as autodiff's transposed products run at half speed."""
+    """Evaluate a spline on lattices.
+
+    The adjoint is written out, as autodiff's transposed products run at half speed.
+    """
 
     @jax.custom_vjp
     def evaluate(bases: Sequence[Any], transposes: Sequence[Any], coefficients: Array) -> Array:

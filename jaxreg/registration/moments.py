@@ -1,7 +1,8 @@
 """Rühaak's matrix-free Gauss-Newton sums for an affine map, a tile at a time.
 
 One pass gives the value, the gradient and the Hessian with respect to the entries of the matrix. No array has an
-entry for every sample, so the working memory does not grow with the image. Other linear models follow by the chain rule.
+entry for every sample, so the working memory does not grow with the image. Other linear models follow by the chain
+rule.
 """
 
 import itertools

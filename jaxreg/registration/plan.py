@@ -90,7 +90,7 @@ def _stage_shapes(
         if isinstance(level.shrink, tuple):
             other = tuple(max(1, round(ratio)) for ratio in voxel / moving_spacing)
         else:
-            other = shrink_factors(moving_spacing.tolist(), layouts[1].shape, float(voxel.min()) * 0.75, _LEAST_MOVING)
+            other = shrink_factors(moving_spacing.tolist(), layouts[1].shape, float(voxel.min()), _LEAST_MOVING)
         strides = (1,) * fixed.ndim
         if isinstance(level.sampler, GridSampler) and level.sampler.stride > 1:
             strides = shrink_factors(

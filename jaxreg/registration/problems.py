@@ -43,7 +43,7 @@ def probe_jacobians(objective: Objective, params: Params) -> Array:
             moments.append((marginal @ index, marginal @ (index - marginal @ index) ** 2))
         centre, variance = jnp.array(moments).T
         width = jnp.sqrt(12 * variance + 1)
-    points = geometry.map_points(np.linalg.inv(fixed.to_level), centre[None] + unit * width[None])
+    points = geometry.map_points(jnp.asarray(np.linalg.inv(fixed.to_level)), centre[None] + unit * width[None])
     return point_jacobians(objective.model, objective.frame, params, points)
 
 
@@ -169,7 +169,9 @@ def _by_products(objective: Objective, batch: Batch, params: Params) -> LocalMod
 
 
 def _majorizer(objective: Objective, batch: Batch, params: Array) -> Array:
-    """Bound the row sums of |Σ ρ' ∇²r|. The basis functions are positive and sum to one, so samples can be bounded first."""
+    """Bound the row sums of |Σ ρ' ∇²r|. The basis functions are positive and sum to one, so samples can be bounded
+    first.
+    """
     residuals, weights = _residuals(objective, batch)
     force = weights * batch.metric.penalty(residuals(params))[1]  # type: ignore[attr-defined]
 

@@ -17,13 +17,16 @@ from jaxreg.image.kernels import kernel, separable
 from jaxreg.optim.struct import Struct, static
 from jaxreg.registration.volume import Volume
 
+_SMALL_SHARE, _FEW_DETAILS = 0.03, 1000
 _BORDER = 2
 """How many zeros surround an image that fades to zero outside."""
 
 
 def shrink_factors(spacing: Sequence[float], shape: Sequence[int], target: float, least: int) -> tuple[int, ...]:
-    """Return the power of two for each axis that brings its voxels nearest to `target`, keeping `least` of them."""
-    wanted = [round(math.log2(target / step) - 0.01) for step in spacing]
+    """Return the power of two for each axis that brings its voxels near to `target`, erring fine and keeping `least`
+    of them.
+    """
+    wanted = [round(math.log2(target / step) - 0.15) for step in spacing]
     allowed = [math.floor(math.log2(size / least)) for size in shape]
     return tuple(1 << max(0, min(pair)) for pair in zip(wanted, allowed, strict=True))
 
@@ -120,6 +123,12 @@ def shrink(volume: Volume, factors: tuple[int, ...], sigma: Array) -> Scaled:
 
 def unchanged(volume: Volume) -> Scaled:
     return Scaled(volume.data, volume.weights, volume.extent, (1,) * volume.ndim)
+
+
+def too_small(weights: Array, voxels: Array | int, detail: Array | float) -> Array:
+    """Return whether a mask holds too little of an image to align it by. `detail` is the volume of the blur."""
+    total = weights.sum()
+    return (total > 0) & (total < _SMALL_SHARE * voxels) & (total < _FEW_DETAILS * detail)
 
 
 def as_interpolant(image: Scaled, degree: int, smoothing: Array | float | None, zero_outside: bool) -> Scaled:

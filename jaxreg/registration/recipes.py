@@ -24,7 +24,7 @@ class Preset(NamedTuple):
 
     Attributes:
         linear_samples: the most samples on the finest level of a linear stage.
-        dense_voxels: images up to this size are sampled at every voxel, with control points twice as close.
+        dense_voxels: images up to this size are sampled at every voxel, with control points 2 voxels apart.
         skipped: how many of the finest levels a deformable stage leaves out, for images above that size.
         iterations: of a deformable stage's coarse levels, and of its finest.
     """
@@ -55,7 +55,7 @@ class Recipe:
         self.ndim, self.unit, self.preset, self.stiffness = fixed.ndim, mean_voxel(fixed), preset, stiffness
         self.voxels = math.prod(Layout.of(fixed, coarse=False).shape)
         self.side = self.voxels ** (1 / self.ndim)
-        self.anisotropy = min(float(max(fixed.spacing)) / self.unit, 2.5)
+        self.anisotropy = float(max(fixed.spacing)) / self.unit
         self.dense = self.voxels <= preset.dense_voxels
 
     def _shrink_to(self, voxels: float) -> int:
@@ -80,9 +80,12 @@ class Recipe:
             optim.LBFGS(stopping=optim.Stopping(1e-3, 2e-2, math.inf)),
             [Level(shrink, 40, max(blur, blurs[-1])) for blur in blurs],
             RandomSampler(8192),
+            widen_mask=True,
         )
         if model not in DEGREES:
-            last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()))
+            # LNCC is the more precise on real scans, but blurred edges under a curved intensity map can mislead it.
+            tentative = metric is None and optimizer is None
+            last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
             last = last.replace(levels=self._linear_levels(self._with_optimizer(last))[-1:])
         return [Search(0.0 if model == "translation" else 90.0), coarse, last]
 
@@ -101,7 +104,7 @@ class Recipe:
         if stage.optimizer is not None:
             return stage
         if stage.name in DEGREES:
-            smoothing = optim.GaussianKernel(0.8 if stage.name == "bspline" else 2.0)
+            smoothing = optim.GaussianKernel(0.6 if stage.name == "bspline" else 2.0)
             return stage.replace(optimizer=optim.LBFGS(smoothing, optim.Stopping(1e-4, 1e-2, math.inf), memory=6))
         stopping = optim.Stopping(1e-4, 5e-3, math.inf)
         exact = isinstance(stage.metric, LeastSquares)
@@ -125,12 +128,11 @@ class Recipe:
 
     def _field_levels(self, stage: Stage) -> list[Level]:
         shrinks = self._pyramid(1 if self.dense or self.side < 64 else 1 << self.preset.skipped)
-        spacing = 2 if self.dense else 4
+        # Control points are 3 mean voxels apart, and up to 4 where thick slices cannot support that detail.
+        spacing = 2 if self.dense else min(max(3, 1.7 * self.anisotropy**2), 4)
         if isinstance(stage.optimizer, StochasticOptimizer):
             spacing = 8  # A few thousand samples cannot hold a finer grid in place.
         coarse, finest = self.preset.iterations
-        # Only near-isotropic voxels can be skipped along every axis, which halves the cost of an iteration.
-        finest *= 2 if self.anisotropy < 2**0.5 and not self.dense and stage.name == "bspline" else 1
         return [
             Level(
                 shrink,
@@ -152,9 +154,7 @@ class Recipe:
 
     def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
-        # Thick slices mix tissues, so the finer detail of a match is less to be trusted.
-        bending = Bending(0.2 * weight * self.anisotropy**3 * shrink**2)
-        return (Elastic if stage.name == "elastic" else Membrane)(0.01 * weight) + bending
+        return (Elastic if stage.name == "elastic" else Membrane)(0.03 * weight) + Bending((0.6 if self.dense else 0.3) * weight * shrink**2)
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""

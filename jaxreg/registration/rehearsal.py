@@ -1,7 +1,8 @@
 """Compiling the steps of a registration side by side, before it first runs.
 
 XLA compiles one program mostly on one core, and a registration is a dozen programs that would otherwise wait for each
-other's results. A rehearsal goes through them with shapes in place of arrays. JAX keeps what it compiled for the real call.
+other's results. A rehearsal goes through them with shapes in place of arrays. JAX keeps what it compiled for the
+real call.
 """
 
 from collections.abc import Callable, Hashable
@@ -14,11 +15,11 @@ import numpy as np
 from jaxreg.image.geometry import is_traced
 from jaxreg.image.kernels import UNDERSTUDY
 
-_THREADS = 4
+_THREADS = 2
 _rehearsed: set[Hashable] = set()
 
 
-def _signature(tree: Any) -> Hashable:
+def _signature(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves)
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxreg.image.filters import box_sum
+from jaxreg.image.kernels import separable
 from jaxreg.registration.models import FieldModel
 from jaxreg.transforms.bernstein import CellBounds
 from jaxreg.transforms.certificate import field_bounds
@@ -37,16 +38,22 @@ def _any_within(flags: Array, width: int, padding: int) -> Array:
     return flags
 
 
+def _local_mean(size: int) -> np.ndarray:
+    """Return the matrix that averages each point with its neighbours."""
+    near = np.abs(np.subtract.outer(range(size), range(size))) <= 1
+    return near / near.sum(1, keepdims=True)
+
+
 def relax(model: FieldModel, params: Array, guarded: Array | None) -> tuple[Array, CellBounds, Array]:
     """Return the smoothed parameters, their bounds, and the cells that still fail. Only `guarded` cells count."""
-    degree, radii = model.grid.degree, (1,) * model.frame.ndim
+    degree = model.grid.degree
 
     def below(bounds: CellBounds, limit: float) -> Array:
         return bounds.lower <= limit if guarded is None else guarded & (bounds.lower <= limit)
 
     def sweep(old: _State) -> _State:
         moved = _any_within(old.low, degree + 1, degree)
-        mean = box_sum(old.params, radii) / box_sum(jnp.ones_like(old.params[:1]), radii)
+        mean = separable([_local_mean(size) for size in model.grid.counts], old.params)
         params = jnp.where(moved[None], old.params + _RATE * (mean - old.params), old.params)
         known = jnp.where(_any_within(moved, degree + 1, 0), jnp.nan, old.bounds.lower)
         bounds = field_bounds(model.transform(params), _PIECES, _GOAL, known)

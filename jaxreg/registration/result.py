@@ -39,7 +39,9 @@ _MESSAGES = {
     Status.NO_CONTRAST: "An image is constant or has no finite voxel, or a mask is empty. Check the inputs.",
     Status.NO_OVERLAP: "The images, or their masks, do not overlap. Check the masks and the initial transform.",
     Status.NOT_FINITE: "The cost or its gradient is not finite. Lower the step size, or check a metric of your own.",
-    Status.FOLDED: "The transform could not be proved free of folds. Raise the stiffness, or check that the images match.",
+    Status.FOLDED: (
+        "The transform could not be proved free of folds. Raise the stiffness, or check that the images match."
+    ),
     Status.CONSTRAINT_VIOLATED: "The Jacobian constraint does not hold. Allow more iterations or rounds, or loosen it.",
 }
 
@@ -107,7 +109,10 @@ class Result(Struct, eq=False):
             return f"Result(code={self.code!r}, levels={len(self.history)})"
         models = " → ".join(dict.fromkeys(level.model for level in self.history))
         iterations = sum(int(level.iterations) for level in self.history)
-        return f"Result({self.status}: {models or 'no stages'}, {iterations} iterations, det J ≥ {float(self.min_jacobian):.3g})"
+        return (
+            f"Result({self.status}: {models or 'no stages'}, {iterations} iterations, det J ≥ "
+            f"{float(self.min_jacobian):.3g})"
+        )
 
     def _repr_html_(self) -> str:
         levels = "".join(

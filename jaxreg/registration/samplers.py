@@ -140,7 +140,8 @@ class RandomSampler(Sampler):
             uniform = uniform_noise(seed, (ndim + 1, count), dtype)
             volume = total.astype(dtype) / count
             flat = jnp.minimum(((jnp.arange(count, dtype=dtype) + uniform[-1]) * volume).astype(jnp.int32), total - 1)
-            flat, level = flat if members is None else members[flat], []
+            flat = flat if members is None else members[flat]
+            level: list[Array] = []
             for axis in reversed(range(ndim)):
                 flat, voxel = jax.lax.div(flat, shape[axis]), jax.lax.rem(flat, shape[axis])
                 level.insert(0, (voxel.astype(dtype) + uniform[axis] - 0.5)[None])

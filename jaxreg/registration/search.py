@@ -12,7 +12,7 @@ from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.image.kernels import kernel
 from jaxreg.metrics.mi import mutual_information
 from jaxreg.optim import trees
-from jaxreg.registration.pyramid import average
+from jaxreg.registration.pyramid import average, too_small
 from jaxreg.registration.volume import Volume, spread_points
 from jaxreg.transforms.affine import FAMILIES, Affine
 
@@ -84,11 +84,15 @@ def _thumbnail(volume: Volume, sigma: Array) -> _View:
     centres = [(jnp.arange(_SIDE[volume.ndim], dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
     values, weights = average(volume, centres, jnp.maximum(steps, 1), sigma)
     affine = volume.affine @ geometry.scaling(steps, steps / 2 - 0.5, steps.dtype)
-    return _View(values.mean(0), jnp.ones_like(values[0]) if weights is None else weights, affine)
+    return _View(
+        values.mean(0),
+        jnp.ones_like(values[0]) if weights is None else jnp.where(too_small(weights, weights.size, 1.0), 1, weights),
+        affine,
+    )
 
 
 @kernel()
-def _search(views: list[_View], max_angle: Array) -> Affine:
+def _search(views: list[_View], max_angle: Array | float) -> Affine:
     ndim, dtype = views[0].values.ndim, views[0].values.dtype
     # Points are drawn in the smaller image, where most of them will overlap the other.
     volumes = [jnp.abs(geometry.determinant(view.affine[:-1, :-1])) * view.weights.sum() for view in views]
@@ -96,11 +100,11 @@ def _search(views: list[_View], max_angle: Array) -> Affine:
     source, target = trees.where(swapped, views[::-1], views)
     points, bins = _draw(source)
     origin, rigid = source.centre(source.weights), FAMILIES["rigid"]
-    points, to_target = geometry.split(points - origin[None]), geometry.invert(target.affine)
+    offsets, to_target = geometry.split(points - origin[None]), geometry.invert(target.affine)
     max_angle = jnp.deg2rad(jnp.asarray(max_angle, dtype))
 
     def score(params: Array) -> Array:
-        index = geometry.map_coordinates(to_target @ rigid.matrix(params, ndim), points)
+        index = geometry.map_coordinates(to_target @ rigid.matrix(params, ndim), offsets)
         weights = jnp.where(inside(target.values.shape, index), interpolate(target.weights, index, 0), 0)
         cells = bins * _BINS + _bin(interpolate(target.values, index))
         counts = jnp.zeros(_BINS**2, dtype).at[cells].add(weights, mode="promise_in_bounds")
@@ -110,7 +114,7 @@ def _search(views: list[_View], max_angle: Array) -> Affine:
         return information * jnp.sqrt(counts.sum() / _SAMPLES) * (1 - _TURN_PENALTY * turn)
 
     starts = _starts(source, target, origin, max_angle)
-    radius = jnp.sqrt(sum(jnp.mean(x**2) for x in points))
+    radius = jnp.sqrt(sum(jnp.mean(x**2) for x in offsets))
     reach = jnp.concatenate([jnp.full(rigid.count(ndim), jnp.minimum(max_angle, 0.25)), jnp.full(ndim, 0.2 * radius)])
     moves = (2 * spread_points(_ROUNDS * _TRIALS, len(reach)) - 1).reshape(_ROUNDS, _TRIALS, -1)
     moves *= (np.arange(_TRIALS) > 0)[:, None] * np.where(np.arange(_TRIALS) % 2, 1, 0.4)[:, None]

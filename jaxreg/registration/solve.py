@@ -15,7 +15,7 @@ from jaxreg.image.kernels import kernel
 from jaxreg.registration.implicit import optimum
 from jaxreg.registration.level import Inputs, Outcome, Pair, Shapes, assemble, describe_pair, refine, run_level
 from jaxreg.registration.plan import Plan
-from jaxreg.registration.pyramid import shrink, unchanged
+from jaxreg.registration.pyramid import shrink, too_small, unchanged
 from jaxreg.registration.rehearsal import rehearse
 from jaxreg.registration.result import LevelHistory, Result
 from jaxreg.registration.search import search
@@ -27,6 +27,8 @@ from jaxreg.transforms.affine import FAMILIES
 
 Observer = Callable[[LevelHistory], None]
 
+_WORSE = 0.03
+
 
 def _held(tree: Any) -> Any:
     """Stop gradients, without turning concrete values into new arrays."""
@@ -34,8 +36,17 @@ def _held(tree: Any) -> Any:
 
 
 @kernel()
-def _millimetres(length: Array, unit: Array) -> Array:
+def _millimetres(length: Any, unit: Array) -> Array:
     return jnp.asarray(length, unit.dtype) * unit
+
+
+@kernel()
+def _unless_worse(before: Affine, after: Affine, costs: list[Array], mask: Array | None, extent: Array) -> Affine:
+    """Return `before` if the cost is clearly worse at `after`. Either way the derivative is that of `after`."""
+    worse = costs[1][0] - costs[0][0] > _WORSE * jnp.abs(costs[0][0])
+    if mask is not None:  # The cost may then be that of the whole image, which the mask is there to overrule.
+        worse = worse & ~too_small(mask, jnp.prod(extent), jnp.inf)
+    return Affine(after.matrix + jax.lax.stop_gradient(jnp.where(worse, before.matrix - after.matrix, 0)))
 
 
 def start_of(stage: Stage, shapes: Shapes, fixed: Volume) -> Any:
@@ -62,6 +73,7 @@ class Run:
         )
         self.history: list[LevelHistory] = []
         self.outcomes: list[Outcome] = []
+        self.last_level: Any = None
 
     def inputs(self, stage: Stage, level: Level, shape: Shapes, filtered: bool, previous: Transform) -> Inputs:
         images = unchanged(self.fixed), unchanged(self.moving)
@@ -88,7 +100,17 @@ class Run:
                 self.observe(self.history[-1])
         if differentiable and geometry.is_traced(inputs):
             params = optimum(shape, params, inputs, start, outcome.penalty)
-        return assemble(params, previous, self.pair.frame, stage.name, grid)
+        transform = assemble(params, previous, self.pair.frame, stage.name, grid)
+        if stage.tentative and isinstance(previous, Affine):
+            # The stage before is compiled already, and with no iterations it gives its cost at any transform.
+            judge_inputs, identity, judge_shape = self.last_level
+            costs = [
+                run_level(_held(judge_inputs.replace(previous=t)), identity, np.int32(0), judge_shape).trace.costs
+                for t in (previous, transform)
+            ]
+            transform = _unless_worse(previous, transform, costs, self.fixed.weights, self.fixed.extent)
+        self.last_level = inputs, start_of(stage, shape, self.fixed), shape
+        return transform
 
 
 def solve_volumes(

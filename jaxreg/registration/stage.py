@@ -116,6 +116,8 @@ class Stage(Struct):
         image_smoothing: θ of the regularising cubic image model, which both images then pass through.
         outside: samples outside the moving image are left out ("ignore"), or compared with "zero".
         normalize: scale intensities to about [0, 1]. False keeps them, as published SSD settings expect.
+        widen_mask: on a level where a small fixed mask holds too little detail to align, use the whole image.
+        tentative: for a linear stage after another: undo it if it makes that one's cost more than 3 % worse.
     """
 
     model: Any
@@ -130,6 +132,8 @@ class Stage(Struct):
     image_smoothing: float | None = None
     outside: Literal["ignore", "zero"] = static(default="ignore")
     normalize: bool = static(default=True)
+    widen_mask: bool = static(default=False)
+    tentative: bool = static(default=False)
 
     def __post_init__(self) -> None:
         model, metric, optimizer = self.model, self.metric, self.optimizer

@@ -21,7 +21,9 @@ from jaxreg.transforms.warping import warp
 _QUANTILE = 0.005
 _QUANTILE_SAMPLES = 8192
 _MARGIN = 0.5
-"""Intensities are clipped this far beyond [0, 1], so that a few extreme voxels cannot dominate."""
+"""Intensities are clipped this far beyond [0, 1]."""
+_EXTREME = 20
+"""A voxel this many ranges away is no measurement, and takes its neighbours' value."""
 
 
 class Layout(NamedTuple):
@@ -121,7 +123,7 @@ def arrange(image: Image, mask: Image | None, layout: Layout, dtype: np.dtype) -
     for new, (old, flip) in enumerate(layout.axes):
         reindex[old, new], reindex[old, -1] = (-1, image.shape[old] - 1) if flip else (1, 0)
     if geometry.is_traced(image.affine):
-        affine = jnp.matmul(image.affine, jnp.asarray(reindex, image.affine.dtype), precision="highest")
+        affine: Any = jnp.matmul(image.affine, jnp.asarray(reindex, image.affine.dtype), precision="highest")
     else:
         affine = np.asarray(image.affine, np.float64) @ reindex
 
@@ -174,7 +176,8 @@ def normalize(volume: Volume) -> Volume:
         weights = jnp.where(finite, jnp.ones((), data.dtype) if weights is None else weights, 0)
     low, high = jax.lax.map(lambda channel: _intensity_range(channel, known, volume.extent), data)
     offset, scale = (x.reshape(-1, *(1,) * len(shape)) for x in (low, high - low))
-    data = jnp.where(known[None], jnp.clip((data - offset) * trees.divide(1.0, scale), -_MARGIN, 1 + _MARGIN), 0)
-    if volume.has_holes:
-        data = jax.lax.cond(jnp.any(within & ~known), _fill, lambda data, known: data, data, known)
+    data = (data - offset) * trees.divide(1.0, scale)
+    known = known & jnp.all(jnp.abs(data) < _EXTREME, 0)
+    data = jnp.where(known[None], jnp.clip(data, -_MARGIN, 1 + _MARGIN), 0)
+    data = jax.lax.cond(jnp.any(within & ~known), _fill, lambda data, known: data, data, known)
     return Volume(data, weights, volume.affine, volume.extent, offset, scale)

@@ -45,8 +45,9 @@ class Regularizer(Struct):
     def __add__(self, other: "Regularizer") -> "Regularizer":
         if not isinstance(other, Regularizer):
             return NotImplemented
-        both_quadratic = isinstance(self, Quadratic) and isinstance(other, Quadratic)
-        return (QuadraticSum if both_quadratic else Sum)((self, other))
+        if isinstance(self, Quadratic) and isinstance(other, Quadratic):
+            return QuadraticSum((self, other))
+        return Sum((self, other))
 
 
 class Quadratic(Regularizer):

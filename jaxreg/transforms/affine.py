@@ -43,7 +43,10 @@ class Affine(Transform):
 
     @classmethod
     def rigid(cls, rotation: Any, offset: Any, center: Any = None) -> "Affine":
-        """Rotate about `center`, then translate. `rotation` is an angle in 2D and a rotation vector in 3D, in radians."""
+        """Rotate about `center`, then translate.
+
+        `rotation` is an angle in 2D and a rotation vector in 3D, in radians.
+        """
         return cls.similarity(rotation, offset, 1.0, center)
 
     @classmethod

@@ -130,7 +130,9 @@ def _bezier_columns(
 
 
 def _hull_bound(windows: Array, degree: int) -> Array:
-    """Bound det J from below: its linear part exactly over the hull of each column's coefficients, the rest by intervals."""
+    """Bound det J from below: its linear part exactly over the hull of each column's coefficients, the rest by
+    intervals.
+    """
     ndim = windows.shape[1]
     columns = jnp.stack(
         [column.reshape(ndim, -1, len(windows)) for column in _bezier_columns(windows, degree, scaled=False)]
@@ -138,12 +140,14 @@ def _hull_bound(windows: Array, degree: int) -> Array:
     low, high = columns.min(2), columns.max(2)
     middle, radius = (low + high) / 2, (high - low) / 2
     minors = jnp.array(cofactors(middle))
-    linear = sum(minors[:, i, None] * columns[:, i] for i in range(ndim)).min(1).sum(0)  # type: ignore[attr-defined]
+    linear = functools.reduce(jnp.add, [minors[:, i, None] * columns[:, i] for i in range(ndim)]).min(1).sum(0)
     return linear - (ndim - 1) * determinant(middle) - _higher_orders(middle, radius)
 
 
 def _determinant_coefficients(windows: Array, degree: int) -> Float[Array, "*powers cell"]:
-    """Return the Bernstein coefficients of det J. Times their binomials, they multiply as those of a power series do."""
+    """Return the Bernstein coefficients of det J. Times their binomials, they multiply as those of a power series
+    do.
+    """
     ndim, dtype, columns = windows.shape[1], windows.dtype, _bezier_columns(windows, degree, scaled=True)
     product = _multiply(columns[-2], columns[-1], _cross)
     if ndim == 3:

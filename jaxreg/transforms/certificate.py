@@ -52,7 +52,9 @@ def summarize(field: Field, bounds: CellBounds) -> Certificate:
 
 
 def _extended(field: Field) -> Field:
-    """Return the same map with cells added until the displacement is constant outwards, so that they cover all space."""
+    """Return the same map with cells added until the displacement is constant outwards, so that they cover all
+    space.
+    """
     reach = field.degree
     padded = jnp.pad(field.coefficients, [(reach, reach)] * field.ndim + [(0, 0)], mode="edge")
     shift = geometry.scaling([1.0] * field.ndim, [-reach] * field.ndim, field.affine.dtype)
@@ -61,7 +63,8 @@ def _extended(field: Field) -> Field:
 
 def chain(first: Certificate, second: Certificate) -> Certificate:
     """Return the certificate of one transform followed by another."""
-    products = jnp.outer(*(jnp.stack([c.lower_bound, c.upper_bound]) for c in (first, second)))
+    own, other = (jnp.stack([c.lower_bound, c.upper_bound]) for c in (first, second))
+    products = jnp.outer(own, other)
     rounding = 4 * jnp.finfo(products.dtype).eps * jnp.abs(products)
     first_is_worse = jnp.isnan(second.location[0]) | (
         ~jnp.isnan(first.location[0]) & (first.lower_bound <= second.lower_bound)
@@ -80,7 +83,7 @@ def can_certify(transform: Transform) -> bool:
 
 def bound_chain(transform: Transform, everywhere: bool, pieces: int = 4) -> Certificate:
     """Bound a chain. After a deformation, points may be anywhere, so later fields are bounded over all space."""
-    certificates = []
+    certificates: list[Certificate] = []
     for part in parts_of(transform):
         if isinstance(part, Affine):
             linear = part.matrix[:-1, :-1]
@@ -127,7 +130,8 @@ def certify(transform: Transform) -> Certificate:
     """
     if not isinstance(transform, Transform) or not can_certify(transform):
         raise TypeError(
-            f"Only affines, B-splines, displacement fields and their chains can be certified, not {type(transform).__name__}. "
+            "Only affines, B-splines, displacement fields and their chains can be certified, not "
+            f"{type(transform).__name__}. "
             "jacobian_determinant samples det J of any transform."
         )
     return _certify(transform)

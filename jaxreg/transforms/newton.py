@@ -19,7 +19,7 @@ class _State(NamedTuple):
     error: Array
     direction: Array
     step: Array
-    count: Array
+    passes: Array
 
 
 def _newton_step(function: Callable[[Array], Array], points: Array, targets: Array) -> tuple[Array, Array]:
@@ -47,11 +47,11 @@ def _iterate(transform: Any, targets: Array) -> Array:
         better = error < old.error
         kept = [jnp.where(better, new, last) for new, last in zip((trial, error, direction), old, strict=False)]
         step = jnp.where(better, jnp.minimum(1, 2 * old.step), old.step / 3)
-        return _State(kept[0], kept[1], kept[2], step, old.count + 1)
+        return _State(kept[0], kept[1], kept[2], step, old.passes + 1)
 
     def moving(state: _State) -> Array:
         unsettled = (state.error > resolution) & (jnp.abs(state.step * state.direction) > resolution)
-        return (state.count == 0) | (jnp.any(unsettled) & (state.count < _ITERATIONS))
+        return (state.passes == 0) | (jnp.any(unsettled) & (state.passes < _ITERATIONS))
 
     ones = jnp.ones_like(start[:, :1])
     state = _State(start, ones * jnp.inf, jnp.zeros_like(start), ones, jnp.int32(0))

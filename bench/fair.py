@@ -1,0 +1,139 @@
+"""The examples of Ueberberg (2014), Tables 4.3 to 4.7, with every optimiser and preconditioner."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.io
+
+import jaxreg
+from bench import common
+from jaxreg import Image, Level, Stage, optim
+from jaxreg.regularizers import Elastic
+
+STOPPING = optim.Stopping(value=1e-3, step=0.1, gradient=np.inf)
+GAUSS_NEWTON = optim.GaussNewton(stopping=STOPPING)
+FIRST_ORDER = optim.Stopping(value=1e-5, step=0.01, gradient=np.inf)
+
+
+class Example(NamedTuple):
+    """`alpha` is the elastic weight, or None for a linear model. `theta` is None for linear interpolation."""
+
+    name: str
+    extent: tuple[float, ...]
+    model: str
+    alpha: float | None
+    theta: float | None
+    thesis: float
+
+    def images(self) -> list[Image]:
+        if len(self.extent) == 3:
+            stored = scipy.io.loadmat(common.data() / "fair" / "brain3D.mat")
+            arrays = [stored[key].reshape(stored["m"].ravel().astype(int), order="F") for key in ("dataR", "dataT")]
+        else:
+            arrays = [
+                jaxreg.load_image(common.data() / "fair" / f"{self.name}-{role}.jpg").data[:, ::-1] for role in "RT"
+            ]
+        affine = np.diag([*np.divide(self.extent, arrays[0].shape), 1])
+        affine[:-1, -1] = affine.diagonal()[:-1] / 2
+        return [Image(array.astype(np.float32), affine) for array in arrays]
+
+    def stage(self, model: str, optimizer: Any, shrinks: list[int], iterations: int = 100) -> Stage:
+        elastic = {"regularizer": Elastic(self.alpha), "constraint": False} if model == "elastic" else {}
+        spline = {} if self.theta is None else {"interpolation": "cubic", "image_smoothing": self.theta}
+        levels = [Level((shrink,) * len(self.extent), iterations, smoothing=0.0) for shrink in shrinks]
+        return Stage(
+            model, "ssd", optimizer, levels, jaxreg.GridSampler(), outside="zero", normalize=False, **spline, **elastic
+        )
+
+    def run(self, optimizer: Any, iterations: int = 100) -> jaxreg.Result:
+        """Register on levels from 8 cells a side. An elastic 2D example starts with an affine fit on the coarsest."""
+        fixed, moving = self.images()
+        shrinks = [1 << k for k in reversed(range((min(fixed.shape) // 8).bit_length()))]
+        stages = [self.stage("affine", GAUSS_NEWTON, shrinks[:1])] * (self.model == "elastic" and fixed.ndim == 2)
+        return jaxreg.register(fixed, moving, [*stages, self.stage(self.model, optimizer, shrinks, iterations)])
+
+    def reduction(self, result: jaxreg.Result) -> float:
+        """Return J(final) / J(identity). As in FAIR, the second includes the energy of undoing the affine fit."""
+        start = float(jaxreg.register(*self.images(), [self.stage("affine", GAUSS_NEWTON, [1], 0)]).history[0].costs[0])
+        if self.alpha is not None:
+            strain = np.asarray(result.transform.parts[-1].matrix)[:-1, :-1] - np.eye(len(self.extent))
+            start += self.alpha / 2 * (np.sum(strain**2) + np.trace(strain) ** 2)
+        return float(np.nanmin(result.history[-1].costs) / start)
+
+    def parameters(self, result: jaxreg.Result) -> list[float]:
+        matrix = np.asarray(result.transform.matrix, np.float64)
+        return (
+            [np.arctan2(matrix[1, 0], matrix[0, 0]), *matrix[:2, 2]]
+            if self.model == "rigid"
+            else matrix[:2].ravel().tolist()
+        )
+
+
+EXAMPLES = {
+    "Hands rigid": Example("hands", (20, 25), "rigid", None, 0.0, 0.34),
+    "Hands elastic": Example("hands", (20, 25), "elastic", 1000.0, 0.01, 0.05),
+    "HNSP affine": Example("HNSP", (2, 1), "affine", None, 0.0, 0.03),
+    "HNSP elastic": Example("HNSP", (2, 1), "elastic", 500.0, 0.01, 0.01),
+    "3D brain": Example("brain", (20, 10, 20), "elastic", 1000.0, None, 0.35),
+}
+
+
+def optimizers(example: Example) -> dict[str, Any]:
+    metric = optim.Natural() if example.alpha is None else optim.Hilbert()
+    found: dict[str, Any] = {"Gauss-Newton": GAUSS_NEWTON, "gradient descent": optim.Descent(metric, FIRST_ORDER)}
+    found |= {
+        f"Nesterov {name}": optim.Nesterov(name, metric, stopping=FIRST_ORDER)
+        for name in ("1983", "general", "constant-1", "constant-2")
+    }
+    found["L-BFGS"] = optim.LBFGS(metric, FIRST_ORDER)
+    return found | (
+        {"Newton": optim.Descent(optim.Newton(), STOPPING), "BFGS": optim.BFGS(metric, FIRST_ORDER)}
+        if example.alpha is None
+        else {}
+    )
+
+
+def cell(example: Example, optimizer: Any) -> str:
+    iterations = 100 if len(example.extent) == 2 else 20
+    result, seconds = common.warm(lambda: example.run(optimizer, iterations))
+    counts = ", ".join(str(int(level.iterations)) for level in result.history if level.model == example.model)
+    text = f"{example.reduction(result):.4f} | {counts} | {seconds:.2f}"
+    print(example.name, example.model, type(optimizer).__name__, text, file=sys.stderr, flush=True)
+    return text
+
+
+def main() -> None:
+    heading, parts = ["reduction", "iterations by level", "warm seconds"], []
+    for title, example in EXAMPLES.items():
+        note = f"**{title}.** The thesis's Gauss-Newton reduction is {example.thesis}."
+        if example.alpha is None:
+            note += (
+                " Ours ends at "
+                f"({', '.join(f'{value:.2f}' for value in example.parameters(example.run(GAUSS_NEWTON)))})."
+            )
+        parts += [
+            note,
+            common.table(
+                ["optimiser", *heading], [[name, cell(example, o)] for name, o in optimizers(example).items()]
+            ),
+        ]
+
+    second_order = (optim.Newton(), optim.Majorizer(), optim.Levenberg(), optim.Marquardt())
+    variants = {f"descent, {type(p).__name__}": optim.Descent(p, STOPPING) for p in second_order}
+    variants |= {
+        f"descent, {type(p).__name__}": optim.Descent(p, FIRST_ORDER)
+        for p in (optim.Jacobi(), optim.GaussianKernel(2.0), optim.Identity())
+    }
+    variants["Nesterov constant-1, Identity"] = optim.Nesterov("constant-1", optim.Identity(), stopping=FIRST_ORDER)
+    rows = [[name, cell(EXAMPLES["Hands elastic"], optimizer)] for name, optimizer in variants.items()]
+    parts += [
+        "**Other preconditioners, on Hands elastic.**",
+        common.table(["optimiser", *heading], rows),
+        f"{common.machine()}.",
+    ]
+    common.publish("papers.md", "fair", "\n\n".join(parts))
+
+
+if __name__ == "__main__":
+    main()

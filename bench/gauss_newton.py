@@ -1,0 +1,111 @@
+"""One affine Gauss-Newton evaluation at the sizes of Rühaak et al. (2017), against two baselines."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.ndimage import map_coordinates
+
+from bench import common
+from jaxreg import metrics
+from jaxreg.registration.moments import affine_sums
+from jaxreg.registration.pyramid import Scaled
+
+SHAPES = [(512,) * 2, (1024,) * 2, (2048,) * 2, (4096,) * 2, (64,) * 3, (128,) * 3, (256,) * 3]
+
+
+def _axes(fixed: Array) -> list[Array]:
+    return [jnp.linspace(-1, 1, n) for n in fixed.shape]
+
+
+def _points(fixed: Array) -> Array:
+    return jnp.stack([*jnp.meshgrid(*_axes(fixed), indexing="ij"), jnp.ones_like(fixed)]).reshape(fixed.ndim + 1, -1)
+
+
+def matrix_free(metric: Any) -> Callable[..., Any]:
+    def evaluate(matrix: Array, fixed: Array, moving: Array, weights: Array) -> Any:
+        image = Scaled(moving[None], None, jnp.array(moving.shape, jnp.float32), (1,) * fixed.ndim)
+        return affine_sums(metric, fixed[None], weights, image, matrix, _axes(fixed), jnp.ones(fixed.ndim))
+
+    return evaluate
+
+
+def autodiff(matrix: Array, fixed: Array, moving: Array, weights: Array) -> Any:
+    """The obvious form, which has no Hessian."""
+
+    def cost(matrix: Array) -> Array:
+        return (
+            jnp.sum((map_coordinates(moving, list(matrix[:-1] @ _points(fixed)), 1, "nearest") - fixed.ravel()) ** 2)
+            / 2
+        )
+
+    return jax.value_and_grad(cost)(matrix)
+
+
+def matrix_based(matrix: Array, fixed: Array, moving: Array, weights: Array) -> Any:
+    """The paper's baseline: it forms the n-by-p Jacobian."""
+    points = _points(fixed)
+    warped, backward = jax.vjp(lambda index: map_coordinates(moving, list(index), 1, "nearest"), matrix[:-1] @ points)
+    jacobian, residual = (
+        (backward(jnp.ones_like(warped))[0][:, None] * points[None]).reshape(-1, fixed.size),
+        warped - fixed.ravel(),
+    )
+    return residual @ residual / 2, jacobian @ residual, jacobian @ jacobian.T
+
+
+FORMS = {
+    "SSD": matrix_free(metrics.SSD()),
+    "NGF": matrix_free(metrics.NGF(0.1, 0.1)),
+    "autodiff": autodiff,
+    "matrix-based": matrix_based,
+}
+
+
+def measure(form: str, shape: tuple[int, ...]) -> tuple[float, float]:
+    """Return the milliseconds and the megabytes of temporaries."""
+    rng, ndim = np.random.default_rng(0), len(shape)
+    matrix = np.eye(ndim + 1, dtype=np.float32)
+    matrix[:-1] = np.c_[np.eye(ndim) + 0.03 * rng.normal(size=(ndim, ndim)), np.ones(ndim)] * shape[0] / 2
+    arguments = jax.device_put((matrix, *rng.random((3, *shape), np.float32)))
+    compiled = jax.jit(FORMS[form]).lower(*arguments).compile()
+    seconds = common.warm(lambda: compiled(*arguments), 2 if form in ("autodiff", "matrix-based") else 5)[1]
+    return 1e3 * seconds, compiled.memory_analysis().temp_size_in_bytes / 1e6
+
+
+def on_one_core() -> list[float]:
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    return [measure(form, SHAPES[-1])[0] for form in ("SSD", "NGF")]
+
+
+def main() -> None:
+    rows = []
+    for shape in SHAPES:
+        found = {form: measure(form, shape) for form in FORMS}
+        ratios = [found[form][0] / found["SSD"][0] for form in ("NGF", "autodiff", "matrix-based")]
+        rows.append(
+            [
+                f"{shape[0]}{'²³'[len(shape) - 2]}",
+                *(f"{ms:.0f} ms, {mb:.0f} MB" for ms, mb in found.values()),
+                *(f"{r:.1f}" for r in ratios),
+            ]
+        )
+    ssd, ngf = (
+        alone / found[form][0]
+        for alone, form in zip(common.in_new_process("gauss_newton", "on_one_core"), FORMS, strict=False)
+    )
+    text = common.table(["size", *FORMS, "NGF / SSD", "autodiff / SSD", "matrix-based / SSD"], rows)
+    cost = 1e6 * found["SSD"][0] / math.prod(SHAPES[-1])
+    text += (
+        f"\n\nAt 256³ SSD takes {cost:.1f} ns a voxel. All cores are {ssd:.1f} times as fast as one for SSD, "
+        f"and {ngf:.1f} times for NGF."
+    )
+    common.publish("papers.md", "gauss-newton", f"{text}\n\n{common.machine()}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,140 @@
+"""First runs, large images, the elastic model, and cohorts."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+
+import jaxreg
+from bench import common, scoreboard
+from jaxreg import cohort
+from jaxreg.api import Job
+from jaxreg.cohort.batch import bucket
+from jaxreg.transforms import Affine
+
+
+def command(*arguments: object, **environment: str) -> float:
+    line = [sys.executable, "-m", "jaxreg", *map(str, arguments)]
+    return common.timed(
+        lambda: subprocess.run(line, check=True, stdout=subprocess.DEVNULL, env=os.environ | environment)
+    )[1]
+
+
+def first_run() -> None:
+    case = common.cases()["lung"]
+    with tempfile.TemporaryDirectory() as folder:
+        for role in ("fixed", "moving"):
+            image = jaxreg.load_image(case[role])
+            jaxreg.save_image(image.replace(data=image.data[:-2, :-3]), f"{folder}/{role}.nii.gz")
+        cache = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        rows = [
+            ["`jaxreg --help`", min(command("--help") for _ in range(3))],
+            [
+                "`jaxreg register` on a cropped lung pair, with an empty cache",
+                command("register", f"{folder}/fixed.nii.gz", f"{folder}/moving.nii.gz", "-o", f"{folder}/a", **cache),
+            ],
+            [
+                "then on the lung pair itself, with that cache",
+                command("register", case["fixed"], case["moving"], "-o", f"{folder}/b", **cache),
+            ],
+        ]
+    common.publish(
+        "benchmarks.md",
+        "first-run",
+        common.table(["whole process", "seconds"], [[name, f"{seconds:.2f}"] for name, seconds in rows]),
+    )
+
+
+def lung_at(shape: tuple[int, ...] | None, model: str) -> list[str]:
+    case = common.cases()["lung"]
+    pair = list(common.images(case).values())
+    for index, image in enumerate(pair if shape else ()):
+        steps = np.divide(image.shape, shape)
+        affine = image.affine @ np.r_[np.c_[np.diag(steps), steps / 2 - 0.5], [[0, 0, 0, 1]]]
+        large = jaxreg.warp(image, Affine.identity(3), jaxreg.Image(np.broadcast_to(0, shape), affine))
+        pair[index] = large.replace(data=np.asarray(large.data).astype(np.int16))
+        del large
+    result, seconds = common.warm(lambda: jaxreg.register(*pair, model))
+    figures = [f"{seconds:.1f}", f"{1e9 * seconds / pair[0].data.size:.0f}", f"{common.peak_gigabytes():.1f}"]
+    return [
+        model,
+        "×".join(map(str, pair[0].shape)),
+        f"{common.accuracy(case, result.transform):.2f}",
+        *figures,
+        f"{result.min_jacobian:.3f}",
+    ]
+
+
+def sizes() -> None:
+    rows = [
+        common.in_new_process("scale", "lung_at", *run)
+        for run in ((None, "bspline"), ((512, 512, 300), "bspline"), (None, "elastic"))
+    ]
+    heading = ["model", "lung at", "error (mm)", "warm seconds", "ns a voxel", "peak memory (GB)", "proved least det J"]
+    common.publish("benchmarks.md", "sizes", common.table(heading, rows))
+
+
+def cohort_of(count: int) -> list[float]:
+    cases = scoreboard.members("hippocampus, mean of 16")
+    subjects = [cohort.Subject(f"s{n}", cases[0]["fixed"], cases[n % len(cases)]["moving"]) for n in range(count)]
+    with tempfile.TemporaryDirectory() as folder:
+        cohort.register_cohort(subjects[:2], f"{folder}/warm-up")
+        rows, seconds = common.timed(lambda: cohort.register_cohort(subjects, f"{folder}/out"))
+    assert all(row["status"] == "ok" for row in rows)
+    return [seconds, common.peak_gigabytes()]
+
+
+def sharpness(image: jaxreg.Image) -> float:
+    return float(np.linalg.norm(np.gradient(image.data), axis=0)[4:-4, 4:-4, 4:-4].mean())
+
+
+def cohorts() -> None:
+    loaded = [common.images(case) for case in scoreboard.members("hippocampus, mean of 16")]
+    fixed, movings = loaded[0]["fixed"], [one["moving"] for one in loaded]
+    buckets = {bucket(job, job.plan("bspline")) for job in (Job.of(fixed, moving) for moving in movings)}
+    calls = {"a loop over `register`": lambda: [jaxreg.register(fixed, moving) for moving in movings]}
+    calls |= {
+        f"`strategy={name!r}`": lambda name=name: jaxreg.register_batch(fixed, movings, strategy=name)
+        for name in ("threads", "vmap")
+    }
+    rows = [[name, f"{common.warm(call)[1] / len(movings):.3f}"] for name, call in calls.items()]
+    (few, few_memory), (many, many_memory) = (common.in_new_process("scale", "cohort_of", count) for count in (20, 200))
+
+    template, average = (
+        cohort.build_template(movings[:8], iterations=2),
+        cohort.build_template(movings[:8], "affine", iterations=2),
+    )
+    points = jaxreg.evaluation.measures.spread_over(template.image)
+    moves = np.array([result.transform(points) for result in template.results]) - points
+    volume = jaxreg.load_image(common.data() / "series/fmri_moved.nii.gz")
+    volume = volume.replace(data=volume.data[..., 0])
+    centre, rng = volume.affine[:3] @ np.r_[(np.array(volume.shape) - 1) / 2, 1], np.random.default_rng(0)
+    truths = [Affine.rigid(rng.normal(0, 0.02, 3), rng.normal(0, 1.5, 3), centre) for _ in range(8)]
+    series = volume.replace(
+        data=np.stack(
+            [jaxreg.warp(volume, t.inverse(), volume, interpolation="cubic", fill=np.nan).data for t in truths], -1
+        )
+    )
+    brain = np.argwhere(volume.data > volume.data.mean()) @ volume.affine[:3, :3].T + volume.affine[:3, 3]
+    found = cohort.correct_motion(series, volume).results
+    worst = max(
+        float(jaxreg.evaluation.landmark_error(r.transform, brain, t(brain)).mean())
+        for r, t in zip(found, truths, strict=True)
+    )
+    text = f"""{common.table([f"16 hippocampus pairs, in {len(buckets)} bucket", "warm seconds a pair"], rows)}
+
+- A cohort of 200 such files takes {many:.0f} s and {many_memory:.2f} GB; one of 20 takes {few:.1f} s and
+  {few_memory:.2f} GB.
+- The template of 8 of them has {sharpness(template.image) / sharpness(average.image):.2f} times the mean gradient of
+  their affine average.
+  Their mean displacement is {np.linalg.norm(moves.mean(0), axis=1).mean():.2f} mm, where each one's is
+  {np.linalg.norm(moves, axis=2).mean():.1f} mm.
+- Of 8 known rigid motions of a real fMRI volume, the worst is recovered to {worst / volume.spacing.min():.3f} voxel."""
+    common.publish("benchmarks.md", "cohorts", text)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["first_run", "sizes", "cohorts"]:
+        {"first_run": first_run, "sizes": sizes, "cohorts": cohorts}[part]()

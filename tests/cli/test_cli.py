@@ -1,0 +1,120 @@
+import csv
+import json
+import re
+import subprocess
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import jaxreg
+from jaxreg.cli import main
+from tests import support
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Return a function that runs a command among some images, and gives its exit code and output."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("warnings.showwarning", None)
+    for name, image in zip(("f.nii", "m.nii"), support.pair(2, support.wave), strict=True):
+        jaxreg.save_image(image, name)
+
+    def call(command):
+        with pytest.raises(SystemExit) as exit:
+            main(command.split())
+        return exit.value.code or 0, *capsys.readouterr()
+
+    return call
+
+
+def test_help_does_not_load_jax():
+    script = (
+        "import sys, jaxreg.cli; assert not {'jax', 'numpy'} & set(sys.modules); jaxreg.cli.main(['register', "
+        "'--help'])"
+    )
+    assert (
+        "--fixed-mask"
+        in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    )
+
+
+def test_demo_recovers_its_deformation(run):
+    code, out, _ = run("demo -o demo")
+    before, after = map(float, re.search(r"([\d.]+) mm before, ([\d.]+) mm after", out).groups())
+    assert code == 0
+    assert before > 5 and after < 0.5
+
+
+def test_register_then_warp_points_and_convert(run, tmp_path):
+    assert run("register f.nii m.nii -o out")[0] == 0
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        "warped.nii.gz",
+        "transform.npz",
+        "report.json",
+        "report.png",
+    }
+    report = json.loads((tmp_path / "out/report.json").read_text())
+    assert (
+        report["status"] == "ok" and report["similarity"] > report["similarity_before"] and report["min_jacobian"] > 0
+    )
+
+    assert run("convert out/transform.npz -o t.h5")[0] == run("warp m.nii t.h5 --like f.nii -o w.nii")[0] == 0
+    np.testing.assert_allclose(jaxreg.load_image("w.nii").data, jaxreg.load_image("out/warped.nii.gz").data, atol=1e-4)
+    assert "residual" in run("warp f.nii out/transform.npz --like m.nii --inverse -o back.nii")[2]
+    assert np.abs(jaxreg.load_image("back.nii").data - jaxreg.load_image("m.nii").data).mean() < 0.005
+
+    jaxreg.io.save_points(support.points(2), "p.csv")
+    run("points p.csv out/transform.npz --from fixed --to moving -o q.txt")
+    run("points q.txt out/transform.npz --from moving --to fixed -o r.csv")
+    assert np.abs(jaxreg.io.load_points("q.txt").coordinates - support.wave(support.points(2))).mean() < 0.3
+    np.testing.assert_allclose(jaxreg.io.load_points("r.csv"), support.points(2), atol=1e-3)
+    assert run("register f.nii m.nii -o again --model rigid --initial t.h5 --landmarks p.csv q.txt")[0] == 0
+
+
+def test_cohort_exit_code_and_template(run, tmp_path):
+    (tmp_path / "t.csv").write_text("subject;moving\ngood;m.nii\nlost;absent.nii\n")
+    code, _, error = run("cohort f.nii --table t.csv -o out --model rigid")
+    assert code == 1 and "1 of 2 failed (lost)" in error
+    assert run("template f.nii m.nii -o group --model rigid --iterations 1")[0] == 0
+    assert sorted(path.name for path in (tmp_path / "group").rglob("*.n*")) == ["f.npz", "m.npz", "template.nii.gz"]
+
+
+def test_motion_keeps_the_repetition_time(run, tmp_path):
+    frames = [support.image(3, support.linear(3, (0, 0, 0), (0, 0, -n))).data for n in range(2)]
+    series = nib.Nifti1Image(np.stack(frames, -1), support.image(3).affine)
+    series.header["pixdim"][4] = 2.5
+    nib.save(series, "s.nii")
+    assert run("motion s.nii -o out --reference 0")[0] == 0
+    with (tmp_path / "out/motion.csv").open() as file:
+        assert [float(row["trans_z"]) for row in csv.DictReader(file)] == pytest.approx([0, 1], abs=0.1)
+    assert nib.load("out/corrected.nii.gz").header.get_zooms()[3] == 2.5
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("register f.nii absent.nii -o out", "absent.nii: no such file"),
+        ("register f.nii notes.txt -o out", "notes.txt cannot be read as an image"),
+        ("register f.nii flat.nii -o out", "flat.nii) is constant"),
+        ("register f.nii m.nii -o out --fixed-mask flat.nii", "flat.nii) is empty"),
+        ("register f.nii m.nii -o out --model rigd", "Did you mean 'rigid'"),
+        ("register f.nii m.nii -o out --metrc mi", "--metric"),
+        ("register f.nii m.nii -o notes.txt", "is a file"),
+        ("register f.nii warped.nii.gz -o .", "also an input"),
+        ("warp m.nii notes.txt --like f.nii -o ./f.nii", "also an input"),
+        ("warp m.nii notes.txt --like f.nii -o w.nii", "notes.txt cannot be read as a transform"),
+        ("cohort f.nii m.nii -o out --optimizer adam", "Unknown optimizer"),
+        ("motion f.nii -o out", "must be a 4D image"),
+    ],
+)
+def test_a_mistake_is_one_line_and_writes_nothing(run, tmp_path, command, message):
+    (tmp_path / "notes.txt").write_text("hello")
+    jaxreg.save_image(support.image(2), "warped.nii.gz")
+    jaxreg.save_image(support.image(2).replace(data=np.zeros(support.SHAPES[2])), "flat.nii")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    code, _, error = run(command)
+    assert code != 0
+    assert message in error and error.count("\n") == 1
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -1,0 +1,181 @@
+import csv
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxreg
+from jaxreg.cohort import Subject, outputs, read_subjects, register_cohort
+from jaxreg.cohort.subjects import folders_for, names_for
+from tests import support
+
+
+@pytest.fixture
+def scans(tmp_path):
+    """Write a fixed image, and return a function that writes so many moving ones with one file name."""
+    jaxreg.save_image(support.image(2), tmp_path / "atlas.nii")
+
+    def write(count):
+        paths = [tmp_path / f"s{n:02}" / "t1.nii.gz" for n in range(count)]
+        for n, path in enumerate(paths):
+            jaxreg.save_image(support.image(2, support.linear(2, shift=(n / 10, 1, 0)), shape=(50 + n % 9, 55)), path)
+        return paths
+
+    return write
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def test_bad_subjects_are_reported_and_a_rerun_redoes_only_what_changed(tmp_path, scans):
+    paths, out = scans(5), tmp_path / "out"
+    paths[1].write_bytes(paths[1].read_bytes()[:900])
+    jaxreg.save_image(support.image(2).replace(data=np.random.default_rng(0).random(support.SHAPES[2])), paths[2])
+
+    def run(**settings):
+        rows = register_cohort(
+            [*paths, tmp_path / "absent.nii"], out, "rigid", fixed=tmp_path / "atlas.nii", **settings
+        )
+        return rows, {path.parent.name: path.stat().st_mtime_ns for path in out.glob("*/report.json")}
+
+    rows, first = run()
+    assert [row["status"] for row in rows] == ["ok", "bad-input", "poor-match", "ok", "ok", "bad-input"]
+    assert "t1.nii.gz cannot be read" in rows[1]["cause"]
+    page = (out / "report.html").read_text()
+    assert page.index("s02_t1") < page.index("s00_t1")
+
+    shutil.copy(paths[0], paths[3])
+    paths[0].touch()
+    (out / "s04_t1" / "warped.nii.gz").unlink()
+    (out / "s03_t1" / "notes.txt").write_text("mine")
+    second = run()[1]
+    assert {name for name in first if first[name] != second[name]} == {"s03_t1", "s04_t1"}
+    assert (out / "s03_t1" / "notes.txt").read_text() == "mine"
+    assert all(stamp != second[name] for name, stamp in run(stiffness=2)[1].items())
+
+
+def test_names_stay_text_and_inside_and_outliers_are_flagged(tmp_path, scans):
+    paths, atlas, labels = scans(5), tmp_path / "atlas.nii", tmp_path / "labels.nii"
+    noisy = support.image(2)
+    jaxreg.save_image(noisy.replace(data=(noisy.data > 0.5).astype(np.uint8)), labels)
+    jaxreg.save_image(noisy.replace(data=noisy.data + np.random.default_rng(0).normal(0, 0.2, noisy.shape)), paths[4])
+    names = ["../../escape", "=1+1", "<script>alert(1)</script>", "summary.csv", "noisy"]
+    subjects = [Subject(name, atlas, path) for name, path in zip(names, paths, strict=True)]
+    before = set(tmp_path.iterdir())
+    rows = register_cohort(
+        [*subjects, Subject("self", atlas, atlas, None, None, labels, labels)], tmp_path / "a" / "out", "rigid"
+    )
+    assert set(tmp_path.iterdir()) - before == {tmp_path / "a"} and len(list((tmp_path / "a").iterdir())) == 1
+    assert [row["subject"] for row in rows if "similarity" in row["flags"]] == ["noisy"]
+    assert rows[-1]["dice"] == 1
+    with (tmp_path / "a/out/summary.csv").open() as file:
+        assert [row["subject"] for row in csv.DictReader(file)][:2] == ["../../escape", "'=1+1"]
+    assert "<script>" not in (tmp_path / "a/out/report.html").read_text()
+
+
+def test_a_killed_run_resumes_to_the_same_outputs(tmp_path, scans):
+    command = [sys.executable, "-m", "jaxreg", "cohort", tmp_path / "atlas.nii", *scans(24), "--model", "rigid", "-o"]
+    subprocess.run([*command, tmp_path / "whole"], check=True)
+    with subprocess.Popen([*command, tmp_path / "killed"]) as process:
+        wait_until(lambda: len(list(tmp_path.glob("killed/s*/report.json"))) >= 3)
+        process.kill()
+    whole, partial = contents(tmp_path / "whole"), contents(tmp_path / "killed")
+    assert "summary.csv" not in partial
+    assert all(whole[name] == data for name, data in partial.items() if not name.startswith("."))
+    subprocess.run([*command, tmp_path / "killed"], check=True)
+    assert contents(tmp_path / "killed") == whole
+
+
+def test_a_dask_cluster_survives_a_killed_worker(tmp_path, scans):
+    distributed = pytest.importorskip("distributed")
+    paths, out = scans(24), tmp_path / "out"
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            wait_until(lambda: list(out.glob("s*/report.json")))
+            os.kill(victim, signal.SIGTERM if sys.platform == "win32" else signal.SIGKILL)
+            done_at_kill.append(len(list(out.glob("s*/report.json"))))
+
+        killer = threading.Thread(target=kill)
+        killer.start()
+        rows = register_cohort(paths, out, "rigid", fixed=tmp_path / "atlas.nii", client=client)
+        killer.join()
+    assert done_at_kill[0] < len(paths)
+    assert [row["status"] for row in rows] == ["ok"] * len(paths)
+    assert not list(out.glob(".*"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+def test_tables_as_people_save_them(tmp_path, encoding, delimiter):
+    lines = ["Study 7", "", "Subject|MOVING| Fixed Mask |age", "007|a/é.nii||31", "|||", '"Zoë, B"|b.nii|m.nii']
+    (tmp_path / "t.csv").write_bytes("\r\n".join(lines).replace("|", delimiter).encode(encoding))
+    expected = [
+        Subject("007", "f.nii", tmp_path / "a/é.nii"),
+        Subject("Zoë, B", "f.nii", tmp_path / "b.nii", tmp_path / "m.nii"),
+    ]
+    assert read_subjects(tmp_path / "t.csv", "f.nii") == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\n1,2", "'moving' column"),
+        ("fixed,moving\nf.nii,", "line 2 names no moving"),
+        ("fixed,moving,fixd_mask\na,b,c", "Did you mean 'fixed_mask'"),
+    ],
+)
+def test_bad_tables(tmp_path, text, message):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_subjects(tmp_path / "t.csv")
+
+
+@given(st.lists(st.text("aA./\\ -é\0", max_size=5), unique=True))
+def test_folders_are_distinct_single_names(names):
+    folders = folders_for(names)
+    assert len({folder.casefold() for folder in folders}) == len(names)
+    assert all(
+        Path(folder).name == folder and folder[0] != "." and "\\" not in folder and "\0" not in folder
+        for folder in folders
+    )
+
+
+def test_names_for_files():
+    assert names_for(["/a/x/t1.nii.gz", "/b/x/t1.nii", "/c/t2.mha", "/c/t2.nii"]) == ["a_x_t1", "b_x_t1", "t2", "t2-2"]
+
+
+def test_version_1_reports_keep_opening_and_newer_ones_are_refused(tmp_path):
+    report = outputs.read_report(Path(__file__).parent / "data" / "subject-v1")
+    assert (report["status"], report["files"]) == ("ok", ["thumbnail.png", "transform.npz", "warped.nii.gz"])
+    (tmp_path / "report.json").write_text(json.dumps(report | {"version": 2}))
+    with pytest.raises(ValueError, match="Upgrade"):
+        outputs.read_report(tmp_path)

@@ -1,0 +1,46 @@
+import os
+import tempfile
+from pathlib import Path
+
+# Set before JAX starts. Test processes, and the commands that they run, share one compile cache.
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / f"jaxreg-tests-{Path.home().name}")
+)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("JAXREG_DATA")
+    if not folder:
+        pytest.skip("needs real scans: set JAXREG_DATA to their folder")
+    return Path(folder)
+
+
+@pytest.fixture
+def compilations():
+    """The list of what XLA is asked to compile during a test."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,177 @@
+import gzip
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import jaxreg
+from jaxreg import Image
+from jaxreg.io.files import atomic
+from jaxreg.io.images import as_image
+from tests import support
+
+sitk = pytest.importorskip("SimpleITK")
+VOLUME = support.image(3)
+
+
+def assert_same(image, expected, tolerance=1e-4):
+    np.testing.assert_allclose(image.affine, expected.affine, atol=tolerance)
+    np.testing.assert_allclose(image.data, expected.data, atol=1e-4)
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz", ".mgz", ".img", ".mha", ".mhd", ".nrrd", ".nhdr"])
+def test_round_trip_and_itk_agrees(tmp_path, suffix):
+    jaxreg.save_image(VOLUME, path := tmp_path / f"a{suffix}")
+    assert_same(jaxreg.load_image(path), VOLUME)
+    if suffix != ".mgz":
+        other = sitk.ReadImage(path)
+        np.testing.assert_allclose(
+            other.TransformIndexToPhysicalPoint((3, 9, 7)), (VOLUME.affine @ [3, 9, 7, 1])[:3] * [-1, -1, 1], atol=1e-4
+        )
+        assert other.GetPixel(13, 19, 7) == VOLUME.data[13, 19, 7]
+        assert_same(as_image(other, "image"), VOLUME)
+
+
+def test_saved_forms_agree(tmp_path):
+    jaxreg.save_image(VOLUME, tmp_path / "a.nii")
+    header = nib.load(tmp_path / "a.nii").header
+    np.testing.assert_allclose(header.get_qform(), header.get_sform(), atol=1e-4)
+    assert (header["qform_code"], header["sform_code"], header.get_xyzt_units()[0]) == (1, 1, "mm")
+
+
+@pytest.mark.parametrize(
+    ("suffix", "extra"), [(".png", ()), (".png", (3,)), (".tif", (3,)), (".nii", (3,)), (".nii", ()), (".mha", ())]
+)
+def test_2d_and_colour(tmp_path, suffix, extra):
+    image = Image(np.random.default_rng(0).integers(0, 255, (7, 9, *extra), np.uint8), np.diag([-1, -1, 1]))
+    jaxreg.save_image(image, tmp_path / f"a{suffix}")
+    assert_same(jaxreg.load_image(tmp_path / f"a{suffix}"), image)
+
+
+def test_a_slice_is_2d_and_is_saved_in_its_place(tmp_path):
+    nib.save(nib.Nifti1Image(VOLUME.data[:, :, 5:6], VOLUME.affine), tmp_path / "a.nii")
+    flat = jaxreg.load_image(tmp_path / "a.nii")
+    jaxreg.save_image(jaxreg.warp(flat, np.eye(3), flat), tmp_path / "b.nii")
+    assert flat.ndim == 2
+    np.testing.assert_allclose(nib.load(tmp_path / "b.nii").affine, VOLUME.affine, atol=1e-4)
+    np.testing.assert_allclose(nib.load(tmp_path / "b.nii").get_fdata(), VOLUME.data[:, :, 5:6], atol=1e-4)
+
+
+def header_variant(name):
+    scale = {"metres": 1e-3, "microns": 1e3}.get(name, 1)
+    affine = np.diag([scale, scale, scale, 1]) @ VOLUME.affine
+    data = VOLUME.data[..., None] if name == "trailing axis" else VOLUME.data
+    kind = nib.Nifti2Image if name == "NIfTI-2" else nib.Nifti1Image
+    image = kind(data, affine, nib.Nifti1Header(endianness=">") if name == "big-endian" else None)
+    image.header.set_xyzt_units({"metres": "meter", "microns": "micron"}.get(name, "mm"))
+    if name == "qform only":
+        image.set_qform(affine, 1)
+        image.set_sform(None, 0)
+    if name == "scale slope":
+        image.set_data_dtype(np.int16)
+    return image
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "name", ["NIfTI-2", "metres", "microns", "trailing axis", "big-endian", "qform only", "scale slope"]
+)
+def test_header_variants(tmp_path, name):
+    nib.save(header_variant(name), tmp_path / "a.nii")
+    assert_same(jaxreg.load_image(tmp_path / "a.nii"), VOLUME)
+    assert_same(as_image(nib.load(tmp_path / "a.nii"), "image"), VOLUME)
+
+
+def test_warns_of_no_orientation_and_where_itk_differs(tmp_path):
+    nib.save(nib.Nifti1Image(VOLUME.data, None), tmp_path / "none.nii")
+    nib.save(nib.AnalyzeImage(VOLUME.data, np.eye(4)), tmp_path / "old.img")
+    both = nib.Nifti1Image(VOLUME.data, VOLUME.affine)
+    both.header.set_qform(np.diag([*VOLUME.spacing, 1]), 1)
+    nib.save(both, tmp_path / "both.nii")
+    for name, message in {
+        "none.nii": "no orientation.*L, A, S",
+        "old.img": "no orientation",
+        "both.nii": "sform was used",
+    }.items():
+        with pytest.warns(UserWarning, match=f"{name}.*{message}"):
+            jaxreg.load_image(tmp_path / name)
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz", ".mgz", ".mha", ".nrrd", ".png", ".jpg"])
+@pytest.mark.parametrize("kept", [0, 0.6])
+def test_truncated_files_are_refused_by_name(tmp_path, suffix, kept):
+    path, picture = tmp_path / f"cut{suffix}", support.image(2)
+    jaxreg.save_image(picture.replace(data=255 * picture.data) if suffix in (".png", ".jpg") else VOLUME, path)
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(ValueError, match=f"cut{suffix} cannot be read as an image"):
+        jaxreg.load_image(path)
+
+
+@pytest.mark.parametrize(("side", "message"), [(30_000, "over the limit"), (1000, "truncated")])
+def test_size_is_checked_from_the_header(tmp_path, side, message):
+    header = nib.Nifti1Header()
+    header.set_data_shape((side,) * 3)
+    (tmp_path / "a.nii.gz").write_bytes(gzip.compress(header.binaryblock + bytes(100)))
+    with pytest.raises(ValueError, match=message):
+        jaxreg.load_image(tmp_path / "a.nii.gz")
+
+
+def test_a_missing_extra_gives_its_command(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "SimpleITK", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[formats\]"):
+        jaxreg.save_image(VOLUME, tmp_path / "a.mha")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path):
+    (path := tmp_path / "a.txt").write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic(path) as scratch:
+        scratch.write_text("new")
+        raise KeyboardInterrupt
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_dicom_series_with_a_tilt_and_with_a_gap(tmp_path):
+    values, writer = np.arange(4 * 5 * 6, dtype=np.int16).reshape(4, 5, 6), sitk.ImageFileWriter()
+    writer.KeepOriginalImageUIDOn()
+    for k, plane in enumerate(values):
+        picture = sitk.GetImageFromArray(plane)
+        tags = {
+            "0008|0060": "CT",
+            "0020|000e": "1.2.3",
+            "0020|0032": f"10\\{k / 2}\\{3 * k}",
+            "0020|0037": "1\\0\\0\\0\\1\\0",
+        }
+        for tag, value in tags.items():
+            picture.SetMetaData(tag, value)
+        writer.SetFileName(str(tmp_path / f"{9 - k}.dcm"))
+        writer.Execute(picture)
+    series = jaxreg.load_image(tmp_path)
+    assert_same(series, Image(values.T, [[-1, 0, 0, -10], [0, -1, -0.5, 0], [0, 0, 3, 0], [0, 0, 0, 1]]))
+    (tmp_path / "8.dcm").unlink()
+    with pytest.raises(ValueError, match="slice may be missing"):
+        jaxreg.load_image(tmp_path)
+
+
+def test_ants_images(tmp_path):
+    ants = pytest.importorskip("ants")
+    jaxreg.save_image(VOLUME, tmp_path / "a.nii")
+    assert_same(as_image(ants.image_read(str(tmp_path / "a.nii")), "image"), VOLUME)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_real_files(data):
+    folders = [data / "formats" / name for name in ("nibabel", "nrrd", "metaimage")]
+    paths = [path for folder in folders for path in folder.iterdir() if path.name.endswith(jaxreg.io.images.SUFFIXES)]
+    paths = [path for path in paths if path.name not in ("BallBinary30x30x30_bz2.nrrd", "test_simple4d_raw.nrrd")]
+    assert len(paths) > 12
+    for path in [
+        *paths,
+        data / "formats/dicom/itkelastix_series",
+        data / "formats/dicom/pydicom_CT5N",
+        data / "fair/hands-R.jpg",
+    ]:
+        assert jaxreg.load_image(path).ndim in (2, 3)
+    with pytest.raises(ValueError, match="mosaic"):
+        jaxreg.load_image(data / "formats/dicom/siemens_mosaic")

@@ -1,0 +1,61 @@
+import base64
+import io
+import re
+
+import numpy as np
+import pytest
+
+import jaxreg
+from jaxreg import plot
+from tests import support
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+
+
+def pictures(figure):
+    return [np.ma.filled(axis.images[0].get_array(), np.nan) for axis in figure.axes if axis.images]
+
+
+@pytest.mark.parametrize("turn", [(0, 0, 0), (1.3, 0.4, 2.5)])
+def test_views_put_a_marker_on_the_side_that_the_labels_name(turn):
+    affine = support.oblique((40, 30, 20), turn)
+    offset = support.world((40, 30, 20), affine) - support.CENTRE
+    marked = jaxreg.Image(np.all(offset > -3, -1) * 1.0, affine)  # The right, anterior, superior corner.
+    figure = plot.views(marked)
+    for axis, picture, sides in zip(figure.axes, pictures(figure), ["RLAP", "RLSI", "APSI"], strict=True):
+        rows, columns = np.nonzero(picture > 0.5)
+        assert rows.mean() < 0.45 * picture.shape[0] and columns.mean() < 0.45 * picture.shape[1]
+        assert "".join(text.get_text() for text in axis.texts) == sides
+
+
+@pytest.mark.parametrize("mode", ["overlay", "checkerboard", "edges", "difference"])
+def test_after_the_true_transform_it_looks_like_the_image_against_itself(mode):
+    fixed, moving = support.pair(2, support.linear(2))
+    (before, after), (ideal,) = (
+        pictures(plot.compare(fixed, moving, support.linear(2), mode=mode)),
+        pictures(plot.compare(fixed, fixed, mode=mode)),
+    )
+    assert np.nanmean(np.abs(after - ideal)) < 0.25 * np.nanmean(np.abs(before - ideal))
+
+
+def test_jacobian_and_grid():
+    like = support.image(3)
+    assert np.nanmean(pictures(plot.jacobian(support.linear(3, stretch=1.1), like))[0]) == pytest.approx(
+        3 * np.log(1.1), abs=1e-3
+    )
+    lines = [
+        plot.grid(t, like).axes[0].lines[3].get_ydata()
+        for t in (support.random_field(3, amplitude=0), support.random_field(3))
+    ]
+    assert np.ptp(lines[0]) < 1e-3 < 1 < np.ptp(lines[1])
+
+
+def test_convergence_and_notebook_display():
+    result = jaxreg.register(*support.pair(2, support.wave), "rigid")
+    figure = plot.convergence({"a": result, "b": result})
+    assert len(figure.axes) == len(result.history)
+    assert figure.axes[-1].lines[1].get_ydata()[0] == result.history[-1].costs[0]
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert "ok: rigid" in result._repr_html_()
+    encoded = re.search(r'base64,([^"]+)', support.image(3)._repr_html_())[1]
+    assert pyplot.imread(io.BytesIO(base64.b64decode(encoded))).max() > 0.9

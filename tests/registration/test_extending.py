@@ -1,0 +1,47 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxreg
+from jaxreg import Level, Stage
+from tests import support
+
+
+class Swirl(jaxreg.transforms.Transform):
+    angle: float
+    shift: jnp.ndarray
+
+    def __call__(self, points):
+        x, y = points[..., 0] - 12, points[..., 1] + 20
+        turn = self.angle * jnp.exp(-(x**2 + y**2) / 900)
+        cos, sin = jnp.cos(turn), jnp.sin(turn)
+        return jnp.stack([cos * x - sin * y + 12 + self.shift[0], sin * x + cos * y - 20 + self.shift[1]], -1)
+
+
+class Sideways(jaxreg.regularizers.Regularizer):
+    """Forbids motion along the grid's first axis."""
+
+    weight: float = 10.0
+
+    def energy(self, field, spacing):
+        return self.weight * jnp.mean(field[0] ** 2)
+
+
+@pytest.mark.parametrize("optimizer", ["gauss-newton", "fpsgd"])
+def test_a_users_transform(optimizer):
+    fixed, moving = support.pair(2, Swirl(0.25, np.array([1.0, -2.0])))
+    stage = Stage(Swirl(0.0, np.zeros(2)), "ssd", optimizer, [Level(1, 200)])
+    (result,) = jaxreg.register_batch(fixed, [moving], [stage], strategy="vmap")
+    assert result.ok
+    assert result.transform.parts[0].angle == pytest.approx(0.25, abs=0.01)
+    assert result.min_jacobian == pytest.approx(1, abs=1e-3)
+
+
+def test_a_users_regularizer():
+    fixed, moving = support.pair(2, support.wave)
+    stage = Stage("bspline", levels=[Level(1, 200)], regularizer=Sideways() + jaxreg.regularizers.Bending())
+    points = support.points(2)
+    moves = (jaxreg.register(fixed, moving, [stage]).transform(points) - points) @ support.rotation(
+        (0, 0, 0.2), 2
+    ).astype(np.float32)
+    assert np.abs(moves[:, 0]).mean() < 0.05 * np.abs(moves[:, 1]).mean()

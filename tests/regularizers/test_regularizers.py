@@ -1,0 +1,55 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxreg.regularizers import Bending, Elastic, Membrane
+from tests import support
+
+pytestmark = pytest.mark.usefixtures("x64")
+SPACING = np.array([0.7, 1.1, 2.0])
+ALL = [Membrane(2.0), Bending(0.5), Elastic(1.5, 1.0, 2.0), Membrane(0.1) + Bending(3.0)]
+
+
+def grid(shape):
+    return np.indices(shape) * SPACING[: len(shape)].reshape(-1, *(1,) * len(shape))
+
+
+def test_energies_of_polynomials():
+    x, spacing = grid((60, 60, 60)), jnp.asarray(SPACING)
+    matrix = np.random.default_rng(0).normal(size=(3, 3))
+    linear, edge = jnp.asarray(np.tensordot(matrix, x, 1)), 59 / 60
+    assert Membrane().energy(linear, spacing) == pytest.approx(edge * np.sum(matrix**2) / 2)
+    assert Elastic(1, 2, 3).energy(linear, spacing) == pytest.approx(
+        edge * np.sum(matrix**2) + edge**3 * 5 * np.trace(matrix) ** 2 / 2
+    )
+    assert Bending().energy(linear, spacing) == pytest.approx(0, abs=1e-9)
+    curved = jnp.asarray(np.stack([x[0] ** 2, x[1] * x[2], 0 * x[0]]))
+    assert Bending().energy(curved, spacing) == pytest.approx((4 * 58 / 60 + 2 * edge**2) / 2)
+
+
+@pytest.mark.parametrize("shape", [(9, 12), (7, 6, 8)])
+@pytest.mark.parametrize("regularizer", ALL, ids=repr)
+def test_operator_is_the_gradient_and_inverse_inverts_it(regularizer, shape):
+    rng, spacing = np.random.default_rng(0), jnp.asarray(SPACING[: len(shape)])
+    field, direction = rng.normal(size=(2, len(shape), *shape))
+    force = jax.jit(regularizer.operator)(field, spacing)
+    assert support.taylor_order(
+        jax.jit(lambda u: regularizer.energy(u, spacing)), force, field, direction
+    ) == pytest.approx(2, abs=0.01)
+    back = jax.jit(lambda v: regularizer.inverse(v, spacing, 1e-4, tolerance=1e-11))(force + 1e-4 * field)
+    np.testing.assert_allclose(back, field, atol=1e-6)
+
+
+def test_one_cosine_transform_inverts_a_membrane():
+    field, spacing = jnp.asarray(np.random.default_rng(0).normal(size=(2, 9, 12))), jnp.asarray(SPACING[:2])
+    np.testing.assert_allclose(
+        Membrane().cosine_inverse(Membrane().operator(field, spacing) + 1e-3 * field, spacing, 1e-3), field, atol=1e-9
+    )
+
+
+def test_energy_is_differentiable_in_its_weight():
+    field, spacing = jnp.asarray(grid((5, 6))) ** 2, jnp.asarray(SPACING[:2])
+    assert jax.grad(lambda w: (Membrane(w) + Bending()).energy(field, spacing))(3.0) == pytest.approx(
+        Membrane().energy(field, spacing)
+    )

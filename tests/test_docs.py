@@ -1,0 +1,77 @@
+"""The manual's code and the notebooks run, and the generated reference is current."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxreg
+from examples.mind import MIND
+from jaxreg.cli import main
+from tests import support
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?<!<!-- needs a cluster -->\n)```(python|console)\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def test_code_runs(page, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("warnings.showwarning", None)
+    fixed, moving = support.pair(2, support.wave)
+    images = {
+        "fixed": fixed,
+        "moving": moving,
+        "atlas": fixed,
+        "labels": moving.replace(data=np.uint8(3 * moving.data)),
+    }
+    images["bold"] = support.image(3).replace(data=np.stack([support.image(3).data] * 2, -1))
+    for name, image in (images | {"scans/a": moving, "scans/b": fixed}).items():
+        jaxreg.save_image(image, f"{name}.nii.gz")
+    jaxreg.io.save_points(support.points(2), "points.csv")
+    Path("pairs.csv").write_text("subject,fixed,moving\na,atlas.nii.gz,scans/a.nii.gz\n")
+    namespace = {"__name__": __name__}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(code, namespace)
+        for line in code.splitlines() if language == "console" else ():
+            with pytest.raises(SystemExit) as exit:
+                main(shlex.split(line, comments=True)[2:])
+            assert not exit.value.code, line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_api_reference_is_current():
+    assert runpy.run_path(str(ROOT / "docs/generate_api.py"))["render"]() == (ROOT / "docs/api.md").read_text(
+        encoding="utf-8"
+    )
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_runs_and_is_stored_without_output(path, tmp_path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    pytest.importorskip("nilearn")
+    notebook = nbformat.read(shutil.copy(path, tmp_path), 4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def test_mind_from_outside_the_package_aligns_different_contrasts_in_a_batch():
+    fixed, moving = support.pair(2, support.wave)
+    stage = jaxreg.Stage("bspline", MIND(), levels=[jaxreg.Level(1, 100, control_spacing=12.0)])
+    for result in jaxreg.register_batch(
+        fixed, [moving, moving.replace(data=np.cos(4 * moving.data))], [stage], strategy="vmap"
+    ):
+        assert support.error(result.transform, support.wave, 2) < 0.25 * support.error(lambda x: x, support.wave, 2)
