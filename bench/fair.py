@@ -11,7 +11,7 @@ from bench import common
 from jaxreg import Image, Level, Stage, optim
 from jaxreg.regularizers import Elastic
 
-STOPPING = optim.Stopping(value=1e-3, step=0.1, gradient=np.inf)
+STOPPING = optim.Stopping(value=1e-4, step=0.02, gradient=np.inf)
 GAUSS_NEWTON = optim.GaussNewton(stopping=STOPPING)
 FIRST_ORDER = optim.Stopping(value=1e-5, step=0.01, gradient=np.inf)
 

@@ -72,7 +72,25 @@ def profile(name: str) -> dict[str, str]:
         totals.items(), ((f"of shrink 1: {kind}", seconds) for kind, seconds in by_loop(finest).items())
     )
     found = {step: f"{seconds:.2f} s, {1e9 * seconds / voxels:.0f} ns" for step, seconds in rows}
-    return found | {"evaluations at shrink 1": str(int(result.history[-1].evaluations))}
+    *first, last = jaxreg.plan(images["fixed"], images["moving"]).stages
+    variants = [[*first, last], [*first, last.replace(constraint=False)]]
+    jaxreg.register(model=variants[1], **images)
+    # Without the constraint, the last kernel still proves a bound for `min_jacobian`. It is left out.
+    promised, free = (
+        min(
+            sum(
+                seconds
+                for kernel, seconds, _ in by_step(lambda s=stages: jaxreg.register(model=s, **images))
+                if kernel != "judge"
+            )
+            for _ in range(2)
+        )
+        for stages in variants
+    )
+    return found | {
+        "evaluations at shrink 1": str(int(result.history[-1].evaluations)),
+        "added by the constraint and its proof": f"{promised / free - 1:.0%}",
+    }
 
 
 if __name__ == "__main__":

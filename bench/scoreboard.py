@@ -31,7 +31,7 @@ GROUPS = {
 }
 PEERS = ("greedy", "elastix", "ants")
 PRESETS = ("fast", "accurate")
-PLOTTED = ("lung", "liver, mean of 4", "brain", "contrast-bspline")
+PLOTTED = ("lung", "liver, mean of 4", "contrast-bspline")
 RESULTS = Path(__file__).parent / "results" / "scoreboard.json"
 Row = dict[str, Any]
 

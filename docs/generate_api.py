@@ -38,6 +38,7 @@ def _signature(thing: Any) -> str:
             parts.append("*")
         default = parameter.default
         shown = f"{type(default).__name__}(...)" if dataclasses.is_dataclass(default) else repr(default)
+        shown = "..." if " at 0x" in shown else shown
         parts.append(
             "**" * (parameter.kind is parameter.VAR_KEYWORD) + name + f"={shown}" * (default is not parameter.empty)
         )

@@ -14,7 +14,7 @@ from jaxreg.image.image import Image
 from jaxreg.image.kernels import SLAB_SIZE, map_slabs, slab_rows
 from jaxreg.optim.lagrangian import AugmentedLagrangian
 from jaxreg.optim.struct import Struct
-from jaxreg.transforms.fields import spline_derivatives, spline_jacobian
+from jaxreg.transforms.fields import spline_jacobian
 
 
 class Constraint(Struct):
@@ -42,16 +42,12 @@ class Constraint(Struct):
         self, coefficients: Float[Array, "d *grid"], lattices: Sequence[np.ndarray], degree: int, voxel: Sequence[float]
     ) -> Float[Array, "lattice *n"]:
         """Return g on tensor-product lattices, a slab at a time. Lengths, such as `voxel`, are in control spacings."""
-        first_orders = np.eye(len(lattices), dtype=int)
 
         def evaluate(sites: Sequence[Any]) -> Array:
             columns, slope = spline_jacobian(coefficients, sites, degree), 0.0
             for axis, size in enumerate(voxel if self.uses_slope else ()):
-                changes = spline_derivatives(coefficients, sites, degree, (first_orders + first_orders[axis]).tolist())
-                pairs = zip(cofactors(columns), jnp.unstack(changes), strict=True)
-                change = sum(
-                    a * b for minors, column in pairs for a, b in zip(minors, jnp.unstack(column), strict=True)
-                )
+                pairs = zip(cofactors(columns), spline_jacobian(coefficients, sites, degree, along=axis), strict=True)
+                change = sum(a * b for minors, column in pairs for a, b in zip(minors, column, strict=True))
                 slope = slope + (size * change) ** 2 / 2  # type: ignore[assignment]
             return self.value(determinant(columns), slope)
 

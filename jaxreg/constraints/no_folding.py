@@ -7,7 +7,7 @@ from jaxreg.optim.lagrangian import AugmentedLagrangian
 
 
 class NoFolding(JacobianFloor):
-    """g₁ at two points of each control cell, tightened locally until the result is certified everywhere.
+    """g₁ at the centre of each control cell, tightened locally until the result is certified everywhere.
 
     Coarse levels see it as a penalty. On the last level each solve is followed by `certify`. The control points around
     a cell that fails are smoothed; if it fails still, the floor rises there and the solve continues. The status says so

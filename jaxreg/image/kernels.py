@@ -110,8 +110,23 @@ def separable(matrices: Sequence[Any], array: Array) -> Array:
 
 
 def separable_each(stacks: Sequence[Any], array: Array) -> Array:
-    """Apply several `separable` operators to one array. Their results lie along a new first axis."""
+    """Apply several `separable` operators to one array. Their results lie along a new first axis.
+
+    The adjoint is written out, as autodiff's transposed products run at half speed. So it has a reverse derivative
+    alone, and only in `array`.
+    """
+    return _separable_each(list(stacks), [stack.swapaxes(1, 2) for stack in stacks], array)
+
+
+def _forward(stacks: list[Any], transposes: list[Any], array: Array) -> Array:
     return separable(stacks, jnp.broadcast_to(array, (len(stacks[0]), *array.shape)))
+
+
+_separable_each = jax.custom_vjp(_forward)
+_separable_each.defvjp(
+    lambda stacks, transposes, array: (_forward(stacks, transposes, array), transposes),
+    lambda transposes, forces: (None, None, functools.reduce(jnp.add, jnp.unstack(separable(transposes, forces)))),
+)
 
 
 def compact(selected: Array) -> tuple[Array, Array]:

@@ -17,15 +17,13 @@ from jaxreg.registration.models import ControlGrid, FieldModel
 from jaxreg.registration.relaxation import relax
 from jaxreg.transforms.certificate import Certificate, summarize
 
-_OFFSETS = (0.2, 0.8)
-"""Where `NoFolding` samples each control cell, along its diagonal."""
 _RAISE, _HIGHEST = 0.15, 0.6
 """By how much its floor rises in a cell that fails, and the most that it rises in all."""
 _LATER_ITERATIONS = 5
 
 
-def _in_each_cell(grid: ControlGrid, offsets: tuple[float, ...]) -> list[np.ndarray]:
-    return [np.add.outer(offsets, np.arange(n - grid.degree) + grid.degree // 2) for n in grid.counts]
+def _cell_centres(grid: ControlGrid) -> list[np.ndarray]:
+    return [np.arange(n - grid.degree)[None] + grid.degree // 2 + 0.5 for n in grid.counts]
 
 
 def _exemption(constraint: Constraint, model: FieldModel, knots: list[np.ndarray]) -> Array:
@@ -45,7 +43,7 @@ def inequalities(constraint: Constraint, model: FieldModel, factors: tuple[int, 
     """Return g as a function of the parameters, with shape (lattice, *grid)."""
     grid = model.grid
     if isinstance(constraint, NoFolding):
-        lattices = _in_each_cell(grid, _OFFSETS)
+        lattices = _cell_centres(grid)
     else:
         lattices = grid.knots(
             [np.arange(0, n, f)[None] + (f - 1) / 2 for n, f in zip(grid.shape, factors, strict=True)]
@@ -83,7 +81,7 @@ def minimize_constrained(
     def audit(params: Array, margins: Array) -> tuple[Array, Array, Array, Certificate]:
         guarded = None
         if constraint.exempt is not None:
-            exempt = _exemption(constraint, model, _in_each_cell(model.grid, (0.5,)))[0]
+            exempt = _exemption(constraint, model, _cell_centres(model.grid))[0]
             guarded = box_sum(exempt.astype(params.dtype), (1,) * exempt.ndim) == 0
         params, bounds, failed = relax(model, params, guarded)
         raised = jnp.minimum(margins + _RAISE * failed[None].astype(params.dtype), _HIGHEST)

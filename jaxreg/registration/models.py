@@ -1,6 +1,5 @@
 """Each model as a function of its parameters, in a frame that has no units."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -129,7 +128,7 @@ class FieldModel(NamedTuple):
         It is linear in `field`, and has a reverse derivative alone.
         """
         if sites.gridded:
-            return [_on_lattices(self.grid.bases(sites.axes), component) for component in jnp.unstack(field)]
+            return [separable_each(self.grid.bases(sites.axes), component) for component in jnp.unstack(field)]
         knots = self.grid.knots([x[0] for x in sites.axes])
         return list(jnp.unstack(_scattered(self.grid.degree)(jnp.moveaxis(field, 0, -1), knots).T[:, None]))
 
@@ -146,23 +145,6 @@ class FieldModel(NamedTuple):
         world = apply_along(affine[:-1, :-1] / self.frame.spacing[None], params, 0)
         knots = geometry.scaling(steps, -0.5 - steps * (self.grid.degree // 2), affine.dtype)
         return (BSpline if self.grid.degree == 3 else DisplacementField)(jnp.moveaxis(world, 0, -1), affine @ knots)
-
-
-def _on_lattices(bases: Sequence[Any], coefficients: Array) -> Array:
-    """Evaluate a spline on lattices.
-
-    The adjoint is written out, as autodiff's transposed products run at half speed.
-    """
-
-    @jax.custom_vjp
-    def evaluate(bases: Sequence[Any], transposes: Sequence[Any], coefficients: Array) -> Array:
-        return separable_each(bases, coefficients)
-
-    evaluate.defvjp(
-        lambda bases, transposes, coefficients: (separable_each(bases, coefficients), transposes),
-        lambda transposes, forces: (None, None, functools.reduce(jnp.add, jnp.unstack(separable(transposes, forces)))),
-    )
-    return evaluate(bases, [basis.swapaxes(1, 2) for basis in bases], coefficients)
 
 
 def _scattered(degree: int) -> Callable[[Array, geometry.Coordinates], Array]:

@@ -104,7 +104,7 @@ class Recipe:
         if stage.optimizer is not None:
             return stage
         if stage.name in DEGREES:
-            smoothing = optim.GaussianKernel(0.6 if stage.name == "bspline" else 2.0)
+            smoothing = optim.GaussianKernel(max(0.6, 2.0 / self._control_spacing(stage)))
             return stage.replace(optimizer=optim.LBFGS(smoothing, optim.Stopping(1e-4, 1e-2, math.inf), memory=6))
         stopping = optim.Stopping(1e-4, 5e-3, math.inf)
         exact = isinstance(stage.metric, LeastSquares)
@@ -126,13 +126,20 @@ class Recipe:
         )
         return [Level(shrink, self._iterations(stage, 40)) for shrink in self._pyramid(finest)]
 
+    def _control_spacing(self, stage: Stage) -> float:
+        """Return the distance between control points, in voxels of the level."""
+        if stage.name == "elastic":
+            return 1
+        if isinstance(stage.optimizer, StochasticOptimizer):
+            return 8  # A few thousand samples cannot hold a finer grid in place.
+        # Thick slices cannot support as much detail.
+        return 2 if self.dense else min(max(3, 1.7 * self.anisotropy**2), 4)
+
     def _field_levels(self, stage: Stage) -> list[Level]:
         shrinks = self._pyramid(1 if self.dense or self.side < 64 else 1 << self.preset.skipped)
-        # Control points are 3 mean voxels apart, and up to 4 where thick slices cannot support that detail.
-        spacing = 2 if self.dense else min(max(3, 1.7 * self.anisotropy**2), 4)
-        if isinstance(stage.optimizer, StochasticOptimizer):
-            spacing = 8  # A few thousand samples cannot hold a finer grid in place.
+        spacing = self._control_spacing(stage)
         coarse, finest = self.preset.iterations
+        finest = finest * 4 // 3 if self.dense else finest  # A finer grid settles later.
         return [
             Level(
                 shrink,
@@ -154,7 +161,9 @@ class Recipe:
 
     def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
-        return (Elastic if stage.name == "elastic" else Membrane)(0.03 * weight) + Bending((0.6 if self.dense else 0.3) * weight * shrink**2)
+        return (Elastic if stage.name == "elastic" else Membrane)(0.03 * weight) + Bending(
+            (0.6 if self.dense else 0.3) * weight * shrink**2
+        )
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""

@@ -5,6 +5,8 @@ other's results. A rehearsal goes through them with shapes in place of arrays. J
 real call.
 """
 
+import ctypes
+import platform
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -22,6 +24,14 @@ _rehearsed: set[Hashable] = set()
 def _signature(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves)
+
+
+def _release_freed_memory() -> None:
+    """Have glibc return what the compiler freed, over half a gigabyte, which the run's large buffers could not
+    reuse.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
@@ -45,4 +55,5 @@ def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
             function(*arguments)
         finally:
             UNDERSTUDY.reset(token)
+    _release_freed_memory()
     _rehearsed.add(_signature(arguments))

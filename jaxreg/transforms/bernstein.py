@@ -109,10 +109,6 @@ def _cross(a: Array, b: Array) -> Array:
     )
 
 
-def _inner(a: Array, b: Array) -> Array:
-    return a[:1] * b[:1] + a[1:2] * b[1:2] + a[2:] * b[2:]
-
-
 def _bezier_columns(
     windows: Float[Array, "cell d *window"], degree: int, scaled: bool
 ) -> list[Float[Array, "d *powers cell"]]:
@@ -151,9 +147,10 @@ def _determinant_coefficients(windows: Array, degree: int) -> Float[Array, "*pow
     ndim, dtype, columns = windows.shape[1], windows.dtype, _bezier_columns(windows, degree, scaled=True)
     product = _multiply(columns[-2], columns[-1], _cross)
     if ndim == 3:
-        product = _multiply(columns[0], product, _inner)
+        # The components are summed afterwards: inside the loop, the sum would not be vectorised.
+        product = _multiply(columns[0], product, jnp.multiply)
     scale = functools.reduce(np.multiply.outer, [_binomials(ndim * degree - 1)] * ndim)
-    return product[0] / jnp.asarray(scale[..., None], dtype)
+    return functools.reduce(jnp.add, jnp.unstack(product)) / jnp.asarray(scale[..., None], dtype)
 
 
 @functools.cache

@@ -141,24 +141,23 @@ def _map_points(field: Field, points: Array) -> Array:
     return map_slabs(displace, points.reshape(-1, field.ndim), rows=_CHUNK).reshape(points.shape)
 
 
-def spline_derivatives(
-    coefficients: Float[Array, "d *grid"], lattices: Sequence[Any], degree: int, orders: Sequence[Sequence[int]]
-) -> Float[Array, "order d lattice *n"]:
-    """Return derivatives of a spline on tensor-product lattices, each given by its order along every axis.
+def spline_jacobian(
+    coefficients: Float[Array, "d *grid"], lattices: Sequence[Any], degree: int, along: int | None = None
+) -> list[list[Array]]:
+    """Return the columns of ∂y/∂x on tensor-product lattices, for y = x + u, or their derivative `along` an axis.
 
-    `lattices` holds an array of shape (lattice, n) for each axis, in units of the control spacing.
+    `lattices` holds an array of shape (lattice, n) for each axis. Lengths are in units of the control spacing.
     """
-    stacks = []
-    for axis, (x, count) in enumerate(zip(lattices, coefficients.shape[1:], strict=True)):
-        xp: Any = np if isinstance(x, np.ndarray) else jnp
-        stacks.append(xp.concatenate([splines.basis(x, count, degree, order[axis]) for order in orders]))
-    values = separable_each(stacks, coefficients)
-    return values.reshape(len(orders), -1, *values.shape[1:]).swapaxes(1, 2)
-
-
-def spline_jacobian(coefficients: Float[Array, "d *grid"], lattices: Sequence[Any], degree: int) -> list[list[Array]]:
-    """Return the columns of ∂y/∂x for y = x + u, with x and u in units of the control spacing."""
-    columns = spline_derivatives(coefficients, lattices, degree, np.eye(len(lattices), dtype=int).tolist())
-    return [
-        [u + float(i == j) for i, u in enumerate(jnp.unstack(column))] for j, column in enumerate(jnp.unstack(columns))
-    ]
+    columns = []
+    for j in range(len(lattices)):
+        orders = [int(axis == j) + int(axis == along) for axis in range(len(lattices))]
+        axes = zip(lattices, coefficients.shape[1:], orders, strict=True)
+        stacks = [splines.basis(x, count, degree, order).astype(coefficients.dtype) for x, count, order in axes]
+        # Component by component: stacking them would add a slow copy to the gradient.
+        columns.append(
+            [
+                separable_each(stacks, u) + float(i == j and along is None)
+                for i, u in enumerate(jnp.unstack(coefficients))
+            ]
+        )
+    return columns
