@@ -70,8 +70,10 @@ def elastix(case: Case, folder: Path, fpsgd: bool = False) -> Run:
     seconds, found, paths = time.perf_counter() - start, method.GetTransformParameterObject(), []
     for index in range(found.GetNumberOfParameterMaps()):
         paths.append(str(folder / f"{index}.txt"))
-        found.SetParameter(index, "InitialTransformParameterFileName", "NoInitialTransform")
-        found.WriteParameterFile(found.GetParameterMap(index), paths[-1])
+        alone = itk.ParameterObject.New()
+        alone.AddParameterMap(found.GetParameterMap(index))
+        alone.SetParameter("InitialTransformParameterFileName", "NoInitialTransform")
+        alone.WriteParameterFile(paths[-1])
     return seconds, paths
 
 

@@ -71,7 +71,7 @@ def cohort(
             fixed=fixed,
             memory=int(memory * 2**30),
             client=client,
-            progress=options.shows_progress(quiet),
+            progress=not quiet,
             **settings,
         )
     failures = [row["subject"] for row in rows if row["status"] != "ok"]

@@ -24,7 +24,7 @@ class Preset(NamedTuple):
 
     Attributes:
         linear_samples: the most samples on the finest level of a linear stage.
-        dense_voxels: images up to this size are sampled at every voxel, with control points 2 voxels apart.
+        dense_voxels: images up to this size are sampled at every voxel.
         skipped: how many of the finest levels a deformable stage leaves out, for images above that size.
         iterations: of a deformable stage's coarse levels, and of its finest.
     """
@@ -35,9 +35,12 @@ class Preset(NamedTuple):
     iterations: tuple[int, int]
 
 
+_SMALL = 400_000
+"""An image of up to this many voxels can afford control points 2 voxels apart."""
+
 PRESETS = {
     "fast": Preset(40_000, 0, 1, (20, 20)),
-    "default": Preset(250_000, 400_000, 0, (30, 15)),
+    "default": Preset(250_000, _SMALL, 0, (30, 15)),
     "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30)),
 }
 
@@ -57,6 +60,7 @@ class Recipe:
         self.side = self.voxels ** (1 / self.ndim)
         self.anisotropy = float(max(fixed.spacing)) / self.unit
         self.dense = self.voxels <= preset.dense_voxels
+        self.small = self.dense and self.voxels <= _SMALL
 
     def _shrink_to(self, voxels: float) -> int:
         """Return the least power of two that leaves at most so many voxels."""
@@ -133,13 +137,13 @@ class Recipe:
         if isinstance(stage.optimizer, StochasticOptimizer):
             return 8  # A few thousand samples cannot hold a finer grid in place.
         # Thick slices cannot support as much detail.
-        return 2 if self.dense else min(max(3, 1.7 * self.anisotropy**2), 4)
+        return 2 if self.small else min(max(3, 1.7 * self.anisotropy**2), 4)
 
     def _field_levels(self, stage: Stage) -> list[Level]:
         shrinks = self._pyramid(1 if self.dense or self.side < 64 else 1 << self.preset.skipped)
         spacing = self._control_spacing(stage)
         coarse, finest = self.preset.iterations
-        finest = finest * 4 // 3 if self.dense else finest  # A finer grid settles later.
+        finest = finest * 4 // 3 if self.small else finest  # A finer grid settles later.
         return [
             Level(
                 shrink,
@@ -162,7 +166,7 @@ class Recipe:
     def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
         return (Elastic if stage.name == "elastic" else Membrane)(0.03 * weight) + Bending(
-            (0.6 if self.dense else 0.3) * weight * shrink**2
+            (0.6 if self.small else 0.3) * weight * shrink**2
         )
 
     def complete(self, stage: Stage) -> Stage:

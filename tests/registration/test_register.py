@@ -113,3 +113,24 @@ def test_numerical_failures_raise_with_their_status():
 def test_progress_shows_each_stage(capsys):
     jaxreg.register(*support.pair(2, None), "rigid", progress=True)
     assert "0/4" in capsys.readouterr().err
+
+
+def test_an_image_against_itself_does_not_deform():
+    image = support.image(2)
+    assert support.error(jaxreg.register(image, image).transform, lambda points: points, 2) < 0.05
+
+
+def test_the_pyramid_respects_thick_slices_and_leaves_thin_axes_alone():
+    def factors(shape, spacing):
+        image = jaxreg.Image(np.zeros(shape, np.uint8), np.diag([*spacing, 1]))
+        return [shapes.fixed for shapes, _ in jaxreg.plan(image, image).shapes[-1]]
+
+    assert factors((256, 256, 32), (1, 1, 8)) == [(8, 8, 1), (4, 4, 1), (1, 1, 1)]
+    assert factors((256, 256, 6), (1, 1, 1)) == [(4, 4, 1), (2, 2, 1), (1, 1, 1)]
+
+
+def test_semi_coarsening_with_the_cubic_image_model():
+    stage = Stage("bspline", "ssd", levels=jaxreg.semi_coarsening(2, ndim=2), interpolation="cubic")
+    result = jaxreg.register(*support.pair(2, support.wave), [stage])
+    assert [level.shrink for level in result.history] == [(2, 2), (1, 2), (1, 1)]
+    assert support.error(result.transform, support.wave, 2) < 0.15
