@@ -88,6 +88,8 @@ def _read_table(text: str, lps: bool | None) -> Points:
         [_number(cells[column], line, table.delimiter != ",") for column in columns] for line, cells in table.rows
     ]
     labels = [re.sub(r"^'(?=\s*[=+@-])", "", cells[named[0]]) for _, cells in table.rows] if named else []
+    if len(labels) > 2 and labels[-1].lower() in ("total", "sum", "mean", "average"):
+        raise ValueError(f"line {table.rows[-1].line} looks like a row of totals. Delete it, or rename that point")
     return _points(values, labels, lps)
 
 

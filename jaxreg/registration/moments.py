@@ -5,6 +5,7 @@ entry for every sample, so the working memory does not grow with the image. Othe
 rule.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -143,14 +144,16 @@ def _ngf_tile(
     cosine, pulls = metric.alignment(gradient(reference), gradient(value))
     cost, force, _ = metric.penalty(cosine)
     root = jnp.sqrt(tile.weights)
-    cost, force, *pulls = together([tile.weights * cost, root * force, *(root * pull for pull in pulls)])
+    pulls = [root * pull for pull in pulls]
+    # A column is Σ pull · ∂(slope · x). By the product rule it is x times the translation's, plus one term of its own.
+    shifts = [functools.reduce(jnp.add, map(jnp.multiply, pulls, gradient(slope))) for slope in slopes]
     columns = []
-    for slope, monomial in itertools.product(slopes, [*points, None]):
-        terms = [
-            pull * change
-            for pull, change in zip(pulls, gradient(slope if monomial is None else slope * monomial), strict=True)
-        ]
-        columns.append(sum(terms[1:], terms[0]))
-    rows = jnp.stack([*columns, force]).reshape(len(columns) + 1, -1)
+    for slope, shift in zip(slopes, shifts, strict=True):
+        for axis, x in enumerate(points):
+            here = shifted(x, axis, 0)
+            ahead, behind = ((shifted(x, axis, step) - here) * shifted(slope, axis, step) for step in (1, -1))
+            columns.append(shift * here + pulls[axis] * (ahead - behind) / (2 * spacing[axis]))
+        columns.append(shift)
+    rows = jnp.stack([*columns, root * force]).reshape(len(columns) + 1, -1)
     gram = rows @ rows.T
-    return Sums(cost.sum(), gram[-1, :-1], gram[:-1, :-1])
+    return Sums(jnp.sum(tile.weights * cost), gram[-1, :-1], gram[:-1, :-1])

@@ -143,7 +143,10 @@ class Recipe:
         shrinks = self._pyramid(1 if self.dense or self.side < 64 else 1 << self.preset.skipped)
         spacing = self._control_spacing(stage)
         coarse, finest = self.preset.iterations
-        finest = finest * 4 // 3 if self.small else finest  # A finer grid settles later.
+        if self.small:
+            finest = finest * 4 // 3  # A finer grid settles later.
+        elif stage.name == "elastic":
+            coarse, finest = coarse * 2 // 3, finest // 3  # Each coarser level already has a point for every voxel.
         return [
             Level(
                 shrink,
@@ -165,9 +168,9 @@ class Recipe:
 
     def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
-        return (Elastic if stage.name == "elastic" else Membrane)(0.03 * weight) + Bending(
-            (0.6 if self.small else 0.3) * weight * shrink**2
-        )
+        if stage.name == "elastic":  # A dense field has no smoothness of its own.
+            return Elastic(0.03 * weight) + Bending(2 * weight * shrink**2)
+        return Membrane(0.03 * weight) + Bending((0.6 if self.small else 0.3) * weight * shrink**2)
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""

@@ -19,7 +19,8 @@ from jaxreg.transforms.certificate import field_bounds
 _GOAL = 0.02
 """Cells are smoothed until det J is above this, which keeps the inverse well conditioned."""
 _SWEEPS = 20
-_RATE = 0.2
+_RATES = {1: 0.6, 3: 0.2}
+"""How far a sweep moves a point towards its neighbours' mean, by the degree of the spline."""
 _PIECES = 3
 
 
@@ -54,7 +55,7 @@ def relax(model: FieldModel, params: Array, guarded: Array | None) -> tuple[Arra
     def sweep(old: _State) -> _State:
         moved = _any_within(old.low, degree + 1, degree)
         mean = separable([_local_mean(size) for size in model.grid.counts], old.params)
-        params = jnp.where(moved[None], old.params + _RATE * (mean - old.params), old.params)
+        params = jnp.where(moved[None], old.params + _RATES[degree] * (mean - old.params), old.params)
         known = jnp.where(_any_within(moved, degree + 1, 0), jnp.nan, old.bounds.lower)
         bounds = field_bounds(model.transform(params), _PIECES, _GOAL, known)
         return _State(params, bounds, below(bounds, _GOAL), old.sweeps + 1)

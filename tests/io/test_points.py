@@ -64,6 +64,7 @@ def test_elastix_indices_are_rounded_and_need_their_image(tmp_path):
         ("a.csv", "1,,3\n4,,6\n", "line 1 has ''"),
         ("a.txt", "point\n3\n1 2 3\n", "truncated"),
         ("a.csv", "", "no points"),
+        ("a.csv", "label,x,y\na,1,2\nb,3,4\nTotal,4,6\n", "line 4 looks like a row of totals"),
     ],
 )
 def test_bad_files_name_the_line(tmp_path, name, text, message):
