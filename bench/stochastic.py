@@ -149,6 +149,7 @@ def protocol() -> None:
         methods = {
             "FASGD": optim.FASGD(matrix_scale=1e5 / problem.unit**2),
             "FPSGD": optim.FPSGD(),
+            "FPSGD, probe=0": optim.FPSGD(probe=0.0),
             "PSGD-J": optim.JacobiPSGD(),
             "AdaGrad": optim.AdaGrad(),
         }

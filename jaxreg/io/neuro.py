@@ -58,6 +58,8 @@ def read(path: Path, kind: str, like: Image | None, moving: Image | None) -> Aff
 
 def write(transform: Affine, path: Path, kind: str, like: Image | None, moving: Image | None) -> None:
     matrix = np.asarray(transform.matrix, np.float64)
+    if kind == "lta":  # nitransforms records its reference as the source volume, which to FreeSurfer is the moving one.
+        like, moving = moving, like
     converted = _class(kind).from_ras(
         matrix[None] if kind == "lta" else matrix, **_headers(kind, like, moving, needed=True)
     )

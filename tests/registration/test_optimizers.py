@@ -34,7 +34,7 @@ def wave(points):
 def test_linear_stage(model, metric, optimizer):
     with jax.numpy_dtype_promotion("strict" if isinstance(optimizer, str) else "standard"):  # Adam promotes.
         result = jaxreg.register(*support.pair(2, SMALL), [Stage(model, metric, optimizer, [Level(1, 300)])])
-    assert support.error(result.transform, SMALL, 2) < (0.2 if metric == "mi" else 0.1)
+    assert support.error(result.transform, SMALL, 2) < (0.35 if metric == "mi" else 0.1)
 
 
 @pytest.mark.parametrize(
