@@ -95,7 +95,7 @@ def optimizers(example: Example) -> dict[str, Any]:
 
 
 def cell(example: Example, optimizer: Any) -> str:
-    iterations = 100 if len(example.extent) == 2 else 20
+    iterations = 100 if len(example.extent) == 2 else 10
     result, seconds = common.warm(lambda: example.run(optimizer, iterations))
     counts = ", ".join(str(int(level.iterations)) for level in result.history if level.model == example.model)
     text = f"{example.reduction(result):.4f} | {counts} | {seconds:.2f}"

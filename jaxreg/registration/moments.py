@@ -144,7 +144,9 @@ def _ngf_tile(
     cosine, pulls = metric.alignment(gradient(reference), gradient(value))
     cost, force, _ = metric.penalty(cosine)
     root = jnp.sqrt(tile.weights)
-    pulls = [root * pull for pull in pulls]
+    terms = [tile.weights * cost, root * force, *(root * pull for pull in pulls)]
+    # One loop for these is three times as fast in 2D. In 3D it is too large for XLA to vectorise.
+    cost, force, *pulls = together(terms) if ndim == 2 else terms
     # A column is Σ pull · ∂(slope · x). By the product rule it is x times the translation's, plus one term of its own.
     shifts = [functools.reduce(jnp.add, map(jnp.multiply, pulls, gradient(slope))) for slope in slopes]
     columns = []
@@ -154,6 +156,6 @@ def _ngf_tile(
             ahead, behind = ((shifted(x, axis, step) - here) * shifted(slope, axis, step) for step in (1, -1))
             columns.append(shift * here + pulls[axis] * (ahead - behind) / (2 * spacing[axis]))
         columns.append(shift)
-    rows = jnp.stack([*columns, root * force]).reshape(len(columns) + 1, -1)
+    rows = jnp.stack([*columns, force]).reshape(len(columns) + 1, -1)
     gram = rows @ rows.T
-    return Sums(jnp.sum(tile.weights * cost), gram[-1, :-1], gram[:-1, :-1])
+    return Sums(cost.sum(), gram[-1, :-1], gram[:-1, :-1])

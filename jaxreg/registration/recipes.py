@@ -146,7 +146,7 @@ class Recipe:
         if self.small:
             finest = finest * 4 // 3  # A finer grid settles later.
         elif stage.name == "elastic":
-            coarse, finest = coarse * 2 // 3, finest // 3  # Each coarser level already has a point for every voxel.
+            coarse, finest = coarse // 2, finest // 5  # Each coarser level already has a point for every voxel.
         return [
             Level(
                 shrink,
