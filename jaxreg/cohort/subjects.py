@@ -129,6 +129,7 @@ def read_subjects(table: PathLike, fixed: PathLike | None = None) -> list[Subjec
         stems = names_for([_path(cells["moving"], path) for cells in entries])
         subjects = []
         for cells, stem in zip(entries, stems, strict=True):
-            files: dict[str, Any] = {role: _path(cell, path) for role, cell in cells.items() if role != "subject"}
-            subjects.append(Subject(cells.get("subject", stem), **({"fixed": fixed} | files)))
+            files: dict[str, Any] = {"fixed": fixed}
+            files |= {role: _path(cell, path) for role, cell in cells.items() if role != "subject"}
+            subjects.append(Subject(cells.get("subject", stem), **files))
         return subjects

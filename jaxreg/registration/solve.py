@@ -101,7 +101,7 @@ class Run:
         if differentiable and geometry.is_traced(inputs):
             params = optimum(shape, params, inputs, start, outcome.penalty)
         transform = assemble(params, previous, self.pair.frame, stage.name, grid)
-        if stage.tentative and isinstance(previous, Affine):
+        if stage.tentative and isinstance(previous, Affine) and isinstance(transform, Affine):
             # The stage before is compiled already, and with no iterations it gives its cost at any transform.
             judge_inputs, identity, judge_shape = self.last_level
             costs = [
