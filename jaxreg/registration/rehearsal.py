@@ -6,9 +6,11 @@ real call.
 """
 
 import ctypes
+import gc
 import platform
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -34,11 +36,24 @@ def _release_freed_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
+def _make_room() -> None:
+    """Drop compiled code before Linux's limit on memory mappings is reached, at which LLVM ends the process.
+
+    Each fused loop takes a few mappings, so some twenty different plans fill the default limit.
+    """
+    limit, mappings = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
+    if limit.exists() and mappings.exists() and mappings.read_bytes().count(b"\n") > 0.7 * int(limit.read_text()):
+        jax.clear_caches()
+        gc.collect()
+        _rehearsed.clear()
+
+
 def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
     """Compile every kernel that the call would run, unless that has been done or the call is being traced."""
     # Under an outer `jit`, even a constant becomes a tracer.
     if is_traced(arguments, jax.device_put(np.float32(0))) or _signature(arguments) in _rehearsed:
         return
+    _make_room()
     started = {}
     with ThreadPoolExecutor(_THREADS) as pool:
 
