@@ -13,6 +13,8 @@ from jaxreg.regularizers import Elastic
 
 STOPPING = optim.Stopping(value=1e-4, step=0.02, gradient=np.inf)
 GAUSS_NEWTON = optim.GaussNewton(stopping=STOPPING)
+THESIS = optim.GaussNewton(stopping=optim.Stopping(value=3e-3, step=0.1, gradient=np.inf))
+"""The thesis stops at a change of 0.001 of the cost at the identity, which on Hands is three times the aligned cost."""
 FIRST_ORDER = optim.Stopping(value=1e-5, step=0.01, gradient=np.inf)
 
 
@@ -108,10 +110,8 @@ def main() -> None:
     for title, example in EXAMPLES.items():
         note = f"**{title}.** The thesis's Gauss-Newton reduction is {example.thesis}."
         if example.alpha is None:
-            note += (
-                " Ours ends at "
-                f"({', '.join(f'{value:.2f}' for value in example.parameters(example.run(GAUSS_NEWTON)))})."
-            )
+            reached = ", ".join(f"{value:.2f}" for value in example.parameters(example.run(THESIS)))
+            note += f" With its tolerance, ours ends at ({reached})."
         parts += [
             note,
             common.table(
