@@ -33,7 +33,7 @@ def data() -> Path:
 
 def cases() -> dict[str, dict[str, str]]:
     folder = data() / "cases"
-    listed = json.loads((folder / "cases.json").read_text())
+    listed = json.loads((folder / "cases.json").read_text(encoding="utf-8"))
     return {name: {k: v if k == "model" else str(folder / v) for k, v in case.items()} for name, case in listed.items()}
 
 
@@ -65,7 +65,7 @@ def peak_gigabytes() -> float:
     """Return this process's peak resident memory. Linux's `ru_maxrss` would include the parent's."""
     status = Path("/proc/self/status")
     if status.exists():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+        return int(status.read_text(encoding="utf-8").partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
@@ -80,7 +80,7 @@ def in_new_process(module: str, function: str, *arguments: Any, **environment: s
 
 def machine() -> str:
     info = Path("/proc/cpuinfo")
-    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    found = re.search(r"model name\s*: (.*)", info.read_text(encoding="utf-8")) if info.exists() else None
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jaxreg", "jax"))
     return (
         f"{cores()} cores of {found[1] if found else platform.machine()}, no GPU used; Python "
@@ -96,7 +96,7 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def publish(page: str, name: str, text: str) -> None:
     """Print a result, and put it between its two markers in a page of the manual."""
     print(text, flush=True)
-    before, start, rest = (DOCS / page).read_text().partition(f"<!-- {name} -->\n")
+    before, start, rest = (DOCS / page).read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
     if not start:
         raise ValueError(f"docs/{page} has no marker for {name}.")
     write_text(DOCS / page, f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}")

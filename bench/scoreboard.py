@@ -202,7 +202,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="*", default=["*"], help="Patterns of the rows to run.")
     parser.add_argument("--ants-python", default=sys.executable, help="The interpreter that has antspyx.")
     arguments = parser.parse_args()
-    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}
     RESULTS.parent.mkdir(exist_ok=True)
     for group in (g for g in GROUPS if any(fnmatch.fnmatch(g, pattern) for pattern in arguments.cases)):
         for tool in (tool for tool in arguments.tools if tool not in PRESETS or group in PLOTTED):

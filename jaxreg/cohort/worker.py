@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import os
 import re
 import threading
 from collections.abc import Hashable, Iterator
@@ -70,7 +71,7 @@ def _files_of(path: Path) -> list[Path]:
         return sorted(file for file in path.iterdir() if file.is_file())
     if path.suffix.lower() in (".mhd", ".nhdr"):
         named = re.findall(
-            r"^(?:ElementDataFile *=|data ?file:) *(.+?)\s*$", path.read_text(errors="replace"), re.MULTILINE
+            r"^(?:ElementDataFile *=|data ?file:) *(.+?)\s*$", os.fsdecode(path.read_bytes()), re.MULTILINE
         )
         return [path, *(file for name in named if (file := path.parent / name).is_file())]
     pair = re.fullmatch(r"(.*)\.(?:hdr|img)(\.gz)?", path.name)

@@ -67,7 +67,7 @@ def _from_itk(transform: Any) -> Transform:
 
 def read(path: Path) -> Transform:
     if path.suffix.lower() in (".tfm", ".txt"):
-        text = path.read_text(errors="replace")
+        text = path.read_text(encoding="utf-8", errors="replace")
         kinds = re.findall(r"^Transform: *(\w+)", text, re.MULTILINE)
         if len(kinds) > 1 and not kinds[0].startswith("Composite"):
             raise ValueError(f"it lists {len(kinds)} separate transforms. Split it into a file for each")

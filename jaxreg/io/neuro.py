@@ -64,7 +64,7 @@ def write(transform: Affine, path: Path, kind: str, like: Image | None, moving: 
         matrix[None] if kind == "lta" else matrix, **_headers(kind, like, moving, needed=True)
     )
     if kind == "lta":
-        path.write_text(converted.to_string())
+        path.write_text(converted.to_string(), encoding="utf-8")
     else:
         # Written here, because nitransforms keeps too few digits for a thousandth of a millimetre.
         values = np.asarray(converted["parameters"])

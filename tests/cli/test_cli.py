@@ -55,7 +55,7 @@ def test_register_then_warp_points_and_convert(run, tmp_path):
         "report.json",
         "report.png",
     }
-    report = json.loads((tmp_path / "out/report.json").read_text())
+    report = json.loads((tmp_path / "out/report.json").read_text(encoding="utf-8"))
     assert (
         report["status"] == "ok" and report["similarity"] > report["similarity_before"] and report["min_jacobian"] > 0
     )

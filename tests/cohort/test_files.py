@@ -59,7 +59,7 @@ def test_bad_subjects_are_reported_and_a_rerun_redoes_only_what_changed(tmp_path
     rows, first = run()
     assert [row["status"] for row in rows] == ["ok", "bad-input", "poor-match", "ok", "ok", "bad-input"]
     assert "t1.nii.gz cannot be read" in rows[1]["cause"]
-    page = (out / "report.html").read_text()
+    page = (out / "report.html").read_text(encoding="utf-8")
     assert page.index("s02_t1") < page.index("s00_t1")
 
     shutil.copy(paths[0], paths[3])
@@ -68,7 +68,7 @@ def test_bad_subjects_are_reported_and_a_rerun_redoes_only_what_changed(tmp_path
     (out / "s03_t1" / "notes.txt").write_text("mine")
     second = run()[1]
     assert {name for name in first if first[name] != second[name]} == {"s03_t1", "s04_t1"}
-    assert (out / "s03_t1" / "notes.txt").read_text() == "mine"
+    assert (out / "s03_t1" / "notes.txt").read_text(encoding="utf-8") == "mine"
     assert all(stamp != second[name] for name, stamp in run(stiffness=2)[1].items())
 
 
@@ -88,7 +88,7 @@ def test_names_stay_text_and_inside_and_outliers_are_flagged(tmp_path, scans):
     assert rows[-1]["dice"] == 1
     with (tmp_path / "a/out/summary.csv").open() as file:
         assert [row["subject"] for row in csv.DictReader(file)][:2] == ["../../escape", "'=1+1"]
-    assert "<script>" not in (tmp_path / "a/out/report.html").read_text()
+    assert "<script>" not in (tmp_path / "a/out/report.html").read_text(encoding="utf-8")
 
 
 def test_a_killed_run_resumes_to_the_same_outputs(tmp_path, scans):

@@ -1,4 +1,5 @@
 import gzip
+import locale
 import sys
 
 import nibabel as nib
@@ -133,6 +134,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 
 
 def test_dicom_series_with_a_tilt_and_with_a_gap(tmp_path):
+    language = locale.setlocale(locale.LC_ALL)
     values, writer = np.arange(4 * 5 * 6, dtype=np.int16).reshape(4, 5, 6), sitk.ImageFileWriter()
     writer.KeepOriginalImageUIDOn()
     for k, plane in enumerate(values):
@@ -147,7 +149,9 @@ def test_dicom_series_with_a_tilt_and_with_a_gap(tmp_path):
             picture.SetMetaData(tag, value)
         writer.SetFileName(str(tmp_path / f"{9 - k}.dcm"))
         writer.Execute(picture)
+    locale.setlocale(locale.LC_ALL, language)  # ITK's DICOM writer resets it to C, where text files are ASCII.
     series = jaxreg.load_image(tmp_path)
+    assert locale.setlocale(locale.LC_ALL) == language
     assert_same(series, Image(values.T, [[-1, 0, 0, -10], [0, -1, -0.5, 0], [0, 0, 3, 0], [0, 0, 0, 1]]))
     (tmp_path / "8.dcm").unlink()
     with pytest.raises(ValueError, match="slice may be missing"):
