@@ -91,15 +91,7 @@ class Problem:
             **settings,
         )
         plan = jaxreg.plan(fixed, moving, [stage])
-        run, (stage,), ((self.shapes, filtered),) = (
-            solve.Run(*solve.arrange_pair(plan, fixed, moving, None, None), None, None),
-            plan.stages,
-            plan.shapes[0],
-        )
-        self.inputs, self.start = (
-            run.inputs(stage, stage.levels[0], self.shapes, filtered, self.previous),
-            solve.start_of(stage, self.shapes, run.fixed),
-        )
+        self.inputs, self.start, self.shapes = solve.first_level(plan, fixed, moving, self.previous)
 
     def run(self, optimizer: Any) -> Runs:
         costs, errors, seconds = [], [], []
@@ -209,16 +201,8 @@ def step_milliseconds(side: int) -> float:
         image,
         [Stage("bspline", "mi", "fpsgd", [Level(1, ITERATIONS, None, side / 16)], RandomSampler(), False, False)],
     )
-    run, stage, (shapes, filtered) = (
-        solve.Run(*solve.arrange_pair(plan, image, image, None, None), solve.key_words(None), None),
-        plan.stages[0],
-        plan.shapes[0][0],
-    )
-    call = functools.partial(
-        level.run_level,
-        run.inputs(stage, stage.levels[0], shapes, filtered, Affine.identity(3)),
-        solve.start_of(stage, shapes, run.fixed),
-    )
+    inputs, start, shapes = solve.first_level(plan, image, image, Affine.identity(3))
+    call = functools.partial(level.run_level, inputs, start)
     long, short = (common.warm(functools.partial(call, np.int32(limit), shapes), 2)[1] for limit in (ITERATIONS, 0))
     return 1e3 * (long - short) / ITERATIONS
 

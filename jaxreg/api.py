@@ -86,7 +86,7 @@ class Job(NamedTuple):
         )
         if not is_traced(stiffness) and not 0 < stiffness < float("inf"):
             raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
-        recipe = Recipe(fixed, choose("preset", preset, PRESETS), stiffness)
+        recipe = Recipe(fixed, moving, choose("preset", preset, PRESETS), stiffness)
         if isinstance(model, str):
             stages = recipe.stages(model, metric, optimizer)
         else:

@@ -39,7 +39,7 @@ def bucket(job: Job, plan: Plan) -> Hashable:
     settings = (plan.stages, job.initial)
     masks = (job.fixed_mask is None, job.moving_mask is None)
     doubles = np.float64 in (job.fixed.data.dtype, job.moving.data.dtype) and jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    shapes = (plan.fixed.shape, plan.moving.shape, plan.shapes, math.prod(job.fixed.data.shape[job.fixed.ndim :]))
+    shapes = (plan.fixed.shape, plan.moving.shape, plan.levels, math.prod(job.fixed.data.shape[job.fixed.ndim :]))
     return jax.tree.structure(settings), tuple(map(np.shape, jax.tree.leaves(settings))), masks, doubles, shapes
 
 

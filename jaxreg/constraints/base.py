@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from jaxreg.image.geometry import cofactors, determinant
 from jaxreg.image.image import Image
-from jaxreg.image.kernels import SLAB_SIZE, map_slabs, slab_rows
+from jaxreg.image.kernels import SLAB_SIZE, map_slabs, slab_rows, together
 from jaxreg.optim.lagrangian import AugmentedLagrangian
 from jaxreg.optim.struct import Struct
 from jaxreg.transforms.fields import spline_jacobian
@@ -49,10 +50,23 @@ class Constraint(Struct):
                 pairs = zip(cofactors(columns), spline_jacobian(coefficients, sites, degree, along=axis), strict=True)
                 change = sum(a * b for minors, column in pairs for a, b in zip(minors, column, strict=True))
                 slope = slope + (size * change) ** 2 / 2  # type: ignore[assignment]
-            return self.value(determinant(columns), slope)
+            return self.value(_determinant(columns), slope)
 
         rows = slab_rows([x.shape[1] for x in lattices], 4 * SLAB_SIZE)
         if rows == lattices[0].shape[1]:
             return evaluate(lattices)
         first = jnp.asarray(lattices[0].T, coefficients.dtype)
         return map_slabs(lambda x: evaluate([x.T, *lattices[1:]]).swapaxes(0, 1), first, rows=rows).swapaxes(0, 1)
+
+
+@jax.custom_jvp
+def _determinant(columns: list[list[Array]]) -> Array:
+    """Return the determinant. Its derivative stores the cofactors from one loop; autodiff's takes a loop for each."""
+    return determinant(columns)
+
+
+@_determinant.defjvp
+def _determinant_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, *minors = together([determinant(*primals), *jax.tree.leaves(cofactors(*primals))])
+    first, *rest = map(jnp.multiply, minors, jax.tree.leaves(tangents))
+    return value, sum(rest, first)

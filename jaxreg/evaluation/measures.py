@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxreg.image import preview
+from jaxreg.image.geometry import spread_points
 from jaxreg.image.image import Image
-from jaxreg.registration.volume import spread_points, weights_on
+from jaxreg.registration.volume import weights_on
 from jaxreg.transforms import Transform
 from jaxreg.transforms.base import as_points
 from jaxreg.transforms.warping import jacobian_determinant

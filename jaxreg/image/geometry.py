@@ -43,6 +43,11 @@ def scaling(factors: ArrayLike | Sequence[float], offset: ArrayLike | Sequence[f
     return homogeneous(jnp.diag(jnp.asarray(factors, dtype)), jnp.asarray(offset, dtype))
 
 
+def zoomed(affine: Array, zoom: Array) -> Array:
+    """Return the affine of a grid with the same corner, whose voxels are `zoom` times as large along each axis."""
+    return affine @ scaling(zoom, (zoom - 1) / 2, affine.dtype)
+
+
 def cofactors(rows: Any) -> list[list[Any]]:
     """Return the cofactors of a 2 by 2 or 3 by 3 matrix whose entries `rows[i][j]` are arrays."""
     if len(rows) == 2:
@@ -101,3 +106,11 @@ def mesh(axes: Sequence[Any]) -> list[Array]:
 
 def index_axes(shape: Sequence[int], dtype: Any) -> list[Array]:
     return [jnp.arange(n, dtype=dtype) for n in shape]
+
+
+def spread_points(count: int, ndim: int) -> np.ndarray:
+    """Return points that cover the unit cube evenly: the additive recurrence on the generalised golden ratio."""
+    ratio = 2.0
+    for _ in range(64):
+        ratio = (1 + ratio) ** (1 / (ndim + 1))
+    return (0.5 + np.arange(count)[:, None] * ratio ** -np.arange(1.0, ndim + 1)) % 1

@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.image.geometry import is_traced
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+Value = TypeVar("Value")
 
 SLAB_SIZE = 1 << 17
 """How many points one step of a slab loop holds."""
@@ -41,6 +44,17 @@ def kernel(*static_argnames: str) -> Callable[[Function], Function]:
         return cast(Function, call)
 
     return decorate
+
+
+def rarely(condition: Any, change: Callable[..., Value], value: Value, *arguments: Any) -> Value:
+    """Return `change(value, *arguments)` if the condition holds, and otherwise `value`.
+
+    Unless the condition is traced, `change` is compiled only once it is needed. A rehearsal, which has only the
+    condition's shape, leaves it out.
+    """
+    if is_traced(condition):
+        return jax.lax.cond(condition, lambda: change(value, *arguments), lambda: value)
+    return change(value, *arguments) if isinstance(condition, Array) and condition else value
 
 
 @jax.custom_jvp

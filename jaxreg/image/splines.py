@@ -60,14 +60,14 @@ def knot_count(size: int, spacing: int, degree: int) -> int:
 
 
 @functools.cache
-def refinement(size: int, coarse: int, fine: int, degree: int) -> np.ndarray:
-    """Return the matrix from coefficients at one knot spacing to those at another, over `size` voxels.
+def refinement(size: int, coarse: int, coarse_count: int, fine: int, degree: int) -> np.ndarray:
+    """Return the matrix from `coarse_count` coefficients at one knot spacing to those at another, over `size` voxels.
 
     It is exact when `fine` divides `coarse`, and otherwise the least-squares fit.
     """
     count = knot_count(size, fine, degree)
     index = (np.arange(4 * (count - degree)) + 0.5) / 4 * fine - 0.5
-    source = basis(knot_coordinates(index, coarse, degree), knot_count(size, coarse, degree), degree)
+    source = basis(knot_coordinates(index, coarse, degree), coarse_count, degree)
     target = basis(knot_coordinates(index, fine, degree), count, degree)
     matrix = np.linalg.solve(target.T @ target, target.T @ source)
     return np.where(np.abs(matrix) < 1e-9, 0, matrix)

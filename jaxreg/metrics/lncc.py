@@ -4,10 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.image.filters import box_sum
+from jaxreg.image.kernels import together
 from jaxreg.metrics.base import Metric, Values, Weights
 from jaxreg.metrics.ncc import NCC
 from jaxreg.optim import trees
@@ -61,16 +63,17 @@ class LNCC(Metric):
     def _windows(self, fixed: Values, weights: Weights) -> Callable[[Values], _Windows]:
         radii = (self.radius or (2 if len(weights) == 1 else 1),) * (weights.ndim - 1)
 
-        def window_sum(values: Values) -> Array:
-            return box_sum(functools.reduce(jnp.add, jnp.unstack(values * weights[None], axis=1)), radii)
+        def window_sums(*values: Values) -> list[Array]:
+            return [box_sum(x, radii) for x in together([_pool(x * weights[None]) for x in values])]
 
-        share = trees.divide(1.0, window_sum(jnp.ones_like(fixed)))
-        fixed_mean = share * window_sum(fixed)
-        fixed_variance = jnp.maximum(share * window_sum(fixed**2) - fixed_mean**2, 0)
+        count, total, squares = window_sums(jnp.ones_like(fixed), fixed, fixed**2)
+        share = trees.divide(1.0, count)
+        fixed_mean = share * total
+        fixed_variance = jnp.maximum(share * squares - fixed_mean**2, 0)
         importance = trees.divide(weights.sum(0)[None], len(fixed) * weights.sum()) / (fixed_variance + self.noise)
 
         def statistics(warped: Values) -> _Windows:
-            mean, square, product = (share * window_sum(x) for x in (warped, warped**2, warped * fixed))
+            mean, square, product = (share * x for x in window_sums(warped, warped**2, warped * fixed))
             variance = jnp.maximum(square - mean**2, 0)
             return _Windows(product - mean * fixed_mean, fixed_variance, variance, importance / (variance + self.noise))
 
@@ -96,6 +99,15 @@ class LNCC(Metric):
             return local if self.global_weight is None else local + self.global_weight * whole(warped)
 
         return cost
+
+
+@jax.custom_jvp
+def _pool(values: Values) -> Array:
+    """Sum over the lattices. Added slices fuse with what makes them, and a sum's adjoint with what uses it."""
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=1))
+
+
+_pool.defjvp(lambda primals, tangents: (_pool(*primals), tangents[0].sum(1)))
 
 
 def _ramp(value: Array, low: float, high: float) -> Array:

@@ -78,6 +78,7 @@ def minimize_constrained(
         penalty = Penalty(trees.zeros_like(shape), constraint.solver.penalty * scale, trees.zeros_like(shape))
         return optimizer.run(penalty.augment(problem, constraints), params, limit, capacity), None, None
 
+    @jax.jit  # The solver asks for its shapes and then calls it: this traces it once.
     def audit(params: Array, margins: Array) -> tuple[Array, Array, Array, Certificate]:
         guarded = None
         if constraint.exempt is not None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxreg.constraints import Constraint
 from jaxreg.image import geometry
@@ -65,9 +66,10 @@ class Pair(NamedTuple):
 
 
 @kernel()
-def describe_pair(fixed: Volume, moving: Volume) -> Pair:
+def describe_pair(fixed: Volume, moving: Volume, zooms: Float[Array, "2 d"]) -> Pair:
     ranges = (fixed.offset, fixed.scale, moving.offset, moving.scale)
-    return Pair(Frame.of(fixed.affine, fixed.extent), geometry.invert(moving.affine), ranges)
+    to_moving = geometry.invert(geometry.zoomed(moving.affine, zooms[1]))
+    return Pair(Frame.of(fixed.affine, fixed.extent, zooms[0]), to_moving, ranges)
 
 
 class Inputs(Struct, eq=False):
@@ -75,7 +77,8 @@ class Inputs(Struct, eq=False):
 
     Attributes:
         stage: with this level's sampler and regulariser, and no levels.
-        smoothing: the level's blur, in the frame's unit.
+        voxel: the level's mean voxel size, in the frame's unit.
+        smoothing: the level's blur, likewise.
         key: the words of the random key.
         number: tells the level's random draws from those of the others.
     """
@@ -85,6 +88,7 @@ class Inputs(Struct, eq=False):
     moving: Scaled
     pair: Pair
     previous: Transform
+    voxel: Any
     smoothing: Any
     key: Any
     number: Any
@@ -121,7 +125,7 @@ def make_objective(inputs: Inputs, shapes: Shapes) -> Objective:
     stage, frame = inputs.stage, inputs.pair.frame
     fixed, moving = _intensities(inputs)
     if stage.widen_mask and fixed.weights is not None:
-        detail = jnp.maximum(1, (2 * inputs.smoothing) ** frame.ndim / float(np.prod(shapes.fixed)))
+        detail = jnp.maximum(1, (2 * inputs.smoothing / inputs.voxel) ** frame.ndim)
         fixed = fixed.replace(
             weights=jnp.where(too_small(fixed.coverage(), jnp.prod(fixed.extent), detail), 1, fixed.weights)
         )
@@ -158,7 +162,7 @@ def pose(inputs: Inputs, shapes: Shapes, objective: Objective, start: Params) ->
     assert stage.sampler is not None
     draw = stage.sampler.prepare(objective.fixed, shapes.strides)
     batch = objective.weigh(draw(seed), start)
-    voxel = jnp.maximum(float(np.prod(shapes.fixed) ** (1 / len(shapes.fixed))), 2 * inputs.smoothing)
+    voxel = jnp.maximum(inputs.voxel, 2 * inputs.smoothing)
     sampling = make_sampling(objective, draw, getattr(stage.sampler, "count", None), seed, start)
     problem = dataclasses.replace(make_problem(objective, batch, start, voxel), sampling=sampling)
     if stage.landmarks is not None:

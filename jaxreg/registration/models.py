@@ -31,9 +31,11 @@ class Frame(NamedTuple):
     to_index: Array
 
     @classmethod
-    def of(cls, affine: Array, extent: Array) -> "Frame":
-        spacing = geometry.spacing_of(affine)
-        unit, middle = jnp.exp(jnp.mean(jnp.log(spacing))), (extent - 1) / 2
+    def of(cls, affine: Array, extent: Array, zoom: Array) -> "Frame":
+        """Return the frame of a volume whose voxels are taken `zoom` at a time. The unit stays that of one voxel."""
+        unit = jnp.exp(jnp.mean(jnp.log(geometry.spacing_of(affine))))
+        affine, extent = geometry.zoomed(affine, zoom), extent / zoom
+        spacing, middle = geometry.spacing_of(affine), (extent - 1) / 2
         from_index = geometry.homogeneous(affine[:-1, :-1] / unit, -affine[:-1, :-1] @ middle / unit)
         centre = geometry.map_points(affine, middle)
         return cls(affine, extent, unit, spacing / unit, centre, from_index, geometry.invert(from_index))
@@ -98,9 +100,14 @@ class ControlGrid(NamedTuple):
     def bases(self, lattice: Sequence[Any]) -> list[Any]:
         return [splines.basis(x, count, self.degree) for x, count in zip(self.knots(lattice), self.counts, strict=True)]
 
+    def zoomed(self, zoom: Sequence[int]) -> "ControlGrid":
+        """Return the grid with as many knots, further apart."""
+        shape, spacing = (tuple(map(int, np.multiply(x, zoom))) for x in (self.shape, self.spacing))
+        return ControlGrid(shape, spacing, self.degree)
+
     def refine(self, params: Array, coarse: "ControlGrid") -> Array:
-        """Express a field on another grid over the same volume on this one."""
-        axes = zip(self.shape, coarse.spacing, self.spacing, strict=True)
+        """Express a field on another grid on this one."""
+        axes = zip(self.shape, coarse.spacing, coarse.counts, self.spacing, strict=True)
         return separable([jnp.asarray(splines.refinement(*axis, self.degree), params.dtype) for axis in axes], params)
 
 
@@ -121,6 +128,16 @@ class FieldModel(NamedTuple):
 
     def in_voxels(self, params: Array) -> Array:
         return params / along(self.frame.spacing, 0, params.ndim)
+
+    def control_points(self, params: Array, matrix: Array) -> Array:
+        """Return the displaced control points, as indices of the fixed volume carried by a homogeneous matrix."""
+        knots = [
+            ((np.arange(count) - self.grid.degree // 2) * step - 0.5).astype(params.dtype)
+            for count, step in zip(self.grid.counts, self.grid.spacing, strict=True)
+        ]
+        rest = sum(along(matrix[:-1, axis], 0, params.ndim) * x[None] for axis, x in enumerate(geometry.mesh(knots)))
+        moves = apply_along(matrix[:-1, :-1] / self.frame.spacing[None], params, 0)
+        return moves + rest + along(matrix[:-1, -1], 0, params.ndim)
 
     def evaluate(self, field: Array, sites: Sites) -> list[Array]:
         """Return each component of a spline at the sites.

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.image import geometry
-from jaxreg.image.kernels import apply_along
 from jaxreg.metrics import Metric
 from jaxreg.optim import trees
 from jaxreg.optim.trees import Params
@@ -74,9 +73,8 @@ class Objective:
         if matrix is not None and isinstance(self.model, LinearModel):
             return geometry.map_coordinates(matrix @ self.model.matrix(params), sites.coordinates)
         if matrix is not None and isinstance(self.model, FieldModel):
-            # The matrix acts on the few control points, not on the many samples.
-            field = self.model.evaluate(apply_along(matrix[:-1, :-1], self.model.in_voxels(params), 0), sites)
-            return [x + u for x, u in zip(geometry.map_coordinates(matrix, sites.coordinates), field, strict=True)]
+            # A spline reproduces linear maps, so the matrix acts on the few control points, not on the many samples.
+            return self.model.evaluate(self.model.control_points(params, matrix), sites)
         index = self.model.displace(params, sites)
         if matrix is not None:
             return geometry.map_coordinates(matrix, index)

@@ -22,7 +22,6 @@ from jaxreg.optim.trees import Params
 from jaxreg.registration.models import FieldModel, LinearModel, point_jacobians
 from jaxreg.registration.moments import affine_sums
 from jaxreg.registration.objective import Batch, Objective
-from jaxreg.registration.volume import spread_points
 from jaxreg.regularizers import Quadratic
 from jaxreg.transforms import Affine
 
@@ -34,7 +33,7 @@ _WHITENING_LIMIT = 512
 def probe_jacobians(objective: Objective, params: Params) -> Array:
     """Return ∂T/∂μ at points spread over the box that has the mean and variance of the fixed image's weights."""
     fixed, ndim = objective.fixed, objective.frame.ndim
-    unit = jnp.asarray(spread_points(_PROBES, ndim) - 0.5, fixed.values.dtype)
+    unit = jnp.asarray(geometry.spread_points(_PROBES, ndim) - 0.5, fixed.values.dtype)
     centre, width = (fixed.extent - 1) / 2, fixed.extent
     if fixed.weights is not None:
         coverage, moments = fixed.coverage(), []

@@ -59,34 +59,29 @@ class Scaled(Struct, eq=False):
         matrix[:-1, -1] = matrix.diagonal()[:-1] / 2 - 0.5 + self.border
         return matrix.astype(self.values.dtype)
 
-    def _held(self, coordinates: geometry.Coordinates) -> list[Array]:
-        """Keep points out of the padding, whose size must not matter."""
-        if self.border:
-            return list(coordinates)
-        return [jnp.where(x > last, last, x) for x, last in zip(coordinates, jnp.ceil(self.extent) - 1, strict=True)]
+    @property
+    def _last(self) -> Array:
+        """The image's last voxel. Points are kept out of the padding beyond it, whose size must not matter."""
+        return jnp.ceil(self.extent) - 1
 
     def at(self, coordinates: geometry.Coordinates) -> Float[Array, "channel *n"]:
-        held = self._held(coordinates)
+        last = None if self.border else self._last
 
         def read(channel: Array) -> Array:
-            value = interpolate(channel, held, self.degree)
-            for axis, x in enumerate(held if self.curved and self.degree == 1 else ()):
+            value = interpolate(channel, coordinates, self.degree, last)
+            for axis, x in enumerate(coordinates if self.curved and self.degree == 1 else ()):
                 # This term and its first derivative are zero.
                 before, after = neighbours(channel, axis)
-                bend = jax.lax.stop_gradient(interpolate(before - 2 * channel + after, held))
-                value = value + jnp.where(x >= 0, bend, 0) * (x - jax.lax.stop_gradient(x)) ** 2 / 2
+                bend = jax.lax.stop_gradient(interpolate(before - 2 * channel + after, coordinates, 1, last))
+                within = x >= 0 if last is None else (x >= 0) & (x <= last[axis])
+                value = value + jnp.where(within, bend, 0) * (x - jax.lax.stop_gradient(x)) ** 2 / 2
             return value
 
         return read(self.values[0])[None] if len(self.values) == 1 else jax.vmap(read)(self.values)
 
-    def with_gradient(self, channel: Array | int, coordinates: geometry.Coordinates) -> list[Array]:
+    def with_gradient(self, channel: Array | int, coordinates: geometry.Coordinates) -> Sequence[Array]:
         """Return one channel's value and its derivative along each axis."""
-        held = self._held(coordinates)
-        value, *slopes = value_and_gradient(self.values[channel], held, self.degree)
-        return [
-            value,
-            *(jnp.where(x == kept, slope, 0) for x, kept, slope in zip(coordinates, held, slopes, strict=True)),
-        ]
+        return value_and_gradient(self.values[channel], coordinates, self.degree, None if self.border else self._last)
 
     def weight_at(self, coordinates: geometry.Coordinates) -> Array:
         """Return how much each point counts: its mask value, fading to zero at the edge of the field of view."""
@@ -97,7 +92,7 @@ class Scaled(Struct, eq=False):
                 weight = weight * jnp.clip(2 * jnp.minimum(x + 0.5, size - 0.5 - x), 0, 1)
         if self.weights is None:
             return weight
-        return weight * interpolate(self.weights, self.replace(border=0)._held(shifted))
+        return weight * interpolate(self.weights, shifted, 1, self._last)
 
     def coverage(self) -> Array:
         """Return the weight of every voxel, which is zero in the padding."""
@@ -114,11 +109,17 @@ def average(volume: Volume, centres: Sequence[Array], widths: Any, sigma: Array)
 
 
 @kernel("factors")
-def shrink(volume: Volume, factors: tuple[int, ...], sigma: Array) -> Scaled:
-    """Average blocks of voxels, blurred by `sigma` millimetres."""
+def shrink(volume: Volume, factors: tuple[int, ...], zoom: Array, sigma: Array) -> Scaled:
+    """Average blocks of `factors` times `zoom` voxels, blurred by `sigma` millimetres.
+
+    The shape of the result follows from `factors` alone, which refer to the zoomed volume.
+    """
     shape, dtype = volume.data.shape[1:], volume.data.dtype
-    centres = [jnp.arange(-(-n // f), dtype=dtype) * f + (f - 1) / 2 for n, f in zip(shape, factors, strict=True)]
-    return Scaled(*average(volume, centres, factors, sigma), volume.extent / jnp.array(factors, dtype), factors)
+    widths = zoom * jnp.array(factors, dtype)
+    centres = [
+        (jnp.arange(-(-n // f), dtype=dtype) + 0.5) * w - 0.5 for n, f, w in zip(shape, factors, widths, strict=True)
+    ]
+    return Scaled(*average(volume, centres, widths, sigma), volume.extent / widths, factors)
 
 
 def unchanged(volume: Volume) -> Scaled:

@@ -6,6 +6,8 @@ Every choice follows from the images' shapes and voxel sizes, in units of the fi
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxreg import metrics, optim
 from jaxreg.constraints import NoFolding
 from jaxreg.image.image import Image
@@ -23,10 +25,10 @@ class Preset(NamedTuple):
     """How much work the defaults do.
 
     Attributes:
-        linear_samples: the most samples on the finest level of a linear stage.
+        linear_samples: about how many samples the finest level of a linear stage has.
         dense_voxels: images up to this size are sampled at every voxel.
         skipped: how many of the finest levels a deformable stage leaves out, for images above that size.
-        iterations: of a deformable stage's coarse levels, and of its finest.
+        iterations: of a deformable stage's last level but one, and of its last. Earlier ones take fewer.
     """
 
     linear_samples: int
@@ -49,16 +51,19 @@ _CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF
 
 _BLUR = 0.2
 _STOCHASTIC_ITERATIONS = 500
+_SLAB = 8
+"""A moving image that is fewer voxels of a level thick is a slab."""
 
 
 class Recipe:
-    """The defaults for one fixed image."""
+    """The defaults for one pair of images."""
 
-    def __init__(self, fixed: Image, preset: Preset, stiffness: Any) -> None:
+    def __init__(self, fixed: Image, moving: Image, preset: Preset, stiffness: Any) -> None:
         self.ndim, self.unit, self.preset, self.stiffness = fixed.ndim, mean_voxel(fixed), preset, stiffness
         self.voxels = math.prod(Layout.of(fixed, coarse=False).shape)
         self.side = self.voxels ** (1 / self.ndim)
         self.anisotropy = float(max(fixed.spacing)) / self.unit
+        self.thickness = float(min(moving.spacing * np.array(moving.shape))) / self.unit
         self.dense = self.voxels <= preset.dense_voxels
         self.small = self.dense and self.voxels <= _SMALL
 
@@ -67,8 +72,9 @@ class Recipe:
         return 1 << max(0, math.ceil(math.log2(self.side / voxels ** (1 / self.ndim))))
 
     def _pyramid(self, finest: int) -> list[int]:
-        """Halve the image until its side is about 30 to 60 voxels, and a small one twice."""
-        depth = max(math.floor(math.log2(self.side / 28)), min(2, math.floor(math.log2(self.side / 8))))
+        """Halve the image until its side is about 30 to 60 voxels. Halve a small one too, leaving some 16."""
+        few = 2 if self.side >= 64 else int(self.side >= 16)
+        depth = max(math.floor(math.log2(self.side / 28)), few)
         return [1 << k for k in range(max(depth, finest.bit_length() - 1), finest.bit_length() - 2, -1)]
 
     def stages(self, model: str, metric: Any, optimizer: Any) -> list[Search | Stage]:
@@ -87,10 +93,12 @@ class Recipe:
             widen_mask=True,
         )
         if model not in DEGREES:
-            # LNCC is the more precise on real scans, but blurred edges under a curved intensity map can mislead it.
-            tentative = metric is None and optimizer is None
+            # LNCC is the more precise on real scans, but blurred edges under a curved intensity map can mislead it. The
+            # coarse stage is no judge of that for a slab, whose overlap is also worth measuring a second time.
+            slab = self.thickness < _SLAB * shrink
+            tentative = metric is None and optimizer is None and not slab
             last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
-            last = last.replace(levels=self._linear_levels(self._with_optimizer(last))[-1:])
+            last = last.replace(levels=self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab))
         return [Search(0.0 if model == "translation" else 90.0), coarse, last]
 
     def _metric(self, stage: Stage, usual: Metric) -> Metric:
@@ -125,9 +133,13 @@ class Recipe:
         return usual if isinstance(stage.optimizer, optim.LBFGS | optim.GaussNewton) else 3 * usual
 
     def _linear_levels(self, stage: Stage) -> list[Level]:
-        finest = (
-            1 if isinstance(stage.optimizer, StochasticOptimizer) else self._shrink_to(4 * self.preset.linear_samples)
-        )
+        samples = self.preset.linear_samples
+        # Voxels that are more than doubled cost precision, so there the budget is larger.
+        finest = max(min(self._shrink_to(4 * samples), 2), self._shrink_to(9 * samples))
+        # A moving slab must stay several voxels thick, or the fixed image's blur mixes in what the slab lacks.
+        finest = min(finest, 1 << max(0, math.floor(math.log2(self.thickness / _SLAB))))
+        if isinstance(stage.optimizer, StochasticOptimizer):
+            finest = 1
         return [Level(shrink, self._iterations(stage, 40)) for shrink in self._pyramid(finest)]
 
     def _control_spacing(self, stage: Stage) -> float:
@@ -144,13 +156,14 @@ class Recipe:
         spacing = self._control_spacing(stage)
         coarse, finest = self.preset.iterations
         if self.small:
-            finest = finest * 4 // 3  # A finer grid settles later.
+            finest = finest * 3 // 2  # A finer grid settles later.
         elif stage.name == "elastic":
             coarse, finest = coarse // 2, finest // 5  # Each coarser level already has a point for every voxel.
+        counts = {shrinks[-1]: finest, 2 * shrinks[-1]: coarse}
         return [
             Level(
                 shrink,
-                self._iterations(stage, finest if shrink == shrinks[-1] else coarse),
+                self._iterations(stage, counts.get(shrink, coarse * 2 // 3)),
                 control_spacing=spacing * shrink * self.unit if stage.name == "bspline" else None,
             )
             for shrink in shrinks
@@ -170,14 +183,15 @@ class Recipe:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
         if stage.name == "elastic":  # A dense field has no smoothness of its own.
             return Elastic(0.03 * weight) + Bending(2 * weight * shrink**2)
-        return Membrane(0.03 * weight) + Bending((0.6 if self.small else 0.3) * weight * shrink**2)
+        bending = 0.4 * min(shrink, 2) if self.small else 0.3
+        return Membrane(0.03 * weight) + Bending(bending * weight * shrink**2)
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""
         deformable = stage.name in DEGREES
-        stage = stage.replace(
-            metric=stage.metric or self._metric(stage, metrics.LNCC(global_weight=0.7) if deformable else metrics.MI())
-        )
+        # A small image has few windows, and leans more on the whole.
+        usual = metrics.LNCC(global_weight=1.2 if self.small else 0.7) if deformable else metrics.MI()
+        stage = stage.replace(metric=stage.metric or self._metric(stage, usual))
         stage = self._with_optimizer(stage)
         levels = []
         for level in stage.levels or (self._field_levels(stage) if deformable else self._linear_levels(stage)):

@@ -5,10 +5,11 @@ other's results. A rehearsal goes through them with shapes in place of arrays. J
 real call.
 """
 
+import contextlib
 import ctypes
 import gc
 import platform
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,7 @@ def _signature(tree: Any) -> Any:
 
 
 def _release_freed_memory() -> None:
-    """Have glibc return what the compiler freed, over half a gigabyte, which the run's large buffers could not
-    reuse.
-    """
+    """Have glibc return the half gigabyte that the compiler freed, which the run's buffers could not reuse."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
 
@@ -48,6 +47,18 @@ def _make_room() -> None:
         _rehearsed.clear()
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause Python's cycle collector, which would take a quarter of the time of tracing and find nothing."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
     """Compile every kernel that the call would run, unless that has been done or the call is being traced."""
     # Under an outer `jit`, even a constant becomes a tracer.
@@ -55,7 +66,7 @@ def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
         return
     _make_room()
     started = {}
-    with ThreadPoolExecutor(_THREADS) as pool:
+    with ThreadPoolExecutor(_THREADS) as pool, _without_collection():
 
         def understudy(compiled: Any, *args: Any, **kwargs: Any) -> Any:
             UNDERSTUDY.set(None)  # Kernels inside this one are traced as usual.

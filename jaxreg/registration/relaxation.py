@@ -19,7 +19,7 @@ from jaxreg.transforms.certificate import field_bounds
 _GOAL = 0.02
 """Cells are smoothed until det J is above this, which keeps the inverse well conditioned."""
 _SWEEPS = 20
-_RATES = {1: 0.6, 3: 0.2}
+_RATES = {1: 0.6, 3: 0.3}
 """How far a sweep moves a point towards its neighbours' mean, by the degree of the spline."""
 _PIECES = 3
 
@@ -53,7 +53,7 @@ def relax(model: FieldModel, params: Array, guarded: Array | None) -> tuple[Arra
         return bounds.lower <= limit if guarded is None else guarded & (bounds.lower <= limit)
 
     def sweep(old: _State) -> _State:
-        moved = _any_within(old.low, degree + 1, degree)
+        moved = _any_within(old.low, 2, degree // 2 + 1)  # The points at the corners of those cells.
         mean = separable([_local_mean(size) for size in model.grid.counts], old.params)
         params = jnp.where(moved[None], old.params + _RATES[degree] * (mean - old.params), old.params)
         known = jnp.where(_any_within(moved, degree + 1, 0), jnp.nan, old.bounds.lower)

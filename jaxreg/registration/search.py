@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxreg.image import geometry
+from jaxreg.image.geometry import spread_points
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.image.kernels import kernel
 from jaxreg.metrics.mi import mutual_information
 from jaxreg.optim import trees
 from jaxreg.registration.pyramid import average, too_small
-from jaxreg.registration.volume import Volume, spread_points
+from jaxreg.registration.volume import Volume
 from jaxreg.transforms.affine import FAMILIES, Affine
 
 _SIDE = {2: 64, 3: 32}
@@ -83,7 +84,7 @@ def _thumbnail(volume: Volume, sigma: Array) -> _View:
     steps = volume.extent / _SIDE[volume.ndim]
     centres = [(jnp.arange(_SIDE[volume.ndim], dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
     values, weights = average(volume, centres, jnp.maximum(steps, 1), sigma)
-    affine = volume.affine @ geometry.scaling(steps, steps / 2 - 0.5, steps.dtype)
+    affine = geometry.zoomed(volume.affine, steps)
     return _View(
         values.mean(0),
         jnp.ones_like(values[0]) if weights is None else jnp.where(too_small(weights, weights.size, 1.0), 1, weights),

@@ -13,15 +13,16 @@ from jaxreg.image import geometry
 from jaxreg.image.image import Image
 from jaxreg.image.kernels import kernel
 from jaxreg.registration.implicit import optimum
-from jaxreg.registration.level import Inputs, Outcome, Pair, Shapes, assemble, describe_pair, refine, run_level
-from jaxreg.registration.plan import Plan
+from jaxreg.registration.intensities import normalize
+from jaxreg.registration.level import Inputs, Outcome, Shapes, assemble, describe_pair, refine, run_level
+from jaxreg.registration.plan import LevelPlan, Plan
 from jaxreg.registration.pyramid import shrink, too_small, unchanged
 from jaxreg.registration.rehearsal import rehearse
 from jaxreg.registration.result import LevelHistory, Result
 from jaxreg.registration.search import search
 from jaxreg.registration.stage import DEGREES, Level, Search, Stage
 from jaxreg.registration.verdict import judge
-from jaxreg.registration.volume import Volume, arrange, normalize
+from jaxreg.registration.volume import Volume, arrange
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 
@@ -68,30 +69,33 @@ class Run:
 
     def __init__(self, fixed: Volume, moving: Volume, key: Any, observe: Observer | None) -> None:
         self.fixed, self.moving, self.key, self.observe = normalize(fixed), normalize(moving), key, observe
-        self.pair: Pair = describe_pair(
-            *(volume.replace(data=None, weights=None) for volume in (self.fixed, self.moving))
-        )
         self.history: list[LevelHistory] = []
         self.outcomes: list[Outcome] = []
         self.last_level: Any = None
 
-    def inputs(self, stage: Stage, level: Level, shape: Shapes, filtered: bool, previous: Transform) -> Inputs:
-        images = unchanged(self.fixed), unchanged(self.moving)
-        if filtered:
-            sigma = _millimetres(level.smoothing, self.pair.frame.unit)
-            images = shrink(self.fixed, shape.fixed, sigma), shrink(self.moving, shape.moving, sigma)
+    def inputs(self, stage: Stage, level: Level, planned: LevelPlan, previous: Transform) -> Inputs:
+        volumes, shapes, dtype = (self.fixed, self.moving), planned.shapes, self.fixed.data.dtype
+        zooms = np.array(planned.zooms, dtype)
+        fixed, moving = (volume.replace(data=None, weights=None) for volume in volumes)
+        pair = describe_pair(fixed, moving, zooms)
+        images = list(map(unchanged, volumes))
+        if planned.filtered:
+            sigma = _millimetres(level.smoothing, pair.frame.unit)
+            images = [shrink(*one, sigma) for one in zip(volumes, (shapes.fixed, shapes.moving), zooms, strict=True)]
         settings = stage.replace(levels=None, sampler=level.sampler, regularizer=level.regularizer)
-        return Inputs(settings, *images, self.pair, previous, level.smoothing, self.key, np.uint32(len(self.history)))
+        voxel = float(np.prod(zooms[0] * shapes.fixed) ** (1 / self.fixed.ndim))
+        number = np.uint32(len(self.history))
+        return Inputs(settings, images[0], images[1], pair, previous, voxel, level.smoothing, self.key, number)
 
     def stage(
-        self, stage: Stage, shapes: tuple[tuple[Shapes, bool], ...], previous: Transform, differentiable: bool
+        self, stage: Stage, levels: tuple[LevelPlan, ...], previous: Transform, differentiable: bool
     ) -> Transform:
-        params, grid = start_of(stage, shapes[0][0], self.fixed), shapes[0][0].grid
-        for level, (shape, filtered) in zip(stage.levels or (), shapes, strict=True):
-            inputs = self.inputs(stage, level, shape, filtered, previous)
-            start = params if shape.grid == grid else refine(params, grid, shape.grid)  # type: ignore[arg-type]
+        params, grid = start_of(stage, levels[0].shapes, self.fixed), levels[0].grid
+        for level, planned in zip(stage.levels or (), levels, strict=True):
+            inputs, shape = self.inputs(stage, level, planned, previous), planned.shapes
+            start = params if planned.grid == grid else refine(params, grid, planned.grid)  # type: ignore[arg-type]
             outcome = run_level(_held(inputs), start, np.int32(level.iterations), shape)
-            params, grid, trace = outcome.params, shape.grid, outcome.trace
+            params, grid, trace = outcome.params, planned.grid, outcome.trace
             self.outcomes.append(outcome._replace(params=None, penalty=None))
             self.history.append(
                 LevelHistory(trace.costs, trace.iterations, trace.evaluations, trace.stop, stage.name, level.shrink)
@@ -100,7 +104,7 @@ class Run:
                 self.observe(self.history[-1])
         if differentiable and geometry.is_traced(inputs):
             params = optimum(shape, params, inputs, start, outcome.penalty)
-        transform = assemble(params, previous, self.pair.frame, stage.name, grid)
+        transform = assemble(params, previous, inputs.pair.frame, stage.name, grid)
         if stage.tentative and isinstance(previous, Affine) and isinstance(transform, Affine):
             # The stage before is compiled already, and with no iterations it gives its cost at any transform.
             judge_inputs, identity, judge_shape = self.last_level
@@ -111,6 +115,18 @@ class Run:
             transform = _unless_worse(previous, transform, costs, self.fixed.weights, self.fixed.extent)
         self.last_level = inputs, start_of(stage, shape, self.fixed), shape
         return transform
+
+
+def first_level(plan: Plan, fixed: Image, moving: Image, previous: Transform) -> tuple[Inputs, Any, Shapes]:
+    """Return the inputs, the start and the shapes of a plan's first level, for studying its problem alone."""
+    stage, planned = plan.stages[0], plan.levels[0][0]
+    assert isinstance(stage, Stage) and stage.levels
+    run = Run(*arrange_pair(plan, fixed, moving, None, None), key_words(None), None)
+    return (
+        run.inputs(stage, stage.levels[0], planned, previous),
+        start_of(stage, planned.shapes, run.fixed),
+        planned.shapes,
+    )
 
 
 def solve_volumes(
@@ -126,9 +142,9 @@ def _solve(
 ) -> Result:
     run = Run(fixed, moving, key, observe)
     transform: Transform = Affine.identity(fixed.ndim) if initial is None else initial
-    for index, (stage, shapes) in enumerate(zip(plan.stages, plan.shapes, strict=True)):
+    for index, (stage, levels) in enumerate(zip(plan.stages, plan.levels, strict=True)):
         if isinstance(stage, Stage):
-            transform = run.stage(stage, shapes, transform, not _is_superseded(stage, plan.stages[index + 1 :]))
+            transform = run.stage(stage, levels, transform, not _is_superseded(stage, plan.stages[index + 1 :]))
         elif initial is None:
             transform = search(*_held((run.fixed, run.moving, stage.max_angle)))
 

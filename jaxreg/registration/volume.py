@@ -1,29 +1,17 @@
-"""An image in the form that the solver works on: reoriented, padded to a common size, and scaled."""
+"""An image in the form that the solver works on: reoriented, and padded to a common size."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxreg.image import geometry
-from jaxreg.image.filters import gaussian
 from jaxreg.image.image import Image, orientation
-from jaxreg.image.interpolation import inside
-from jaxreg.image.kernels import kernel
-from jaxreg.optim import trees
 from jaxreg.optim.struct import Struct, static
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.warping import warp
-
-_QUANTILE = 0.005
-_QUANTILE_SAMPLES = 8192
-_MARGIN = 0.5
-"""Intensities are clipped this far beyond [0, 1]."""
-_EXTREME = 20
-"""A voxel this many ranges away is no measurement, and takes its neighbours' value."""
 
 
 class Layout(NamedTuple):
@@ -130,54 +118,3 @@ def arrange(image: Image, mask: Image | None, layout: Layout, dtype: np.dtype) -
     data, weights = place(image.data), None if mask is None else place(weights_on(mask, image))[0]
     has_holes = image.data.dtype.kind not in "biu" and (geometry.is_traced(data) or not np.isfinite(data).all())
     return Volume(data, weights, affine.astype(dtype), np.array(extent, dtype), has_holes=bool(has_holes))  # type: ignore[arg-type]
-
-
-def spread_points(count: int, ndim: int) -> np.ndarray:
-    """Return points that cover the unit cube evenly: the additive recurrence on the generalised golden ratio."""
-    ratio = 2.0
-    for _ in range(64):
-        ratio = (1 + ratio) ** (1 / (ndim + 1))
-    return (0.5 + np.arange(count)[:, None] * ratio ** -np.arange(1.0, ndim + 1)) % 1
-
-
-def _intensity_range(data: Array, counted: Array, extent: Array) -> tuple[Array, Array]:
-    """Return a low quantile, and a high quantile of what lies above it, so that a wide background does not matter."""
-    index = jnp.asarray(spread_points(_QUANTILE_SAMPLES, data.ndim), data.dtype) * extent[None]
-    where = tuple(geometry.split(index.astype(jnp.int32)))
-    samples = jnp.sort(jnp.where(counted[where], data[where], jnp.inf))
-    count = jnp.sum(samples < jnp.inf).astype(data.dtype)
-    low = samples[(_QUANTILE * count).astype(jnp.int32)]
-    above = jnp.sum((samples > low) & (samples < jnp.inf)).astype(data.dtype)
-    high = samples[jnp.maximum(count - 1 - jnp.floor(_QUANTILE * above), 0).astype(jnp.int32)]
-
-    def extremes() -> tuple[Array, Array]:
-        least, most = jnp.min(data, where=counted, initial=jnp.inf), jnp.max(data, where=counted, initial=-jnp.inf)
-        return jnp.where(most >= least, least, 0), jnp.where(most >= least, most, 0)
-
-    return jax.lax.cond(above >= 8, lambda: (low, high), extremes)
-
-
-def _fill(data: Array, known: Array) -> Array:
-    """Replace unknown voxels by an average of the known ones nearby, so that their borders do not look like edges."""
-    stack = jnp.concatenate([data, known[None].astype(data.dtype)])
-    near, far = jax.lax.map(lambda sigma: gaussian(stack, sigma, known.ndim), jnp.array([0.7, 6], data.dtype))
-    blend = near + 1e-3 * far
-    return jnp.where(known[None], data, blend[:-1] / (blend[-1:] + 1e-12))
-
-
-@kernel()
-def normalize(volume: Volume) -> Volume:
-    """Scale each channel to about [0, 1], and turn voxels that are not finite into masked ones."""
-    data, weights, shape = volume.data, volume.weights, volume.data.shape[1:]
-    known = within = inside(volume.extent, geometry.mesh(geometry.index_axes(shape, data.dtype)))
-    if volume.has_holes:
-        finite = jnp.isfinite(data).all(0)
-        known, data = within & finite, jnp.where(finite[None], data, 0)
-        weights = jnp.where(finite, jnp.ones((), data.dtype) if weights is None else weights, 0)
-    low, high = jax.lax.map(lambda channel: _intensity_range(channel, known, volume.extent), data)
-    offset, scale = (x.reshape(-1, *(1,) * len(shape)) for x in (low, high - low))
-    data = (data - offset) * trees.divide(1.0, scale)
-    known = known & jnp.all(jnp.abs(data) < _EXTREME, 0)
-    data = jnp.where(known[None], jnp.clip(data, -_MARGIN, 1 + _MARGIN), 0)
-    data = jax.lax.cond(jnp.any(within & ~known), _fill, lambda data, known: data, data, known)
-    return Volume(data, weights, volume.affine, volume.extent, offset, scale)

@@ -5,14 +5,15 @@ cells that the one before did not clear:
 
 1. A derivative of a spline lies between the least and the greatest difference of its coefficients, so interval
    arithmetic bounds the determinant.
-2. The same holds, far more tightly, for the cell's own Bézier coefficients.
+2. The cell's own Bézier coefficients bound J more tightly. Divided by its central value, J is usually diagonally
+   dominant, and Ostrowski's inequality then bounds its determinant.
 3. In a cell det J is a polynomial, which lies above the least of its Bernstein coefficients.
 4. The same holds on each piece of a subdivided cell, where the gap shrinks with the square of the piece's size.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,13 +23,17 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxreg.image.geometry import cofactors, determinant
-from jaxreg.image.kernels import apply_along, compact
+from jaxreg.image.kernels import apply_along, compact, together
 from jaxreg.transforms.fields import spline_jacobian
 
 _BEZIER = {1: np.eye(2), 3: np.array([[1, 4, 1, 0], [0, 4, 2, 0], [0, 2, 4, 0], [0, 1, 4, 1]]) / 6}
 _CHUNK = {1: 1024, 3: 128}
 _SLACK = 0.005
 """A cell is cleared once its bound is above the goal and within this of the least determinant seen."""
+
+
+Windows = Float[Array, "d point cell"]
+"""The deformed positions of the control points that act on each of some cells."""
 
 
 class CellBounds(NamedTuple):
@@ -56,14 +61,14 @@ def _weighted_sum(a: Any, b: Any) -> Any:
     )
 
 
-def _higher_orders(middle: Any, radius: Any) -> Array:
-    """Bound the terms of det(M + E) that are of second and third order in E, where |E| ≤ radius."""
-    minors = _permanent_cofactors(radius)
-    return _weighted_sum(radius, minors) / len(radius) + (_weighted_sum(middle, minors) if len(radius) == 3 else 0)
+def _permanent(rows: Any) -> Array:
+    """Return the determinant's expansion with every term positive."""
+    sizes = [[jnp.abs(x) for x in row] for row in rows]
+    return _weighted_sum(sizes[:1], _permanent_cofactors(sizes)[:1])
 
 
-def _interval_bounds(coefficients: Array, degree: int, error: Array) -> tuple[Array, Array, Array]:
-    """Return a central value of det J in each cell, its radius, and an allowance for rounding."""
+def _interval_bounds(coefficients: Array, degree: int, error: Array) -> Sequence[Array]:
+    """Return a lower and an upper bound on det J in each cell, and the allowance for rounding that they include."""
     ndim = len(coefficients)
     middle, radius = [], []
     for column in range(ndim):
@@ -74,7 +79,9 @@ def _interval_bounds(coefficients: Array, degree: int, error: Array) -> tuple[Ar
             extremes = jax.lax.reduce_window(extremes, -jnp.inf, jax.lax.max, window, (1,) * (ndim + 1), "VALID")
         middle.append([(extremes[i] - extremes[ndim + i]) / 2 + float(i == column) for i in range(ndim)])
         radius.append([(extremes[i] + extremes[ndim + i]) / 2 for i in range(ndim)])
-    spread = _weighted_sum(cofactors(middle), radius) + _higher_orders(middle, radius)
+    # The terms of det(M + E) of first, second and third order in E, where |E| ≤ radius.
+    spread = _weighted_sum(cofactors(middle), radius) + _permanent(radius)
+    spread = spread + (_weighted_sum(middle, _permanent_cofactors(radius)) if ndim == 3 else 0)
 
     # Each entry of J is uncertain by `error`, and fewer than 512 roundings lie between them and a coefficient.
     largest = [
@@ -82,7 +89,8 @@ def _interval_bounds(coefficients: Array, degree: int, error: Array) -> tuple[Ar
     ]
     share = 512 * jnp.finfo(coefficients.dtype).eps / ndim
     allowance = _weighted_sum([[error + share * x for x in row] for row in largest], _permanent_cofactors(largest))
-    return determinant(middle), spread, allowance
+    centre = determinant(middle)
+    return together([centre - spread - allowance, centre + spread + allowance, allowance])
 
 
 def _multiply(a: Array, b: Array, combine: Callable[[Array, Array], Array]) -> Array:
@@ -109,42 +117,47 @@ def _cross(a: Array, b: Array) -> Array:
     )
 
 
-def _bezier_columns(
-    windows: Float[Array, "cell d *window"], degree: int, scaled: bool
-) -> list[Float[Array, "d *powers cell"]]:
+def _bezier_columns(windows: Windows, degree: int, scaled: bool) -> list[Float[Array, "d *powers cell"]]:
     """Return the Bernstein coefficients of each column of J, times their binomials if `scaled`."""
-    ndim = windows.shape[1]
-    positions = windows + jnp.asarray(np.indices(windows.shape[2:])[None], windows.dtype)
-    flat, columns = positions.reshape(len(windows), ndim, -1).transpose(1, 2, 0), []
+    ndim, columns = len(windows), []
     for along in range(ndim):
         factors = [
             degree * np.diff(_BEZIER[degree], axis=0) if axis == along else _BEZIER[degree] for axis in range(ndim)
         ]
         factors = [_binomials(len(m) - 1)[:, None] * m if scaled else m for m in factors]
-        columns.append(apply_along(functools.reduce(np.kron, factors), flat, 1).reshape(ndim, *map(len, factors), -1))
+        columns.append(
+            apply_along(functools.reduce(np.kron, factors), windows, 1).reshape(ndim, *map(len, factors), -1)
+        )
     return columns
 
 
-def _hull_bound(windows: Array, degree: int) -> Array:
-    """Bound det J from below: its linear part exactly over the hull of each column's coefficients, the rest by
-    intervals.
+def _dominance_bound(windows: Windows, degree: int) -> Array:
+    """Bound det J from below where P J is diagonally dominant, P being the adjugate of a central J. Elsewhere -inf.
+
+    Let A hold the least value of each diagonal entry of P J, and minus the largest size of the others. If A's diagonal
+    and determinant are positive, then det(P J) ≥ det A (Ostrowski 1937).
     """
-    ndim = windows.shape[1]
-    columns = jnp.stack(
-        [column.reshape(ndim, -1, len(windows)) for column in _bezier_columns(windows, degree, scaled=False)]
-    )
-    low, high = columns.min(2), columns.max(2)
-    middle, radius = (low + high) / 2, (high - low) / 2
-    minors = jnp.array(cofactors(middle))
-    linear = functools.reduce(jnp.add, [minors[:, i, None] * columns[:, i] for i in range(ndim)]).min(1).sum(0)
-    return linear - (ndim - 1) * determinant(middle) - _higher_orders(middle, radius)
+    ndim, rounding = len(windows), 16 * jnp.finfo(windows.dtype).eps
+    columns = [x.reshape(ndim, -1, x.shape[-1]) for x in _bezier_columns(windows, degree, scaled=False)]
+    ranges = [(column.min(1), column.max(1)) for column in columns]
+    entries = together([x for row in cofactors([(low + high) / 2 for low, high in ranges]) for x in row])
+    adjugate = [entries[i * ndim : (i + 1) * ndim] for i in range(ndim)]
+
+    def entry(i: int, j: int) -> Array:
+        values = functools.reduce(jnp.add, [p[None] * x for p, x in zip(adjugate[i], columns[j], strict=True)])
+        doubt = rounding * _weighted_sum([adjugate[i]], [jnp.maximum(-ranges[j][0], ranges[j][1])])
+        return (values.min(0) if i == j else -jnp.abs(values).max(0)) - doubt
+
+    least = [[entry(i, j) for j in range(ndim)] for i in range(ndim)]
+    volume, scale = determinant(least) - rounding * _permanent(least), determinant(adjugate)
+    doubt = rounding * _permanent(adjugate)
+    holds = functools.reduce(jnp.minimum, [volume, scale - doubt, *(least[i][i] for i in range(ndim))]) > 0
+    return jnp.where(holds, volume / (scale + doubt), -jnp.inf)
 
 
-def _determinant_coefficients(windows: Array, degree: int) -> Float[Array, "*powers cell"]:
-    """Return the Bernstein coefficients of det J. Times their binomials, they multiply as those of a power series
-    do.
-    """
-    ndim, dtype, columns = windows.shape[1], windows.dtype, _bezier_columns(windows, degree, scaled=True)
+def _determinant_coefficients(windows: Windows, degree: int) -> Float[Array, "*powers cell"]:
+    """Return the Bernstein coefficients of det J. Times their binomials, they multiply as a power series does."""
+    ndim, dtype, columns = len(windows), windows.dtype, _bezier_columns(windows, degree, scaled=True)
     product = _multiply(columns[-2], columns[-1], _cross)
     if ndim == 3:
         # The components are summed afterwards: inside the loop, the sum would not be vectorised.
@@ -182,11 +195,13 @@ def cell_bounds(
         known: lower bounds that need no more work, and NaN for the other cells.
     """
     ndim, dtype = len(coefficients), coefficients.dtype
-    centre, spread, allowance = _interval_bounds(coefficients, degree, error)
-    cells, chunk = centre.shape, _CHUNK[degree]
-    middles = [np.arange(n)[None] + 0.5 + degree // 2 for n in cells]
-    least = determinant(spline_jacobian(coefficients, middles, degree)).min()
-    lower, allowance = (centre - spread - allowance).reshape(-1), allowance.reshape(-1)
+    lower, upper, allowance = _interval_bounds(coefficients, degree, error)
+    cells, chunk = lower.shape, _CHUNK[degree]
+    # Any value of det J says how far the bounds are worth tightening. Constraints act at the centres, so take corners.
+    corners = [np.arange(n, dtype=float)[None] + degree // 2 for n in cells]
+    least = determinant(spline_jacobian(coefficients, corners, degree))
+    least = least.min() if known is None else jnp.fmin(least[0], known).min()
+    lower, allowance = lower.reshape(-1), allowance.reshape(-1)
 
     def target(least: Array) -> Array:
         return jnp.maximum(least - _SLACK, goal)
@@ -194,10 +209,16 @@ def cell_bounds(
     fresh = jnp.ones(lower.shape, bool) if known is None else jnp.isnan(known.reshape(-1))
     lower = lower if known is None else jnp.fmax(lower, known.reshape(-1))
     split = jnp.asarray(_subdivision(ndim * degree - 1, pieces), dtype)
-    corners = (slice(None, None, ndim * degree - 1),) * ndim
+    vertices = (slice(None, None, ndim * degree - 1),) * ndim
 
-    def window(*cell: Array) -> Array:
-        return jax.lax.dynamic_slice(coefficients, (jnp.int32(0), *cell), (ndim, *(degree + 1,) * ndim))
+    points = np.indices((degree + 1,) * ndim).reshape(ndim, -1)
+    offsets = np.array(np.ravel_multi_index(tuple(points), coefficients.shape[1:]), np.uint32)
+
+    def windows_of(index: Array) -> Windows:
+        first = jnp.ravel_multi_index(jnp.unravel_index(index, cells), coefficients.shape[1:], mode="clip")
+        flat = first.astype(jnp.uint32)[None] + offsets[:, None]
+        found = coefficients.reshape(ndim, -1).at[:, flat].get(mode="promise_in_bounds")
+        return found + jnp.asarray(points[..., None], dtype)
 
     def tighten(bound: Callable[[Array, Array, Array], tuple[Array, Array]], lower: Array, least: Array) -> Array:
         """Apply a bound to the cells that are still in doubt, a chunk at a time."""
@@ -207,17 +228,17 @@ def cell_bounds(
 
         def step(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             index = jax.lax.dynamic_slice_in_dim(order, number * chunk, chunk)
-            found, least = bound(jax.vmap(window)(*jnp.unravel_index(index, cells)), allowance[index], carry[1])
+            found, least = bound(windows_of(index), allowance[index], carry[1])
             return carry[0].at[index].max(found), least
 
         return jax.lax.fori_loop(jnp.int32(0), -(-count // chunk), step, (lower, least))[0]
 
-    def by_hull(windows: Array, allowance: Array, least: Array) -> tuple[Array, Array]:
-        return _hull_bound(windows, degree) - 2 * ndim * allowance, least
+    def by_dominance(windows: Array, allowance: Array, least: Array) -> tuple[Array, Array]:
+        return _dominance_bound(windows, degree) - allowance, least
 
     def by_polynomial(windows: Array, allowance: Array, least: Array) -> tuple[Array, Array]:
         polynomials = _determinant_coefficients(windows, degree)
-        least = jnp.minimum(least, polynomials[corners].min())
+        least = jnp.minimum(least, polynomials[vertices].min())
 
         def subdivide(state: tuple[Array, Array]) -> tuple[Array, Array]:
             bounds, waiting = state
@@ -230,7 +251,5 @@ def cell_bounds(
         bounds = polynomials.reshape(-1, chunk).min(0) - allowance
         return jax.lax.while_loop(lambda state: state[1].any(), subdivide, (bounds, bounds <= target(least)))[0], least
 
-    lower = tighten(by_polynomial, tighten(by_hull, lower, least) if degree == 3 else lower, least)
-    return CellBounds(
-        jnp.where(jnp.isnan(lower), -jnp.inf, lower).reshape(cells), centre + spread + allowance.reshape(cells)
-    )
+    lower = tighten(by_polynomial, tighten(by_dominance, lower, least) if degree == 3 else lower, least)
+    return CellBounds(jnp.where(jnp.isnan(lower), -jnp.inf, lower).reshape(cells), upper)

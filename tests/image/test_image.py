@@ -61,7 +61,9 @@ def test_refinement_is_exact(size, fine, ratio, degree):
         splines.basis(splines.knot_coordinates(x, s, degree), splines.knot_count(size, s, degree), degree)
         for s in (coarse, fine)
     ]
-    np.testing.assert_allclose(bases[1] @ splines.refinement(size, coarse, fine, degree), bases[0], atol=1e-7)
+    np.testing.assert_allclose(
+        bases[1] @ splines.refinement(size, coarse, bases[0].shape[1], fine, degree), bases[0], atol=1e-7
+    )
 
 
 def test_regularising_spline_runs_from_interpolation_to_a_smooth_curve(x64):

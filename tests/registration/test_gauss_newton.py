@@ -72,11 +72,7 @@ def test_linear_models_converge_in_a_few_steps(model, metric, ndim):
 def test_a_fields_curvature_diagonal_and_majorizer_against_dense_matrices(x64):
     stage = Stage("bspline", "ssd", levels=[Level(1, control_spacing=30.0)], regularizer=False, interpolation="cubic")
     pair = support.pair(2, support.wave, np.float64)
-    plan = jaxreg.plan(*pair, [stage])
-    run, stage = solve.Run(*solve.arrange_pair(plan, *pair, None, None), solve.key_words(None), None), plan.stages[0]
-    ((shapes, filtered),) = plan.shapes[0]
-    inputs = run.inputs(stage, stage.levels[0], shapes, filtered, jaxreg.transforms.Affine.identity(2))
-    start = solve.start_of(stage, shapes, run.fixed)
+    inputs, start, shapes = solve.first_level(jaxreg.plan(*pair, [stage]), *pair, jaxreg.transforms.Affine.identity(2))
 
     @jax.jit
     def matrices(inputs, start):

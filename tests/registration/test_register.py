@@ -123,7 +123,7 @@ def test_an_image_against_itself_does_not_deform():
 def test_the_pyramid_respects_thick_slices_and_leaves_thin_axes_alone():
     def factors(shape, spacing):
         image = jaxreg.Image(np.zeros(shape, np.uint8), np.diag([*spacing, 1]))
-        return [shapes.fixed for shapes, _ in jaxreg.plan(image, image).shapes[-1]]
+        return [tuple(np.multiply(x.shapes.fixed, x.zooms[0])) for x in jaxreg.plan(image, image).levels[-1]]
 
     assert factors((256, 256, 32), (1, 1, 8)) == [(8, 8, 1), (4, 4, 1), (1, 1, 1)]
     assert factors((256, 256, 6), (1, 1, 1)) == [(4, 4, 1), (2, 2, 1), (1, 1, 1)]
