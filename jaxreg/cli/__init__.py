@@ -1,5 +1,7 @@
 """The command line. Nothing here imports JAX before a command runs, so that help is instant."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -41,6 +43,9 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A mistake is one line on standard error: exit code 2 for the arguments, 1 for the rest."""
     warnings.showwarning = _show_warning
+    if arguments is None:  # The process is ours. Imports make millions of objects that the collector need not visit.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         sys.exit(cli.main(arguments, "jaxreg", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

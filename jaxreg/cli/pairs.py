@@ -2,6 +2,7 @@
 
 import importlib.util
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ import click
 
 import jaxreg
 from jaxreg.cli import options
+
+_FILES = ("warped.nii.gz", "transform.npz", "report.png", "report.json")
 
 
 def _register_into(folder: Path, sources: dict[str, Any], settings: dict[str, Any], quiet: bool) -> Any:
@@ -26,18 +29,16 @@ def _register_into(folder: Path, sources: dict[str, Any], settings: dict[str, An
         "seconds": round(seconds, 2),
     }
     report["settings"] = {name: value for name, value in settings.items() if name != "landmarks"}
-    with outputs.publishing(folder, _FILES) as scratch:
-        outputs.write_results(scratch, job.fixed, job.moving, result, report)
+    with outputs.publishing(folder, _FILES) as scratch, ThreadPoolExecutor(1) as pool:
+        written = pool.submit(outputs.write_results, scratch, job.fixed, job.moving, result, report)
         if importlib.util.find_spec("matplotlib"):
             jaxreg.plot.report(job.fixed, job.moving, result).savefig(scratch / "report.png", dpi=90)
+        written.result()
     click.echo(
         f"{result.status}: similarity {report['similarity_before']:.2f} -> {report['similarity']:.2f}, "
         f"det J >= {float(result.min_jacobian):.3f}, {seconds:.1f} s. Wrote {folder}"
     )
     return result
-
-
-_FILES = ("warped.nii.gz", "transform.npz", "report.png", "report.json")
 
 
 @click.command()

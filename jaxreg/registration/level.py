@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from jaxreg.constraints import Constraint
 from jaxreg.image import geometry
@@ -66,7 +65,8 @@ class Pair(NamedTuple):
 
 
 @kernel()
-def describe_pair(fixed: Volume, moving: Volume, zooms: Float[Array, "2 d"]) -> Pair:
+def describe_pair(fixed: Volume, moving: Volume, zooms: Any) -> Pair:
+    """Describe the volumes as they are with their voxels taken so many at a time: see `LevelPlan`."""
     ranges = (fixed.offset, fixed.scale, moving.offset, moving.scale)
     to_moving = geometry.invert(geometry.zoomed(moving.affine, zooms[1]))
     return Pair(Frame.of(fixed.affine, fixed.extent, zooms[0]), to_moving, ranges)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +13,8 @@ from jaxtyping import Float
 from jaxreg.image.geometry import float_type, homogeneous, invert, is_traced, map_points
 from jaxreg.image.image import check_affine
 from jaxreg.transforms.base import Transform, as_points
+
+_map_points = jax.jit(map_points)  # Called outside `jit`, it would compile each of its operations apart.
 
 
 class Affine(Transform):
@@ -63,7 +66,7 @@ class Affine(Transform):
 
     def __call__(self, points: Float[ArrayLike, "*n d"]) -> Float[Array, "*n d"]:
         points = as_points(points, self.ndim)
-        return map_points(jnp.asarray(self.matrix, points.dtype), points)
+        return _map_points(jnp.asarray(self.matrix, points.dtype), points)
 
     def inverse(self) -> "Affine":
         if is_traced(self.matrix):
