@@ -140,10 +140,8 @@ def table_two() -> None:
         fixed, moving = (regridded(image, (32, 40, 32)) for image in common.images(case).values())
         affine, wanted = jaxreg.register(fixed, moving, "affine").transform, jaxreg.load_image(case["fixed_labels"])
         wanted = Image(wanted.data[::2, ::2, ::2], wanted.affine * [2, 2, 2, 1])
-        aligned, labels = (
-            jaxreg.warp(moving, affine, fixed, interpolation="cubic"),
-            jaxreg.load_image(case["moving_labels"]),
-        )
+        aligned = jaxreg.warp(moving, affine, fixed, interpolation="cubic")
+        labels = jaxreg.load_image(case["moving_labels"])
         for name, runs in found.items():
             result = register(fixed, aligned, *VARIANTS[name]) if name in VARIANTS else None
             field = result.transform if result else demons(fixed, aligned) if name == "Demons" else Affine.identity(3)

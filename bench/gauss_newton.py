@@ -51,10 +51,8 @@ def matrix_based(matrix: Array, fixed: Array, moving: Array, weights: Array) -> 
     """The paper's baseline: it forms the n-by-p Jacobian."""
     points = _points(fixed)
     warped, backward = jax.vjp(lambda index: map_coordinates(moving, list(index), 1, "nearest"), matrix[:-1] @ points)
-    jacobian, residual = (
-        (backward(jnp.ones_like(warped))[0][:, None] * points[None]).reshape(-1, fixed.size),
-        warped - fixed.ravel(),
-    )
+    jacobian = (backward(jnp.ones_like(warped))[0][:, None] * points[None]).reshape(-1, fixed.size)
+    residual = warped - fixed.ravel()
     return residual @ residual / 2, jacobian @ residual, jacobian @ jacobian.T
 
 

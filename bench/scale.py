@@ -102,10 +102,8 @@ def cohorts() -> None:
     rows = [[name, f"{common.warm(call)[1] / len(movings):.3f}"] for name, call in calls.items()]
     (few, few_memory), (many, many_memory) = (common.in_new_process("scale", "cohort_of", count) for count in (20, 200))
 
-    template, average = (
-        cohort.build_template(movings[:8], iterations=2),
-        cohort.build_template(movings[:8], "affine", iterations=2),
-    )
+    template = cohort.build_template(movings[:8], iterations=2)
+    average = cohort.build_template(movings[:8], "affine", iterations=2)
     points = jaxreg.evaluation.measures.spread_over(template.image)
     moves = np.array([result.transform(points) for result in template.results]) - points
     volume = jaxreg.load_image(common.data() / "series/fmri_moved.nii.gz")

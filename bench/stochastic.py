@@ -72,9 +72,7 @@ class Runs(NamedTuple):
 
 
 class Problem:
-    """One level without a regulariser, as in the paper: linear models from aligned centres, B-splines after an
-    affine.
-    """
+    """One level with no regulariser, as in the paper: linear models from aligned centres, splines after an affine."""
 
     def __init__(self, name: str, model: str, metric: str) -> None:
         self.case, self.model = common.cases()[name], model

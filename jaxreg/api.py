@@ -198,8 +198,7 @@ def register(
         fixed: an `Image`, a path, an array, or a nibabel, SimpleITK or ANTsPy image.
         moving: likewise.
         model: "translation", "rigid", "similarity", "affine", "bspline" or "elastic", which brings the stages before
-            it;
-            or a list of `Stage`s, which start from the headers unless the first is a `Search`.
+            it; or a list of `Stage`s, which start from the headers unless the first is a `Search`.
         metric: of the last stage, as an object or a name.
         optimizer: of the last stage, as an object, a name or any optax transformation.
         fixed_mask: where it is above zero, the fixed image counts. It may lie on any grid.

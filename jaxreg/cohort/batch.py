@@ -74,7 +74,7 @@ def _stacked(
         stack = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs, *inputs[-1:] * (size - len(chunk)))
         results = jax.device_get(jax.vmap(run)(*jax.device_put(stack, sharding)))
         for index in range(len(chunk)):
-            yield jax.tree.map(lambda leaf, index=index: jax.numpy.asarray(leaf[index]), results)  # type: ignore[misc]
+            yield jax.tree.map(lambda leaf, index=index: jax.numpy.asarray(leaf[index]), results)
 
 
 def _each(value: Any, count: int, name: str) -> list[Any]:

@@ -74,9 +74,8 @@ def _page(rows: Sequence[dict[str, Any]], output: Path) -> str:
 <title>jaxreg cohort report</title><style>{_STYLE}</style></head><body>
 <h1>Cohort report</h1>
 <p><strong>{len(rows)} subjects: {failed} failed, {flagged} flagged.</strong> The worst come first. A value marked ⚠
-is more
-than {_OUTLIER} robust standard deviations on the bad side of the cohort's median. Thumbnails show the fixed image in
-magenta and the warped one in green: grey where they agree.</p>
+is more than {_OUTLIER} robust standard deviations on the bad side of the cohort's median. Thumbnails show the fixed
+image in magenta and the warped one in green: grey where they agree.</p>
 <table><thead><tr><th>Subject</th><th>Status</th>{headings}<th>Axial, coronal, sagittal</th></tr></thead><tbody>
 {body}
 </tbody></table></body></html>

@@ -79,9 +79,8 @@ def build_template(
     """Build the average of a group, in the group's mean shape and pose.
 
     Each iteration registers every image to the template, averages them, and moves the average by the inverse of the
-    mean
-    transform, so that no image is favoured. A deformable template starts with an affine iteration. The first image
-    lends its voxel size and field of view, and all images are held in memory.
+    mean transform, so that no image is favoured. A deformable template starts with an affine iteration. The first
+    image lends its voxel size and field of view, and all images are held in memory.
 
     Args:
         model: the name of the model.

@@ -30,9 +30,7 @@ _THUMBNAIL = 112
 
 
 class Gate:
-    """Admits pairs to the processor: at most `jobs` at once, within a memory budget, and the first of a bucket
-    alone.
-    """
+    """Admits at most `jobs` pairs at once, within a memory budget. The first of a bucket compiles, and runs alone."""
 
     def __init__(self, jobs: int, memory: int) -> None:
         self.jobs, self.memory, self.used = jobs, memory, 0.0

@@ -49,7 +49,7 @@ class Constraint(Struct):
             for axis, size in enumerate(voxel if self.uses_slope else ()):
                 pairs = zip(cofactors(columns), spline_jacobian(coefficients, sites, degree, along=axis), strict=True)
                 change = sum(a * b for minors, column in pairs for a, b in zip(minors, column, strict=True))
-                slope = slope + (size * change) ** 2 / 2  # type: ignore[assignment]
+                slope = slope + (size * change) ** 2 / 2
             return self.value(_determinant(columns), slope)
 
         rows = slab_rows([x.shape[1] for x in lattices], 4 * SLAB_SIZE)

@@ -81,10 +81,8 @@ def agreement(fixed: Image, moving: Image, transform: Transform | None) -> tuple
     The similarity is √(1 - exp(-2 MI)): 0 for unrelated images, and the correlation for Gaussian ones, of any contrast.
     """
     points = spread_over(fixed)
-    a, b = (
-        preview.reader(fixed)(points),
-        preview.reader(moving)(points if transform is None else np.asarray(transform(points))),
-    )
+    a = preview.reader(fixed)(points)
+    b = preview.reader(moving)(points if transform is None else np.asarray(transform(points)))
     both = np.isfinite(a) & np.isfinite(b)
     if not both.any():
         return 0.0, 0.0

@@ -68,7 +68,7 @@ class Image(Struct, eq=False):
         return (self.affine[..., :-1, :-1] ** 2).sum(-2) ** 0.5
 
     def __repr__(self) -> str:
-        if not isinstance(self.affine, np.ndarray | jax.Array) or is_traced(self.affine) or self.affine.ndim != 2:
+        if not is_one_matrix(self.affine):
             return f"Image(data={self.data!r}, affine={self.affine!r})"
         sizes, voxel = "×".join(map(str, self.data.shape)), "×".join(f"{s:.3g}" for s in np.asarray(self.spacing))
         letters = {axis: ["RL", "AP", "SI"][world][flip] for world, (axis, flip) in enumerate(orientation(self.affine))}
@@ -78,7 +78,7 @@ class Image(Struct, eq=False):
         )
 
     def _repr_html_(self) -> str | None:
-        if not isinstance(self.data, np.ndarray | jax.Array) or is_traced(self) or self.affine.ndim != 2:
+        if not isinstance(self.data, np.ndarray | jax.Array) or is_traced(self) or not is_one_matrix(self.affine):
             return None
         read = preview.reader(self)
         pictures = [preview.overlay(*[read(plane.points)] * 2) for plane in preview.planes(self, 160)]
@@ -96,6 +96,11 @@ def _flatten(placement: np.ndarray) -> np.ndarray:
     halfway = normal + np.eye(3)[dropped]
     turned = placement[:3] - np.outer(halfway, halfway @ placement[:3]) / halfway[dropped]
     return np.vstack([np.delete(turned, dropped, 0)[:, [0, 1, 3]], [0, 0, 1]])
+
+
+def is_one_matrix(affine: Any) -> bool:
+    """Whether a leaf can be described. JAX also fills a pytree with tracers, stacks and placeholders."""
+    return isinstance(affine, np.ndarray | jax.Array) and not is_traced(affine) and affine.ndim == 2
 
 
 def check_affine(affine: Any, name: str) -> None:

@@ -171,11 +171,9 @@ def _entries(part: Transform) -> dict[str, Any]:
     extra: dict[str, Any]
     if isinstance(part, Affine):
         matrix = itk_transforms.lps_matrix(part)
-        kind, values, extra = (
-            "AffineTransform",
-            np.r_[matrix[:-1, :-1].ravel(), matrix[:-1, -1]],
-            {"CenterOfRotationPoint": [0] * part.ndim},
-        )
+        kind = "AffineTransform"
+        values = np.r_[matrix[:-1, :-1].ravel(), matrix[:-1, -1]]
+        extra = {"CenterOfRotationPoint": [0] * part.ndim}
     else:
         assert isinstance(part, Field)
         kind, values = "BSplineTransform", itk_transforms.spline_parameters(part)

@@ -48,7 +48,7 @@ def save_image(image: Any, path: PathLike) -> None:
     check_image_suffix(path)
     image = as_image(image, "image")
     data = np.asarray(image.data)
-    if data.dtype == bool or data.dtype.itemsize < 4 and data.dtype.kind not in "iu":  # noqa: RUF021
+    if data.dtype.itemsize < 4 and data.dtype.kind not in "iu":
         image = image.replace(data=data.astype(np.uint8 if data.dtype == bool else np.float32))
     with atomic(path) as scratch:
         (nifti if suffix_of(scratch, nifti.WRITABLE) else itk_images).write(image, scratch)

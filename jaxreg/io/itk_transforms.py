@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxreg.image.image import Image
 from jaxreg.io import nifti
-from jaxreg.io.files import flip_matrix, flip_vectors
+from jaxreg.io.files import check_size, flip_matrix, flip_vectors, optional
 from jaxreg.io.itk_images import affine_of, from_simple_itk, geometry_of, simple_itk, to_simple_itk
+from jaxreg.io.text import read_text
 from jaxreg.transforms import Affine, BSpline, DisplacementField, Transform, compose
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.fields import Field
@@ -65,16 +66,39 @@ def _from_itk(transform: Any) -> Transform:
     return from_lps((ends - offset).T, offset, np.zeros(ndim))
 
 
+def _check_grid(kind: str, fixed_parameters: Any) -> None:
+    """Refuse a grid that ITK would allocate, on the file's word, before it looks for the values."""
+    if found := re.match(r"(?:BSpline|\w*Field)\w*_(\d)_\d", kind):
+        check_size((*map(int, fixed_parameters[: int(found[1])]), int(found[1])))
+
+
+def _check_text(path: Path) -> None:
+    text = read_text(path)
+    kinds = re.findall(r"^Transform: *(\w+)", text, re.MULTILINE)
+    if len(kinds) > 1 and not kinds[0].startswith("Composite"):
+        raise ValueError(f"it lists {len(kinds)} separate transforms. Split it into a file for each")
+    kinds = [kind for kind in kinds if not kind.startswith("Composite")]
+    fixed = re.findall(r"^FixedParameters:(.*)", text, re.MULTILINE)
+    if len(fixed) < len(kinds):
+        raise ValueError("it is truncated: a transform has no FixedParameters")
+    for kind, values in zip(kinds, fixed[len(fixed) - len(kinds) :], strict=True):
+        _check_grid(kind, np.array(values.split(), np.float64))
+
+
+def _check_hdf5(path: Path) -> None:
+    with optional("h5py", "formats", f"Reading {path.name}").File(path) as file:
+        for link in file["TransformGroup"].values():
+            for name, values in link.items():
+                check_size([max(values.size, 1)])
+                if name.endswith("FixedParameters"):  # Older releases of ITK misspell the rest of the name.
+                    _check_grid(link["TransformType"].asstr()[0], values[:3])
+
+
 def read(path: Path) -> Transform:
     if path.suffix.lower() in (".tfm", ".txt"):
-        text = path.read_text(encoding="utf-8", errors="replace")
-        kinds = re.findall(r"^Transform: *(\w+)", text, re.MULTILINE)
-        if len(kinds) > 1 and not kinds[0].startswith("Composite"):
-            raise ValueError(f"it lists {len(kinds)} separate transforms. Split it into a file for each")
-        if len(re.findall(r"^FixedParameters:", text, re.MULTILINE)) < sum(
-            not kind.startswith("Composite") for kind in kinds
-        ):
-            raise ValueError("it is truncated: a transform has no FixedParameters")
+        _check_text(path)
+    elif path.suffix.lower() in (".h5", ".hdf5"):
+        _check_hdf5(path)
     return _from_itk(simple_itk(f"Reading {path.name}").ReadTransform(str(path)))
 
 

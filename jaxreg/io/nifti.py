@@ -27,10 +27,8 @@ def _orthogonal(affine: np.ndarray) -> bool:
 
 def _orientation_warning(image: Any) -> str | None:
     """Say so where the header has no orientation, or where ITK would place the image elsewhere."""
-    header, guess = (
-        image.header,
-        "has no orientation. It is taken to be centred, with axes L, A, S as in nibabel; ITK assumes L, P, S.",
-    )
+    header = image.header
+    guess = "has no orientation. It is taken to be centred, with axes L, A, S as in nibabel; ITK assumes L, P, S."
     if not isinstance(header, nib.Nifti1Header):
         spm_matrix = image.file_map.get("mat")
         has_matrix = spm_matrix is not None and spm_matrix.filename and Path(spm_matrix.filename).exists()

@@ -80,10 +80,8 @@ def _read_table(text: str, lps: bool | None) -> Points:
     axes = next(names for names in ("xyz", "xy", "ras", "lps") if set(names) <= set(table.columns))
     if axes in _SYSTEMS or lps is None:
         lps = axes == "lps" or (axes != "ras" and "t" in table.columns)  # ANTs writes x,y,z,t in LPS.
-    columns, named = (
-        [table.columns.index(axis) for axis in axes],
-        [table.columns.index(c) for c in ("label", "name") if c in table.columns],
-    )
+    columns = [table.columns.index(axis) for axis in axes]
+    named = [table.columns.index(c) for c in ("label", "name") if c in table.columns]
     values = [
         [_number(cells[column], line, table.delimiter != ",") for column in columns] for line, cells in table.rows
     ]
@@ -107,10 +105,8 @@ def _read_fcsv(text: str) -> Points:
 def _read_markups(text: str) -> Points:
     values, labels = [], []
     for markup in json.loads(text)["markups"]:
-        lps, unit = (
-            choose("coordinateSystem", markup.get("coordinateSystem", "LPS").lower(), _SYSTEMS),
-            markup.get("coordinateUnits", "mm"),
-        )
+        lps = choose("coordinateSystem", markup.get("coordinateSystem", "LPS").lower(), _SYSTEMS)
+        unit = markup.get("coordinateUnits", "mm")
         scale = choose("coordinateUnits", unit if isinstance(unit, str) else unit[0], {"mm": 1.0, "um": 1e-3})
         for number, point in enumerate(markup.get("controlPoints", []), 1):
             if point.get("positionStatus", "defined") != "defined":
@@ -166,10 +162,8 @@ def load_points(path: PathLike, *, like: Any = None, coordinates: str | None = N
         coordinates: "ras" or "lps", for a plain table. The default is RAS, unless it has ANTs' column t.
     """
     path = existing(path)
-    suffix, lps = (
-        points_suffix(path),
-        None if coordinates is None else choose("coordinate system", coordinates, _SYSTEMS),
-    )
+    suffix = points_suffix(path)
+    lps = None if coordinates is None else choose("coordinate system", coordinates, _SYSTEMS)
     with reading(path, "points"):
         text = read_text(path)
         if suffix in (".fcsv", ".json"):

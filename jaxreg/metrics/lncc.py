@@ -16,9 +16,7 @@ from jaxreg.optim import trees
 from jaxreg.optim.struct import require_positive, static
 
 _ONE_CONTRAST = (0.9, 0.97)
-"""The mean sign of the windows' correlations is over 0.99 for scans of one contrast, and under 0.8 for T1 against
-T2.
-"""
+"""The mean sign of the windows' correlations is over 0.99 for one contrast, and under 0.8 for T1 against T2."""
 _PERFECT = (0.98, 0.995)
 """The mean squared correlation at which windows start, and finish, counting as a perfect match."""
 

@@ -62,5 +62,5 @@ class BFGS(Optimizer):
             )
             return unravel(-length * direction), _State(inverse, -length * direction, gradient, updates)
 
-        steps = optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+        steps = optax.GradientTransformationExtraArgs(init, update)
         return drive(steps, dataclasses.replace(problem, sampling=None), params, self.stopping, limit, capacity)

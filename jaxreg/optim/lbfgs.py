@@ -147,11 +147,9 @@ class LBFGS(Optimizer):
             )
 
         zero, zeros = trees.full(params, 0), trees.zeros_like(params)
-        memory, recent, trace = (
-            _Memory.empty(params, self.memory),
-            jnp.full(self.window, zero),
-            Trace.empty(params, capacity),
-        )
+        memory = _Memory.empty(params, self.memory)
+        recent = jnp.full(self.window, zero)
+        trace = Trace.empty(params, capacity)
         start = _State(params, zero, zeros, zeros, memory, zero + 1, recent, zero, params, zero, trace)
         end = jax.lax.while_loop(lambda state: state.trace.running, iterate, start)
         return Solution(end.best, end.best_value, end.trace)

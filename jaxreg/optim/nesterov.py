@@ -192,7 +192,7 @@ def _scheme(
         age = jnp.where(reset, 0, state.age + 1)
         return trees.subtract(point, params), NesterovState(iterate, anchor, coefficient, constant, vector, age)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def nesterov_1983(

@@ -31,12 +31,11 @@ class AdaptiveTimeState(NamedTuple):
 def scale_by_adaptive_time(
     direction: optax.GradientTransformation, decay: Array | float = 20.0
 ) -> optax.GradientTransformation:
-    """Divide the output of `direction` by 1 + t/A, where t ← max(0, t + sigmoid(-g_kᵀ P g_{k-1})) (Qiao et al.
+    """Divide the output of `direction` by 1 + t/A, where t ← max(0, t + sigmoid(-g_kᵀ P g_{k-1})).
 
-    2019, eq. 4).
-
-    The paper leaves the sigmoid out. As in the authors' code it is all but a sign: t rises by 1 when successive
-    gradients disagree and falls by 0.8 when they agree. It acts on their cosine, so the cost's scale does not matter.
+    This is eq. 4 of Qiao et al. (2019), who leave the sigmoid out. As in their code it is all but a sign: t rises by 1
+    when successive gradients disagree and falls by 0.8 when they agree. It acts on their cosine, so the cost's scale
+    does not matter.
 
     Args:
         direction: turns the gradient g into P g.

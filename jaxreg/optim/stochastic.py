@@ -35,9 +35,7 @@ class Tuning(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`start`, `path` and `total` are the first iterate of a window, its squared step lengths and its iterates,
-    summed.
-    """
+    """For the stopping rule's window: `start` is its first iterate, `path` its squared steps, `total` its mean."""
 
     params: Params
     inner: optax.OptState

@@ -24,7 +24,7 @@ class Struct:
         # Classes that hold arrays pass eq=False and compare by identity, as do their subclasses.
         cls._by_value = getattr(cls, "_by_value", True) if eq is None else eq  # type: ignore[attr-defined]
         by_value, own_repr = cls._by_value, _has_own_repr(cls)  # type: ignore[attr-defined]
-        dataclasses.dataclass(cls, frozen=True, eq=by_value, repr=not own_repr)  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, frozen=True, eq=by_value, repr=not own_repr)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         traced = [field.name for field in fields if not field.metadata.get("static")]
         fixed = [field.name for field in fields if field.metadata.get("static")]

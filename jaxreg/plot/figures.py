@@ -76,11 +76,9 @@ def views(image: Any, *, center: Any = None) -> "Figure":
 def _compare_rows(
     axes: Any, planes: Sequence[Plane], fixed: Any, moving: Any, transform: Transform | None, mode: str
 ) -> str:
-    (draw, caption), read_fixed, read_moving = (
-        choose("mode", mode, panels.MODES),
-        preview.reader(fixed),
-        preview.reader(moving),
-    )
+    (draw, caption) = choose("mode", mode, panels.MODES)
+    read_fixed = preview.reader(fixed)
+    read_moving = preview.reader(moving)
     positions = [[plane.points for plane in planes]] + ([] if transform is None else [panels.carry(transform, planes)])
     for row, moved in zip(axes, positions, strict=False):
         for axis, plane, points in zip(row, planes, moved, strict=True):

@@ -34,8 +34,7 @@ def check_shapes(
             kind = "a 4D image where a volume is needed" if image.ndim == 3 else "a colour image, but the other is not"
             raise ValueError(
                 f"{name} is {kind}: its shape is {image.data.shape}. Take one channel or time point; use "
-                "`motion` for a "
-                "series; or, for channels that both images have, name a metric such as 'ssd'."
+                "`motion` for a series; or, for channels that both images have, name a metric such as 'ssd'."
             )
     if fixed.ndim != moving.ndim:
         raise ValueError(f"{names[0]} is {fixed.ndim}D but {names[1]} is {moving.ndim}D. Both must be 2D, or both 3D.")

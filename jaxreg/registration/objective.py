@@ -86,15 +86,11 @@ class Objective:
 
     def weigh(self, samples: Samples, params: Params) -> Batch:
         positions = self.positions(params, samples.sites)
-        weights, warped = (
-            jax.lax.stop_gradient(samples.weights * self.moving.weight_at(positions)),
-            self.moving.at(positions),
-        )
+        weights = jax.lax.stop_gradient(samples.weights * self.moving.weight_at(positions))
+        warped = self.moving.at(positions)
         metric, total = self.metric.adapt(samples.values, warped, weights, self.spacing), weights.sum()
-        share, overlap = (
-            total * samples.volume / jnp.prod(self.fixed.extent),
-            trees.divide(total, samples.weights.sum()),
-        )
+        share = total * samples.volume / jnp.prod(self.fixed.extent)
+        overlap = trees.divide(total, samples.weights.sum())
         return Batch(
             samples.sites, samples.values, weights, metric, share, jnp.where(samples.weights.sum() > 0, overlap, 1)
         )

@@ -168,9 +168,7 @@ def _by_products(objective: Objective, batch: Batch, params: Params) -> LocalMod
 
 
 def _majorizer(objective: Objective, batch: Batch, params: Array) -> Array:
-    """Bound the row sums of |Σ ρ' ∇²r|. The basis functions are positive and sum to one, so samples can be bounded
-    first.
-    """
+    """Bound the row sums of |Σ ρ' ∇²r|, sample by sample: the basis functions are positive and sum to one."""
     residuals, weights = _residuals(objective, batch)
     force = weights * batch.metric.penalty(residuals(params))[1]  # type: ignore[attr-defined]
 

@@ -23,9 +23,7 @@ _BORDER = 2
 
 
 def shrink_factors(spacing: Sequence[float], shape: Sequence[int], target: float, least: int) -> tuple[int, ...]:
-    """Return the power of two for each axis that brings its voxels near to `target`, erring fine and keeping `least`
-    of them.
-    """
+    """Return the power of two that brings each axis's voxels near `target`, erring fine, and leaves `least`."""
     wanted = [round(math.log2(target / step) - 0.15) for step in spacing]
     allowed = [math.floor(math.log2(size / least)) for size in shape]
     return tuple(1 << max(0, min(pair)) for pair in zip(wanted, allowed, strict=True))

@@ -50,7 +50,7 @@ def _unless_worse(before: Affine, after: Affine, costs: list[Array], mask: Array
     return Affine(after.matrix + jax.lax.stop_gradient(jnp.where(worse, before.matrix - after.matrix, 0)))
 
 
-def start_of(stage: Stage, shapes: Shapes, fixed: Volume) -> Any:
+def _start_of(stage: Stage, shapes: Shapes, fixed: Volume) -> Any:
     if isinstance(stage.model, Transform):
         return geometry.cast(_held(stage.model), fixed.data.dtype)
     shape = (FAMILIES[stage.name].size(fixed.ndim),) if shapes.grid is None else (fixed.ndim, *shapes.grid.counts)
@@ -64,7 +64,7 @@ def _is_superseded(stage: Stage, later: tuple[Search | Stage, ...]) -> bool:
     return len(ranks) == 2 and ranks[1] >= ranks[0]
 
 
-class Run:
+class _Run:
     """The state of one registration between its stages."""
 
     def __init__(self, fixed: Volume, moving: Volume, key: Any, observe: Observer | None) -> None:
@@ -90,7 +90,7 @@ class Run:
     def stage(
         self, stage: Stage, levels: tuple[LevelPlan, ...], previous: Transform, differentiable: bool
     ) -> Transform:
-        params, grid = start_of(stage, levels[0].shapes, self.fixed), levels[0].grid
+        params, grid = _start_of(stage, levels[0].shapes, self.fixed), levels[0].grid
         for level, planned in zip(stage.levels or (), levels, strict=True):
             inputs, shape = self.inputs(stage, level, planned, previous), planned.shapes
             start = params if planned.grid == grid else refine(params, grid, planned.grid)  # type: ignore[arg-type]
@@ -113,7 +113,7 @@ class Run:
                 for t in (previous, transform)
             ]
             transform = _unless_worse(previous, transform, costs, self.fixed.weights, self.fixed.extent)
-        self.last_level = inputs, start_of(stage, shape, self.fixed), shape
+        self.last_level = inputs, _start_of(stage, shape, self.fixed), shape
         return transform
 
 
@@ -121,10 +121,10 @@ def first_level(plan: Plan, fixed: Image, moving: Image, previous: Transform) ->
     """Return the inputs, the start and the shapes of a plan's first level, for studying its problem alone."""
     stage, planned = plan.stages[0], plan.levels[0][0]
     assert isinstance(stage, Stage) and stage.levels
-    run = Run(*arrange_pair(plan, fixed, moving, None, None), key_words(None), None)
+    run = _Run(*arrange_pair(plan, fixed, moving, None, None), key_words(None), None)
     return (
         run.inputs(stage, stage.levels[0], planned, previous),
-        start_of(stage, planned.shapes, run.fixed),
+        _start_of(stage, planned.shapes, run.fixed),
         planned.shapes,
     )
 
@@ -140,7 +140,7 @@ def solve_volumes(
 def _solve(
     plan: Plan, fixed: Volume, moving: Volume, key: Any, initial: Transform | None, observe: Observer | None = None
 ) -> Result:
-    run = Run(fixed, moving, key, observe)
+    run = _Run(fixed, moving, key, observe)
     transform: Transform = Affine.identity(fixed.ndim) if initial is None else initial
     for index, (stage, levels) in enumerate(zip(plan.stages, plan.levels, strict=True)):
         if isinstance(stage, Stage):

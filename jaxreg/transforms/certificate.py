@@ -52,9 +52,7 @@ def summarize(field: Field, bounds: CellBounds) -> Certificate:
 
 
 def _extended(field: Field) -> Field:
-    """Return the same map with cells added until the displacement is constant outwards, so that they cover all
-    space.
-    """
+    """Return the same map with cells added until it is constant outwards, so that they stand for all space."""
     reach = field.degree
     padded = jnp.pad(field.coefficients, [(reach, reach)] * field.ndim + [(0, 0)], mode="edge")
     shift = geometry.scaling([1.0] * field.ndim, [-reach] * field.ndim, field.affine.dtype)

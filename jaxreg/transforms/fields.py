@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxreg.image import splines
 from jaxreg.image.geometry import Coordinates, cast, invert, is_traced, map_coordinates, split
-from jaxreg.image.image import check_affine
+from jaxreg.image.image import check_affine, is_one_matrix
 from jaxreg.image.kernels import kernel, map_slabs, separable, separable_each
 from jaxreg.optim.struct import static
 from jaxreg.transforms.base import Transform, as_points
@@ -72,7 +72,7 @@ class Field(Transform):
         return separable(matrices, jnp.moveaxis(self.coefficients, -1, 0))
 
     def __repr__(self) -> str:
-        if not isinstance(self.affine, np.ndarray | jax.Array) or is_traced(self.affine) or self.affine.ndim != 2:
+        if not is_one_matrix(self.affine):
             return f"{type(self).__name__}(coefficients={self.coefficients!r}, affine={self.affine!r})"
         spacing = "×".join(f"{s:.3g}" for s in np.linalg.norm(self.affine[:-1, :-1], axis=0))
         return f"{type(self).__name__}({'×'.join(map(str, self.shape))} points, {spacing} mm apart)"

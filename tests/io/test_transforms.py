@@ -1,6 +1,7 @@
 """The proof of a format is that the other tool agrees, within a thousandth of a millimetre."""
 
 import contextlib
+import re
 from pathlib import Path
 
 import nibabel as nib
@@ -164,6 +165,18 @@ def test_elastix_linear_models_match_itks(tmp_path):
     assert_close(jaxreg.load_transform(first)(points), through(euler, points))
 
 
+@pytest.mark.parametrize("suffix", [".tfm", ".h5"])
+def test_a_huge_itk_grid_is_refused_before_it_is_allocated(tmp_path, suffix):
+    jaxreg.save_transform(example("bspline", 3), path := tmp_path / f"a{suffix}")
+    if suffix == ".tfm":
+        path.write_text(re.sub(r"(?s)(BSpline.*FixedParameters:)( \S+){3}", r"\1 9000 9000 9000", path.read_text()))
+    else:
+        with pytest.importorskip("h5py").File(path, "r+") as file:
+            file["TransformGroup/2/TransformFixedParameters"][:3] = 9000
+    with pytest.raises(ValueError, match=r"9000, 3\) is over the limit"):
+        jaxreg.load_transform(path)
+
+
 def test_an_elastix_chain_that_loops_is_refused(tmp_path):
     parameter_file(tmp_path / "a.txt", "TranslationTransform", [1, 2, 3], "b.txt")
     parameter_file(tmp_path / "b.txt", "TranslationTransform", [1, 2, 3], "./a.txt")
@@ -253,10 +266,8 @@ def test_we_apply_ants_files(tmp_path):
     for name, image in zip("fm", support.pair(3, support.wave), strict=True):
         jaxreg.save_image(image, tmp_path / f"{name}.nii")
     images = [ants.image_read(str(tmp_path / f"{name}.nii")) for name in "fm"]
-    paths, points = (
-        ants.registration(*images, "SyN", outprefix=f"{tmp_path}/r")["fwdtransforms"],
-        support.points(3).astype(float),
-    )
+    paths = ants.registration(*images, "SyN", outprefix=f"{tmp_path}/r")["fwdtransforms"]
+    points = support.points(3).astype(float)
     assert_close(compose(*map(jaxreg.load_transform, paths))(points), through_ants(paths, points))
 
 

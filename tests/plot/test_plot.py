@@ -31,10 +31,8 @@ def test_views_put_a_marker_on_the_side_that_the_labels_name(turn):
 @pytest.mark.parametrize("mode", ["overlay", "checkerboard", "edges", "difference"])
 def test_after_the_true_transform_it_looks_like_the_image_against_itself(mode):
     fixed, moving = support.pair(2, support.linear(2))
-    (before, after), (ideal,) = (
-        pictures(plot.compare(fixed, moving, support.linear(2), mode=mode)),
-        pictures(plot.compare(fixed, fixed, mode=mode)),
-    )
+    (before, after) = pictures(plot.compare(fixed, moving, support.linear(2), mode=mode))
+    (ideal,) = pictures(plot.compare(fixed, fixed, mode=mode))
     assert np.nanmean(np.abs(after - ideal)) < 0.25 * np.nanmean(np.abs(before - ideal))
 
 

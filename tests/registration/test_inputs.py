@@ -167,7 +167,7 @@ def test_a_tiny_mask(model):
     mask = ball(fixed, 5)
     points = support.world(fixed.shape, fixed.affine)[mask]
     found = jaxreg.register(fixed, moving, model, fixed_mask=mask).transform(points)
-    assert np.linalg.norm(found - truth(points), axis=1).mean() < 0.2 * fixed.spacing.min()
+    assert np.linalg.norm(found - truth(points), axis=1).mean() < 0.1 * fixed.spacing.min()
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.interpolate
@@ -5,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreg
-from jaxreg.transforms import BSpline, Transform, compose
+from jaxreg.transforms import BSpline, Transform, bernstein, compose
 from tests import support
+
+dominance_bound = jax.jit(bernstein._dominance_bound, static_argnums=1)
 
 
 def sampled(field, density):
@@ -31,6 +34,18 @@ def test_bound_is_below_the_sampled_minimum_and_close_to_it(ndim, degree, amplit
     certificate, values = jaxreg.certify(field), sampled(field, 30 if ndim == 2 else 9)
     assert values.min() - 0.03 - 0.03 * np.ptp(values) <= certificate.lower_bound <= values.min()
     assert certificate.upper_bound >= values.max()
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+@given(amplitude=st.floats(0.05, 0.5), seed=st.integers(0, 1000))
+def test_the_dominance_bound_holds_in_each_sheared_cell(ndim, amplitude, seed):
+    rng, points = np.random.default_rng(seed), np.indices((4,) * ndim)
+    shear = np.eye(ndim) + 0.5 * rng.normal(size=(ndim, ndim))
+    positions = np.tensordot(shear, points + amplitude * rng.uniform(-0.5, 0.5, points.shape), 1).astype(np.float32)
+    bound = dominance_bound(positions.reshape(ndim, -1, 1), 3)[0]
+    least = sampled(BSpline(np.moveaxis(positions - points, 0, -1), np.eye(ndim + 1)), 9).min()
+    assert bound <= least
+    assert bound > 0.5 * least or amplitude > 0.2 or least < 0.05
 
 
 def test_a_fold_between_voxels_is_caught_and_located():

@@ -45,11 +45,9 @@ def test_warp_and_jacobian_match_scipy(ndim, aligned):
         )
     else:
         like = moving
-    field, matrix, points = (
-        support.random_field(ndim),
-        support.linear(ndim, stretch=1.1).matrix,
-        support.world(like.shape, like.affine),
-    )
+    field = support.random_field(ndim)
+    matrix = support.linear(ndim, stretch=1.1).matrix
+    points = support.world(like.shape, like.affine)
     transform = compose(field, Affine(matrix))
     assert (warping._alignment(transform, like) is not None) == aligned
 
