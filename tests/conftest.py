@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -7,11 +8,15 @@ os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / f"jaxreg-tests-{Path.home().name}")
 )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# Small images take longer to compile for than to register. The notebooks, and runs with real scans, optimise as usual.
+if not os.environ.get("JAXREG_DATA"):
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import hypothesis
 import jax
 import pytest
 
+gc.set_threshold(200_000)  # Traced programs are millions of long-lived objects.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -61,7 +61,8 @@ def test_api_reference_is_current():
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_runs_and_is_stored_without_output(path, tmp_path):
+def test_notebook_runs_and_is_stored_without_output(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     pytest.importorskip("nilearn")
     notebook = nbformat.read(shutil.copy(path, tmp_path), 4)
