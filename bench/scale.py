@@ -39,6 +39,7 @@ def first_run() -> None:
                 "then on the lung pair itself, with that cache",
                 command("register", case["fixed"], case["moving"], "-o", f"{folder}/b", **cache),
             ],
+            ["greedy on that pair, without starting or reading", scoreboard.run_peer("lung", "greedy")["seconds"]],
         ]
     common.publish(
         "benchmarks.md",
