@@ -4,6 +4,7 @@ import collections
 import itertools
 import math
 import re
+import statistics
 import tempfile
 import time
 from pathlib import Path
@@ -64,7 +65,8 @@ def profile(name: str) -> dict[str, str]:
         if kernel == "run_level":
             level = next(levels)
             kernel = "affine levels" if level.model == "affine" else f"B-spline, shrink {level.shrink}"
-        names = {"shrink": "pyramid", "normalize": "scaling intensities", "host": "reorienting and checks, on the host"}
+        names = {"shrink": "pyramid", "host": "reorienting and checks, on the host"}
+        names |= dict.fromkeys(["_sample", "_quantiles", "_rescale"], "scaling intensities")
         totals[names.get(kernel, kernel if " " in kernel else "search, and the rest")] += seconds
     totals["**whole call**"] = sum(totals.values())
     finest = [call for kernel, _, call in steps if kernel == "run_level"][-1]
@@ -75,21 +77,17 @@ def profile(name: str) -> dict[str, str]:
     *first, last = jaxreg.plan(images["fixed"], images["moving"]).stages
     variants = [[*first, last], [*first, last.replace(constraint=False)]]
     jaxreg.register(model=variants[1], **images)
-    # Without the constraint, the last kernel still proves a bound for `min_jacobian`. It is left out.
-    promised, free = (
-        min(
-            sum(
-                seconds
-                for kernel, seconds, _ in by_step(lambda s=stages: jaxreg.register(model=s, **images))
-                if kernel != "judge"
-            )
-            for _ in range(2)
-        )
-        for stages in variants
-    )
+
+    def seconds_of(stages: list) -> float:
+        # Without the constraint, the last kernel still proves a bound for `min_jacobian`. It is left out.
+        steps = by_step(lambda: jaxreg.register(model=stages, **images))
+        return sum(seconds for kernel, seconds, _ in steps if kernel != "judge")
+
+    # They take turns, so that a change in the machine's speed falls on both.
+    ratio = statistics.median(seconds_of(variants[0]) / seconds_of(variants[1]) for _ in range(5))
     return found | {
         "evaluations at shrink 1": str(int(result.history[-1].evaluations)),
-        "added by the constraint and its proof": f"{promised / free - 1:.0%}",
+        "added by the constraint and its proof": f"{ratio - 1:.0%}",
     }
 
 

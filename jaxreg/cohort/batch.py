@@ -47,9 +47,8 @@ def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int
     def run(job: tuple[Job, Plan]) -> Result:
         return jax.block_until_ready(job[0].solve(job[1], key))
 
-    yield run(jobs[0])  # Alone, so that the threads do not each compile.
     with ThreadPoolExecutor(min(cores(), pairs_that_fit(jobs[0][1], memory))) as pool:
-        yield from pool.map(run, jobs[1:])
+        yield from pool.map(run, jobs)
 
 
 def _stacked(

@@ -9,6 +9,7 @@ import contextlib
 import ctypes
 import gc
 import platform
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -22,6 +23,7 @@ from jaxreg.image.kernels import UNDERSTUDY
 
 _THREADS = 2
 _rehearsed: set[Hashable] = set()
+_one_at_a_time = threading.Lock()
 
 
 def _signature(tree: Any) -> Any:
@@ -61,10 +63,19 @@ def _without_collection() -> Iterator[None]:
 
 def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
     """Compile every kernel that the call would run, unless that has been done or the call is being traced."""
+    signature = _signature(arguments)
     # Under an outer `jit`, even a constant becomes a tracer.
-    if is_traced(arguments, jax.device_put(np.float32(0))) or _signature(arguments) in _rehearsed:
+    if is_traced(arguments, jax.device_put(np.float32(0))) or signature in _rehearsed:
         return
-    _make_room()
+    with _one_at_a_time:  # Threads that start the same plan together compile it once.
+        if signature not in _rehearsed:
+            _make_room()
+            _compile_kernels(function, *arguments)
+            _release_freed_memory()
+            _rehearsed.add(signature)
+
+
+def _compile_kernels(function: Callable[..., Any], *arguments: Any) -> None:
     started = {}
     with ThreadPoolExecutor(_THREADS) as pool, _without_collection():
 
@@ -81,5 +92,3 @@ def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
             function(*arguments)
         finally:
             UNDERSTUDY.reset(token)
-    _release_freed_memory()
-    _rehearsed.add(_signature(arguments))
