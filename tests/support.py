@@ -46,6 +46,11 @@ def image(ndim, transform=None, *, shape=None, affine=None, dtype=np.float32):
     return jaxreg.Image(scene(points if transform is None else np.asarray(transform(points))).astype(dtype), affine)
 
 
+def cropped(image, box):
+    start = np.r_[[part.start or 0 for part in box], 1]
+    return image.replace(data=image.data[box], affine=np.c_[image.affine[:, :-1], image.affine @ start])
+
+
 def pair(ndim, truth, dtype=np.float32):
     """Return a fixed and a moving image, on different grids, whose true transform is `truth`."""
     return image(ndim, truth, dtype=dtype), image(

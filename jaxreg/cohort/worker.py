@@ -6,7 +6,7 @@ import hashlib
 import os
 import re
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxreg.api import Job, warp_labels
 from jaxreg.cohort import outputs
-from jaxreg.cohort.batch import bucket, pairs_that_fit
+from jaxreg.cohort.batch import pairs_that_fit
 from jaxreg.cohort.subjects import Subject
 from jaxreg.evaluation import dice, log_jacobian_sd
 from jaxreg.image import preview
@@ -30,30 +30,23 @@ _THUMBNAIL = 112
 
 
 class Gate:
-    """Admits at most `jobs` pairs at once, within a memory budget. The first of a bucket compiles, and runs alone."""
+    """Admits at most `jobs` pairs at once, within a memory budget."""
 
     def __init__(self, jobs: int, memory: int) -> None:
         self.jobs, self.memory, self.used = jobs, memory, 0.0
         self.changed = threading.Condition()
-        self.compiled: set[Hashable] = set()
 
     @contextlib.contextmanager
-    def admit(self, job: Job, plan: Plan) -> Iterator[None]:
-        kind = bucket(job, plan)
-
-        def share() -> float:
-            return 1 / min(self.jobs, pairs_that_fit(plan, self.memory)) if kind in self.compiled else 1
-
+    def admit(self, plan: Plan) -> Iterator[None]:
+        share = 1 / min(self.jobs, pairs_that_fit(plan, self.memory))
         with self.changed:
-            self.changed.wait_for(lambda: self.used + share() <= 1.001)
-            taken = share()
-            self.used += taken
+            self.changed.wait_for(lambda: self.used + share <= 1.001)
+            self.used += share
         try:
             yield
         finally:
             with self.changed:
-                self.used -= taken
-                self.compiled.add(kind)
+                self.used -= share
                 self.changed.notify_all()
 
 
@@ -102,7 +95,7 @@ def _register(subject: Subject, folder: Path, settings: dict[str, Any], gate: Ga
     job = Job.of(subject.fixed, subject.moving, subject.fixed_mask, subject.moving_mask)
     plan, fixed, moving = job.plan(**settings), job.fixed, job.moving
     job.check_contents()
-    with gate.admit(job, plan) if gate else contextlib.nullcontext():
+    with gate.admit(plan) if gate else contextlib.nullcontext():
         result = jax.block_until_ready(job.solve(plan, None))
     if not result.ok:
         return {"status": str(result.status), "cause": result.status.message}

@@ -76,7 +76,7 @@ def views(image: Any, *, center: Any = None) -> "Figure":
 def _compare_rows(
     axes: Any, planes: Sequence[Plane], fixed: Any, moving: Any, transform: Transform | None, mode: str
 ) -> str:
-    (draw, caption) = choose("mode", mode, panels.MODES)
+    draw, caption = choose("mode", mode, panels.MODES)
     read_fixed = preview.reader(fixed)
     read_moving = preview.reader(moving)
     positions = [[plane.points for plane in planes]] + ([] if transform is None else [panels.carry(transform, planes)])

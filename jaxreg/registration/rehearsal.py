@@ -51,7 +51,7 @@ def _make_room() -> None:
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Pause Python's cycle collector, which would take a quarter of the time of tracing and find nothing."""
+    """Pause Python's cycle collector, which tracing would set off again and again."""
     enabled = gc.isenabled()
     gc.disable()
     try:

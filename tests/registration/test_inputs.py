@@ -71,11 +71,6 @@ def test_intensities_do_not_matter(name):
     assert support.error(result.transform, clean(2), 2) < 0.1
 
 
-def cropped(image, box):
-    start = np.r_[[part.start or 0 for part in box], 1]
-    return Image(image.data[box], np.c_[image.affine[:, :-1], image.affine @ start])
-
-
 def far_apart():
     shift = Affine.translation([700, -900, 400])
     return FIXED, MOVING.replace(affine=shift.matrix @ MOVING.affine), compose(TRUTH, shift)
@@ -98,7 +93,7 @@ def misplaced(image):
 
 
 def slab_as_fixed():
-    slab, shift = misplaced(cropped(FIXED, np.s_[:, :, 12:16]))
+    slab, shift = misplaced(support.cropped(FIXED, np.s_[:, :, 12:16]))
     return slab, MOVING, compose(shift.inverse(), TRUTH), shift
 
 
@@ -108,8 +103,8 @@ GEOMETRIES = {
     "60° about an oblique axis": lambda: turned([1, -2, 1.5]),
     "sheared": sheared,
     "itself": lambda: (FIXED, FIXED, Affine.identity(3)),
-    "slab as moving": lambda: (FIXED, cropped(MOVING, np.s_[:, :, 7:12]), TRUTH),
-    "cropped": lambda: (FIXED, cropped(MOVING, np.s_[11:, :22, :]), TRUTH),
+    "slab as moving": lambda: (FIXED, support.cropped(MOVING, np.s_[:, :, 7:12]), TRUTH),
+    "cropped": lambda: (FIXED, support.cropped(MOVING, np.s_[11:, :22, :]), TRUTH),
 }
 
 

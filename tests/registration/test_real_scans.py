@@ -6,6 +6,7 @@ import pytest
 import jaxreg
 from bench import common, fair
 from jaxreg.evaluation.measures import agreement
+from tests import support
 
 pytestmark = pytest.mark.usefixtures("data")
 
@@ -44,16 +45,11 @@ def test_heads_of_two_modalities_align_and_agree_both_ways(data, names):
     assert np.linalg.norm(back(there(points)) - points, axis=1).mean() < second.spacing.max()
 
 
-def crop(image, *box):
-    start = np.r_[[part.start or 0 for part in box], 1]
-    return jaxreg.Image(image.data[box], np.c_[image.affine[:, :-1], image.affine @ start])
-
-
 @pytest.mark.parametrize("kind", ["60 degrees", "fixed slab", "moving slab", "cropped", "tiny mask"])
 def test_awkward_overlaps_of_a_head_land_on_the_truth(data, kind):
     head, whole = jaxreg.load_image(data / "cases" / "atlas" / "t1.nii.gz"), slice(None)
     box = {"cropped": np.s_[24:120, 24:120, 15:77], "tiny mask": np.s_[120:125, 120:125, 77:82]}.get(kind)
-    part = crop(head, *(box or (whole, whole, slice(46, 51) if "slab" in kind else whole)))
+    part = support.cropped(head, box or (whole, whole, slice(46, 51) if "slab" in kind else whole))
     points = jaxreg.evaluation.measures.spread_over(part)
     turn = np.array([2, -1, 2]) * (np.pi / 9 if kind == "60 degrees" else 0.03)
     truth = jaxreg.transforms.Affine.rigid(turn, [6, -4, 5], points.mean(0))
