@@ -5,8 +5,7 @@ cells that the one before did not clear:
 
 1. A derivative of a spline lies between the least and the greatest difference of its coefficients, so interval
    arithmetic bounds the determinant.
-2. The cell's own Bézier coefficients bound J more tightly. Divided by its central value, J is usually diagonally
-   dominant, and Ostrowski's inequality then bounds its determinant.
+2. Unless the cell turns far, the symmetric part of J is positive definite, and its Bernstein coefficients bound det J.
 3. In a cell det J is a polynomial, which lies above the least of its Bernstein coefficients.
 4. The same holds on each piece of a subdivided cell, where the gap shrinks with the square of the piece's size.
 """
@@ -117,47 +116,44 @@ def _cross(a: Array, b: Array) -> Array:
     )
 
 
-def _bezier_columns(windows: Windows, degree: int, scaled: bool) -> list[Float[Array, "d *powers cell"]]:
-    """Return the Bernstein coefficients of each column of J, times their binomials if `scaled`."""
-    ndim, columns = len(windows), []
-    for along in range(ndim):
-        factors = [
-            degree * np.diff(_BEZIER[degree], axis=0) if axis == along else _BEZIER[degree] for axis in range(ndim)
-        ]
-        factors = [_binomials(len(m) - 1)[:, None] * m if scaled else m for m in factors]
-        columns.append(
-            apply_along(functools.reduce(np.kron, factors), windows, 1).reshape(ndim, *map(len, factors), -1)
-        )
-    return columns
+def _bezier_column(windows: Windows, factors: Sequence[np.ndarray]) -> Float[Array, "d *powers cell"]:
+    """Apply a matrix along each axis of the windows."""
+    return apply_along(functools.reduce(np.kron, factors), windows, 1).reshape(len(windows), *map(len, factors), -1)
 
 
-def _dominance_bound(windows: Windows, degree: int) -> Array:
-    """Bound det J from below where P J is diagonally dominant, P being the adjugate of a central J. Elsewhere -inf.
+def _to_bernstein(degree: int, ndim: int, along: int) -> list[np.ndarray]:
+    """Return the matrix for each axis that takes a window to the Bernstein coefficients of one column of J."""
+    return [degree * np.diff(_BEZIER[degree], axis=0) if axis == along else _BEZIER[degree] for axis in range(ndim)]
 
-    Let A hold the least value of each diagonal entry of P J, and minus the largest size of the others. If A's diagonal
-    and determinant are positive, then det(P J) ≥ det A (Ostrowski 1937).
+
+def _strain_bound(windows: Windows, degree: int) -> Array:
+    """Bound det J from below where its symmetric part S is positive definite. Elsewhere -inf.
+
+    There det J ≥ det S (Ostrowski and Taussky 1951), and log det S is concave. S is a convex combination of its
+    Bernstein coefficients, so its determinant is at least the least of theirs.
     """
     ndim, rounding = len(windows), 16 * jnp.finfo(windows.dtype).eps
-    columns = [x.reshape(ndim, -1, x.shape[-1]) for x in _bezier_columns(windows, degree, scaled=False)]
-    ranges = [(column.min(1), column.max(1)) for column in columns]
-    entries = together([x for row in cofactors([(low + high) / 2 for low, high in ranges]) for x in row])
-    adjugate = [entries[i * ndim : (i + 1) * ndim] for i in range(ndim)]
-
-    def entry(i: int, j: int) -> Array:
-        values = functools.reduce(jnp.add, [p[None] * x for p, x in zip(adjugate[i], columns[j], strict=True)])
-        doubt = rounding * _weighted_sum([adjugate[i]], [jnp.maximum(-ranges[j][0], ranges[j][1])])
-        return (values.min(0) if i == j else -jnp.abs(values).max(0)) - doubt
-
-    least = [[entry(i, j) for j in range(ndim)] for i in range(ndim)]
-    volume, scale = determinant(least) - rounding * _permanent(least), determinant(adjugate)
-    doubt = rounding * _permanent(adjugate)
-    holds = functools.reduce(jnp.minimum, [volume, scale - doubt, *(least[i][i] for i in range(ndim))]) > 0
-    return jnp.where(holds, volume / (scale + doubt), -jnp.inf)
+    # Raising a derivative's degree by one gives all the columns one basis.
+    shares = np.linspace(0, 1, degree + 1)[:, None]
+    elevation = (1 - shares) * np.eye(degree + 1, degree) + shares * np.eye(degree + 1, degree, -1)
+    columns = [
+        _bezier_column(windows, [elevation @ m if len(m) == degree else m for m in _to_bernstein(degree, ndim, along)])
+        for along in range(ndim)
+    ]
+    strain = [[(columns[j][i] + columns[i][j]) / 2 for j in range(ndim)] for i in range(ndim)]
+    corners = [[row[:size] for row in strain[:size]] for size in range(2, ndim + 1)]
+    minors = [strain[0][0], *(determinant(corner) - rounding * _permanent(corner) for corner in corners)]
+    bounds = jnp.where(functools.reduce(jnp.minimum, minors) > 0, minors[-1], -jnp.inf)
+    return bounds.reshape(-1, windows.shape[-1]).min(0)
 
 
 def _determinant_coefficients(windows: Windows, degree: int) -> Float[Array, "*powers cell"]:
     """Return the Bernstein coefficients of det J. Times their binomials, they multiply as a power series does."""
-    ndim, dtype, columns = len(windows), windows.dtype, _bezier_columns(windows, degree, scaled=True)
+    ndim, dtype = len(windows), windows.dtype
+    columns = [
+        _bezier_column(windows, [_binomials(len(m) - 1)[:, None] * m for m in _to_bernstein(degree, ndim, along)])
+        for along in range(ndim)
+    ]
     product = _multiply(columns[-2], columns[-1], _cross)
     if ndim == 3:
         # The components are summed afterwards: inside the loop, the sum would not be vectorised.
@@ -233,8 +229,8 @@ def cell_bounds(
 
         return jax.lax.fori_loop(jnp.int32(0), -(-count // chunk), step, (lower, least))[0]
 
-    def by_dominance(windows: Array, allowance: Array, least: Array) -> tuple[Array, Array]:
-        return _dominance_bound(windows, degree) - allowance, least
+    def by_strain(windows: Array, allowance: Array, least: Array) -> tuple[Array, Array]:
+        return _strain_bound(windows, degree) - allowance, least
 
     def by_polynomial(windows: Array, allowance: Array, least: Array) -> tuple[Array, Array]:
         polynomials = _determinant_coefficients(windows, degree)
@@ -251,5 +247,5 @@ def cell_bounds(
         bounds = polynomials.reshape(-1, chunk).min(0) - allowance
         return jax.lax.while_loop(lambda state: state[1].any(), subdivide, (bounds, bounds <= target(least)))[0], least
 
-    lower = tighten(by_polynomial, tighten(by_dominance, lower, least) if degree == 3 else lower, least)
+    lower = tighten(by_polynomial, tighten(by_strain, lower, least) if degree == 3 else lower, least)
     return CellBounds(jnp.where(jnp.isnan(lower), -jnp.inf, lower).reshape(cells), upper)

@@ -9,7 +9,7 @@ import jaxreg
 from jaxreg.transforms import BSpline, Transform, bernstein, compose
 from tests import support
 
-dominance_bound = jax.jit(bernstein._dominance_bound, static_argnums=1)
+strain_bound = jax.jit(bernstein._strain_bound, static_argnums=1)
 
 
 def sampled(field, density):
@@ -38,14 +38,27 @@ def test_bound_is_below_the_sampled_minimum_and_close_to_it(ndim, degree, amplit
 
 @pytest.mark.parametrize("ndim", [2, 3])
 @given(amplitude=st.floats(0.05, 0.5), seed=st.integers(0, 1000))
-def test_the_dominance_bound_holds_in_each_sheared_cell(ndim, amplitude, seed):
+def test_the_strain_bound_holds_in_each_cell_and_is_tight_unless_it_turns(ndim, amplitude, seed):
     rng, points = np.random.default_rng(seed), np.indices((4,) * ndim)
     shear = np.eye(ndim) + 0.5 * rng.normal(size=(ndim, ndim))
-    positions = np.tensordot(shear, points + amplitude * rng.uniform(-0.5, 0.5, points.shape), 1).astype(np.float32)
-    bound = dominance_bound(positions.reshape(ndim, -1, 1), 3)[0]
-    least = sampled(BSpline(np.moveaxis(positions - points, 0, -1), np.eye(ndim + 1)), 9).min()
-    assert bound <= least
-    assert bound > 0.5 * least or amplitude > 0.2 or least < 0.05
+    for linear in (shear, stretch := shear @ shear.T + 0.5 * np.eye(ndim)):
+        positions = np.tensordot(linear, points + amplitude * rng.uniform(-0.5, 0.5, points.shape), 1).astype("f4")
+        bound = strain_bound(positions.reshape(ndim, -1, 1), 3)[0]
+        least = sampled(BSpline(np.moveaxis(positions - points, 0, -1), np.eye(ndim + 1)), 9).min()
+        assert bound <= least
+        assert bound > 0.5 * least or amplitude > 0.2 or linear is not stretch
+
+
+@pytest.mark.parametrize("diagonal", [(-1, -1), (-1, -1, 1), (1, -1, -1), (1, 1, -1)])
+def test_the_strain_bound_claims_nothing_for_an_indefinite_cell(diagonal):
+    positions = np.tensordot(np.diag(diagonal), np.indices((4,) * len(diagonal)), 1).astype(np.float32)
+    assert strain_bound(positions.reshape(len(diagonal), -1, 1), 3)[0] == -np.inf
+
+
+def test_a_field_that_turns_far_is_certified_tightly():
+    points = np.moveaxis(np.indices((6, 6, 6)), 0, -1).astype(np.float32)
+    turn = np.array([[-0.6, -0.8, 0], [0.8, -0.6, 0], [0, 0, 1]], np.float32)
+    assert 0.99 < jaxreg.certify(BSpline(points @ turn.T - points, np.eye(4))).lower_bound <= 1
 
 
 def test_a_fold_between_voxels_is_caught_and_located():
