@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.image.filters import central_gradient
+from jaxreg.image.kernels import together
 from jaxreg.metrics.base import LeastSquares, Values, Weights, weighted_mean
 from jaxreg.optim.struct import require_positive
 
@@ -46,10 +47,15 @@ class NGF(LeastSquares):
     def alignment(self, fixed: Sequence[Array], warped: Sequence[Array]) -> tuple[Array, list[Array]]:
         """Return r, and its derivative by each component of the warped image's gradient."""
         assert self.fixed_edge is not None and self.moving_edge is not None
-        length = _dot(warped, warped) + self.moving_edge**2
-        scale = jax.lax.rsqrt(_dot(fixed, fixed) + self.fixed_edge**2) * jax.lax.rsqrt(length)
-        cosine = (_dot(fixed, warped) + self.fixed_edge * self.moving_edge) * scale
-        return cosine, [f * scale - cosine * w / length for f, w in zip(fixed, warped, strict=True)]
+        own, length, inner = together(
+            [
+                _dot(fixed, fixed) + self.fixed_edge**2,
+                _dot(warped, warped) + self.moving_edge**2,
+                _dot(fixed, warped) + self.fixed_edge * self.moving_edge,
+            ]
+        )
+        scale = jax.lax.rsqrt(own) * jax.lax.rsqrt(length)
+        return inner * scale, [(f - inner / length * w) * scale for f, w in zip(fixed, warped, strict=True)]
 
     def residual(self, fixed: Array, warped: Array, spacing: Array) -> Array:
         return self.alignment(central_gradient(fixed, spacing), central_gradient(warped, spacing))[0]

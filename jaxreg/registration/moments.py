@@ -90,10 +90,17 @@ def affine_sums(
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(math.prod(counts)), add_tile, empty)
 
 
+def _stored(coordinates: Array) -> Array:
+    """Keep the arithmetic that finds a tile out of the loop over its samples, which it can stop being vectorised."""
+    return together([coordinates, -coordinates])[0]
+
+
 def _ssd_tile(metric: SSD, fixed: Array, moving: Scaled, matrix: Array, axes: Sequence[Array], tile: _Tile) -> Sums:
     """Every entry is the sum of a product of two image terms times a monomial, and such sums are separable."""
     size, ndim = tile.weights.shape, len(axes)
-    axes = [jax.lax.dynamic_slice_in_dim(x, start, n) for x, start, n in zip(axes, tile.start, size, strict=True)]
+    axes = [
+        _stored(jax.lax.dynamic_slice_in_dim(x, start, n)) for x, start, n in zip(axes, tile.start, size, strict=True)
+    ]
     value, *slopes = moving.with_gradient(tile.channel, geometry.map_coordinates(matrix, geometry.mesh(axes)))
     cost, force, curvature = metric.penalty(
         value - jax.lax.dynamic_slice(fixed, (tile.channel, *tile.start), (1, *size))[0]
@@ -102,9 +109,9 @@ def _ssd_tile(metric: SSD, fixed: Array, moving: Scaled, matrix: Array, axes: Se
     terms = [*(curvature * slopes[i] * slopes[j] for i, j in pairs), *(force * slope for slope in slopes), cost]
 
     powers = [jnp.stack([jnp.ones_like(x), x, x * x], 1) for x in axes]
-    moments = jnp.stack(
-        [term.reshape(-1, size[-1]) @ powers[-1] for term in together([tile.weights * t for t in terms])]
-    )
+    terms = [tile.weights * term for term in terms]
+    # In 3D one loop for all ten terms is vectorised for some shapes of tile and not for others.
+    moments = jnp.stack([term.reshape(-1, size[-1]) @ powers[-1] for term in (together(terms) if ndim == 2 else terms)])
     moments = moments.reshape(len(terms), *size[:-1], 3)
     for axis in reversed(range(ndim - 1)):
         moments = jnp.moveaxis(jnp.tensordot(moments, powers[axis], (axis + 1, 0)), -1, axis + 1)
@@ -125,7 +132,7 @@ def _ngf_tile(
         jnp.clip(start + jnp.arange(-1, n + 1, dtype=jnp.int32), 0, len(x) - 1)
         for x, start, n in zip(axes, tile.start, size, strict=True)
     ]
-    points = geometry.mesh([x[i] for x, i in zip(axes, index, strict=True)])
+    points = geometry.mesh([_stored(x[i]) for x, i in zip(axes, index, strict=True)])
     value, *slopes = moving.with_gradient(tile.channel, geometry.map_coordinates(matrix, points))
     flat = tile.channel
     for n, i in zip(fixed.shape[1:], geometry.mesh(index), strict=True):
@@ -144,11 +151,9 @@ def _ngf_tile(
     cosine, pulls = metric.alignment(gradient(reference), gradient(value))
     cost, force, _ = metric.penalty(cosine)
     root = jnp.sqrt(tile.weights)
-    terms = [tile.weights * cost, root * force, *(root * pull for pull in pulls)]
-    # One loop for these is three times as fast in 2D. In 3D it is too large for XLA to vectorise.
-    cost, force, *pulls = together(terms) if ndim == 2 else terms
+    pulls = together([root * pull for pull in pulls])
     # A column is Σ pull · ∂(slope · x). By the product rule it is x times the translation's, plus one term of its own.
-    shifts = [functools.reduce(jnp.add, map(jnp.multiply, pulls, gradient(slope))) for slope in slopes]
+    shifts = together([functools.reduce(jnp.add, map(jnp.multiply, pulls, gradient(slope))) for slope in slopes])
     columns = []
     for slope, shift in zip(slopes, shifts, strict=True):
         for axis, x in enumerate(points):
@@ -156,6 +161,6 @@ def _ngf_tile(
             ahead, behind = ((shifted(x, axis, step) - here) * shifted(slope, axis, step) for step in (1, -1))
             columns.append(shift * here + pulls[axis] * (ahead - behind) / (2 * spacing[axis]))
         columns.append(shift)
-    rows = jnp.stack([*columns, force]).reshape(len(columns) + 1, -1)
-    gram = rows @ rows.T
-    return Sums(cost.sum(), gram[-1, :-1], gram[:-1, :-1])
+    rows = jnp.stack([*columns, root * force], -2).reshape(-1, len(columns) + 1, size[-1])
+    gram = (rows @ rows.swapaxes(1, 2)).sum(0)
+    return Sums(jnp.sum(tile.weights * cost), gram[-1, :-1], gram[:-1, :-1])
