@@ -1,25 +1,43 @@
 """The examples of Ueberberg (2014), Tables 4.3 to 4.7, with every optimiser and preconditioner."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.io
+from jax import Array
 
 import jaxreg
 from bench import common
 from jaxreg import Image, Level, Stage, optim
-from jaxreg.regularizers import Elastic
+from jaxreg.regularizers import Elastic, Quadratic
+from jaxreg.transforms import Affine
 
 STOPPING = optim.Stopping(value=1e-4, step=0.02, gradient=np.inf)
 GAUSS_NEWTON = optim.GaussNewton(stopping=STOPPING)
-THESIS = optim.GaussNewton(stopping=optim.Stopping(value=3e-3, step=0.1, gradient=np.inf))
-"""The thesis stops at a change of 0.001 of the cost at the identity, which on Hands is three times the aligned cost."""
 FIRST_ORDER = optim.Stopping(value=1e-5, step=0.01, gradient=np.inf)
 
 
+class MovingSpace(Quadratic):
+    """The energy of A u. For the map A(x + u), the thesis regularises its difference from A x, and jaxreg u itself."""
+
+    inner: Quadratic
+    matrix: Array
+
+    def operator(self, field: Array, spacing: Array) -> Array:
+        return jnp.tensordot(self.matrix.T, self.inner.operator(jnp.tensordot(self.matrix, field, 1), spacing), 1)
+
+    def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:
+        return sum(self.inner.spectrum(laplacians, i) * row[component] ** 2 for i, row in enumerate(self.matrix))
+
+
 class Example(NamedTuple):
-    """`alpha` is the elastic weight, or None for a linear model. `theta` is None for linear interpolation."""
+    """`alpha` is the elastic weight, or None for a linear model. `theta` is None for linear interpolation.
+
+    `thesis` and `counts` are the reduction and the iterations by level in the thesis's Gauss-Newton row.
+    """
 
     name: str
     extent: tuple[float, ...]
@@ -27,6 +45,7 @@ class Example(NamedTuple):
     alpha: float | None
     theta: float | None
     thesis: float
+    counts: tuple[int, ...] = ()
 
     def images(self) -> list[Image]:
         if len(self.extent) == 3:
@@ -40,24 +59,34 @@ class Example(NamedTuple):
         affine[:-1, -1] = affine.diagonal()[:-1] / 2
         return [Image(array.astype(np.float32), affine) for array in arrays]
 
-    def stage(self, model: str, optimizer: Any, shrinks: list[int], iterations: int = 100) -> Stage:
-        elastic = {"regularizer": Elastic(self.alpha), "constraint": False} if model == "elastic" else {}
+    def stage(self, model: str, optimizer: Any, iterations: dict[int, int]) -> Stage:
+        """`iterations` holds the limit for each shrink factor."""
         spline = {} if self.theta is None else {"interpolation": "cubic", "image_smoothing": self.theta}
-        levels = [Level((shrink,) * len(self.extent), iterations, smoothing=0.0) for shrink in shrinks]
-        return Stage(
-            model, "ssd", optimizer, levels, jaxreg.GridSampler(), outside="zero", normalize=False, **spline, **elastic
-        )
+        levels = [Level((shrink,) * len(self.extent), limit, smoothing=0.0) for shrink, limit in iterations.items()]
+        return Stage(model, "ssd", optimizer, levels, jaxreg.GridSampler(), outside="zero", normalize=False, **spline)
 
-    def run(self, optimizer: Any, iterations: int = 100) -> jaxreg.Result:
+    def run(self, optimizer: Any, iterations: int | tuple[int, ...] = 100) -> jaxreg.Result:
         """Register on levels from 8 cells a side. An elastic 2D example starts with an affine fit on the coarsest."""
         fixed, moving = self.images()
         shrinks = [1 << k for k in reversed(range((min(fixed.shape) // 8).bit_length()))]
-        stages = [self.stage("affine", GAUSS_NEWTON, shrinks[:1])] * (self.model == "elastic" and fixed.ndim == 2)
-        return jaxreg.register(fixed, moving, [*stages, self.stage(self.model, optimizer, shrinks, iterations)])
+        limits = dict(zip(shrinks, np.broadcast_to(iterations, len(shrinks)).tolist(), strict=True))
+        stage, start = self.stage(self.model, optimizer, limits), Affine.identity(fixed.ndim)
+        if self.alpha is not None:
+            if fixed.ndim == 2:
+                start = jaxreg.register(
+                    fixed, moving, [self.stage("affine", GAUSS_NEWTON, {shrinks[0]: 100})]
+                ).transform
+            regularizer = MovingSpace(Elastic(self.alpha), jnp.asarray(start.matrix)[:-1, :-1])
+            stage = stage.replace(regularizer=regularizer, constraint=False)
+        return jaxreg.register(fixed, moving, [stage], initial=start)
+
+    def as_in_the_thesis(self) -> jaxreg.Result:
+        """Take as many Gauss-Newton steps on each level as the thesis did."""
+        return self.run(optim.GaussNewton(stopping=optim.Stopping(0.0, 0.0, 0.0)), self.counts)
 
     def reduction(self, result: jaxreg.Result) -> float:
         """Return J(final) / J(identity). As in FAIR, the second includes the energy of undoing the affine fit."""
-        start = float(jaxreg.register(*self.images(), [self.stage("affine", GAUSS_NEWTON, [1], 0)]).history[0].costs[0])
+        start = float(jaxreg.register(*self.images(), [self.stage("affine", GAUSS_NEWTON, {1: 0})]).history[0].costs[0])
         if self.alpha is not None:
             strain = np.asarray(result.transform.parts[-1].matrix)[:-1, :-1] - np.eye(len(self.extent))
             start += self.alpha / 2 * (np.sum(strain**2) + np.trace(strain) ** 2)
@@ -73,10 +102,10 @@ class Example(NamedTuple):
 
 
 EXAMPLES = {
-    "Hands rigid": Example("hands", (20, 25), "rigid", None, 0.0, 0.34),
-    "Hands elastic": Example("hands", (20, 25), "elastic", 1000.0, 0.01, 0.05),
-    "HNSP affine": Example("HNSP", (2, 1), "affine", None, 0.0, 0.03),
-    "HNSP elastic": Example("HNSP", (2, 1), "elastic", 500.0, 0.01, 0.01),
+    "Hands rigid": Example("hands", (20, 25), "rigid", None, 0.0, 0.34, (7, 4, 8, 1, 1)),
+    "Hands elastic": Example("hands", (20, 25), "elastic", 1000.0, 0.01, 0.05, (3, 5, 5, 3, 2)),
+    "HNSP affine": Example("HNSP", (2, 1), "affine", None, 0.0, 0.03, (5, 2, 2, 1, 1, 1)),
+    "HNSP elastic": Example("HNSP", (2, 1), "elastic", 500.0, 0.01, 0.01, (3, 3, 3, 3, 2, 2)),
     "3D brain": Example("brain", (20, 10, 20), "elastic", 1000.0, None, 0.35),
 }
 
@@ -110,8 +139,8 @@ def main() -> None:
     for title, example in EXAMPLES.items():
         note = f"**{title}.** The thesis's Gauss-Newton reduction is {example.thesis}."
         if example.alpha is None:
-            reached = ", ".join(f"{value:.2f}" for value in example.parameters(example.run(THESIS)))
-            note += f" With its tolerance, ours ends at ({reached})."
+            reached = ", ".join(f"{value:.2f}" for value in example.parameters(example.as_in_the_thesis()))
+            note += f" After as many steps on each level, ours is at ({reached})."
         parts += [
             note,
             common.table(

@@ -22,10 +22,10 @@ pytestmark = pytest.mark.usefixtures("data")
 )
 def test_gauss_newton_rows_of_the_thesis(name, reduction, parameters):
     example = fair.EXAMPLES[name]
-    result = example.run(fair.THESIS if parameters else fair.GAUSS_NEWTON)
+    result = example.as_in_the_thesis()
     assert round(example.reduction(result), 2) <= reduction
     if parameters:
-        np.testing.assert_allclose(example.parameters(result), parameters, rtol=0.005, atol=0.01)
+        np.testing.assert_allclose(example.parameters(result), parameters, rtol=0, atol=0.01)
 
 
 @pytest.mark.parametrize(("name", "limit"), [("lung", 1.5), ("contrast-rigid", 0.07), ("contrast-affine", 0.3)])
