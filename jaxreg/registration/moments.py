@@ -148,10 +148,10 @@ def _ngf_tile(
     def gradient(array: Array) -> list[Array]:
         return [(shifted(array, axis, 1) - shifted(array, axis, -1)) / (2 * spacing[axis]) for axis in range(ndim)]
 
-    cosine, pulls = metric.alignment(gradient(reference), gradient(value))
+    cosine, unweighted = metric.alignment(gradient(reference), gradient(value))
     cost, force, _ = metric.penalty(cosine)
     root = jnp.sqrt(tile.weights)
-    pulls = together([root * pull for pull in pulls])
+    pulls = together([root * pull for pull in unweighted])
     # A column is Σ pull · ∂(slope · x). By the product rule it is x times the translation's, plus one term of its own.
     shifts = together([functools.reduce(jnp.add, map(jnp.multiply, pulls, gradient(slope))) for slope in slopes])
     columns = []
