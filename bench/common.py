@@ -15,6 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from nibabel.affines import apply_affine
 
 import jaxreg
 from jaxreg import evaluation
@@ -42,6 +43,20 @@ def cases(collection: str = "cases") -> dict[str, dict[str, str]]:
 
 def images(case: dict[str, str]) -> dict[str, jaxreg.Image]:
     return {role: jaxreg.load_image(case[role]) for role in ("fixed", "moving", "fixed_mask") if role in case}
+
+
+def landmarks(case: dict[str, str], fixed: jaxreg.Image, moving: jaxreg.Image) -> tuple[np.ndarray, np.ndarray]:
+    """Return a case's fixed and moving landmarks as world points. Those of pictures are stored in pixels."""
+    points, targets = np.hsplit(np.loadtxt(case["landmarks"], delimiter=",", skiprows=1), 2)
+    if fixed.ndim == 2:
+        return apply_affine(fixed.affine, points), apply_affine(moving.affine, targets)
+    return points, targets
+
+
+def best_affine_error(points: np.ndarray, targets: np.ndarray) -> float:
+    """Return the mean error of the least-squares affine between landmarks."""
+    design = np.c_[points, np.ones(len(points))]
+    return float(np.linalg.norm(design @ np.linalg.lstsq(design, targets)[0] - targets, axis=1).mean())
 
 
 def accuracy(case: dict[str, str], transform: Transform) -> float:

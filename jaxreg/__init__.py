@@ -12,6 +12,7 @@ _HOMES = {
     "image.image": ("Image",),
     "io": ("load_image", "load_transform", "save_image", "save_transform"),
     "core.struct": ("static",),
+    "registration.doubts": ("Doubt", "DoubtWarning"),
     "registration.plan": ("Plan",),
     "registration.result": ("RegistrationError", "Result", "Status"),
     "objective.samplers": ("GridSampler", "RandomGridSampler", "RandomSampler"),
@@ -21,6 +22,8 @@ _HOMES = {
 _SUBPACKAGES = ("cohort", "constraints", "evaluation", "io", "metrics", "optim", "plot", "regularizers", "transforms")
 
 __all__ = [
+    "Doubt",
+    "DoubtWarning",
     "GridSampler",
     "Image",
     "Level",
@@ -55,6 +58,7 @@ if TYPE_CHECKING:
     from jaxreg.image.image import Image
     from jaxreg.io import load_image, load_transform, save_image, save_transform
     from jaxreg.objective.samplers import GridSampler, RandomGridSampler, RandomSampler
+    from jaxreg.registration.doubts import Doubt, DoubtWarning
     from jaxreg.registration.plan import Plan
     from jaxreg.registration.result import RegistrationError, Result, Status
     from jaxreg.registration.stage import Level, Search, Stage, semi_coarsening

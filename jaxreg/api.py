@@ -16,6 +16,7 @@ from jaxreg.io.images import as_image, as_mask
 from jaxreg.io.transforms import load_transform
 from jaxreg.metrics import Landmarks
 from jaxreg.registration import checks
+from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.plan import Plan, make_plan
 from jaxreg.registration.recipes import PRESETS, Recipe
 from jaxreg.registration.result import LevelHistory, RegistrationError, Result
@@ -74,6 +75,7 @@ class Job(NamedTuple):
         preset: str = "default",
         stiffness: Any = 1.0,
         landmarks: Any = None,
+        detect_padding: bool = True,
     ) -> Plan:
         fixed, moving = self.fixed, self.moving
         if is_traced(fixed.affine, moving.affine):
@@ -102,7 +104,8 @@ class Job(NamedTuple):
             for s in stages
         ]
         checks.check_stages(stages, fixed.ndim)
-        return make_plan(fixed, moving, stages)
+        as_given = any(isinstance(stage, Stage) and not stage.normalize for stage in stages)
+        return make_plan(fixed, moving, stages, bool(detect_padding) and not as_given)
 
     def solve(self, plan: Plan, key: Array | None, observe: Observer | None = None) -> Result:
         volumes = arrange_pair(plan, self.fixed, self.moving, self.fixed_mask, self.moving_mask)
@@ -128,6 +131,7 @@ def plan(
     preset: str = "default",
     stiffness: Any = 1.0,
     landmarks: Any = None,
+    detect_padding: bool = True,
 ) -> Plan:
     """Fill in the defaults and fix every static shape, on the host. The arguments are those of `register`.
 
@@ -136,7 +140,7 @@ def plan(
     Raises:
         ValueError: the images cannot be compared, or the parts of a stage cannot work together.
     """
-    return Job.of(fixed, moving).plan(model, metric, optimizer, preset, stiffness, landmarks)
+    return Job.of(fixed, moving).plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding)
 
 
 def solve(
@@ -190,6 +194,7 @@ def register(
     preset: str = "default",
     stiffness: Any = 1.0,
     landmarks: Any = None,
+    detect_padding: bool = True,
     progress: bool = False,
 ) -> Result:
     """Find the transform that carries points of `fixed` to the matching points of `moving`.
@@ -208,14 +213,22 @@ def register(
         preset: "fast", "default" or "accurate".
         stiffness: multiplies the default regulariser. Larger values give smoother deformations.
         landmarks: `Landmarks`, or (fixed points, moving points), as a further term of every stage's cost.
+        detect_padding: count CT padding, a frame and zero-filled parts of a field of view as missing.
         progress: show a progress bar.
 
     Raises:
         ValueError: for a mistake that can be seen before running.
         RegistrationError: for a numerical failure.
+
+    Warns:
+        DoubtWarning: the result has `doubts`.
     """
     job = Job.of(fixed, moving, fixed_mask, moving_mask, initial)
-    return job.register(job.plan(model, metric, optimizer, preset, stiffness, landmarks), key, progress)
+    planned = job.plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding)
+    result = job.register(planned, key, progress)
+    if not is_traced(result.doubt_code):
+        warn_of(result.doubts)
+    return result
 
 
 def warp(image: Any, transform: Any, like: Any, *, interpolation: str = "linear", fill: float = 0.0) -> Image:

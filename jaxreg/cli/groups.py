@@ -115,7 +115,7 @@ def template(images: tuple[Path, ...], output: Path, quiet: bool, **settings: An
     "--reference", metavar="N|FILE", help="A frame, counted from 0, or an image.  [default: the middle frame]"
 )
 @click.option("--mask", type=options.PATH, metavar="FILE", help="Where the reference counts.")
-@click.option("--metric", default="ssd", show_default=True, metavar="NAME", help="ssd, ncc, lncc, ngf or mi.")
+@click.option("--metric", default="ssd", show_default=True, metavar="NAME", help="ssd, ncc, lncc, ngf, mi or mind.")
 @options.quiet
 def motion(series: Path, output: Path, reference: str | None, mask: Path | None, metric: str, quiet: bool) -> None:
     """Correct the rigid motion of a 4D SERIES.

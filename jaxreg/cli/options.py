@@ -22,7 +22,7 @@ fixed_mask = click.option("--fixed-mask", type=PATH, metavar="FILE", help="Where
 
 _SETTINGS = [
     click.option("--model", default="bspline", show_default=True, metavar="NAME", help=f"One of {', '.join(MODELS)}."),
-    click.option("--metric", metavar="NAME", help="Of the last stage: ssd, ncc, lncc, ngf or mi."),
+    click.option("--metric", metavar="NAME", help="Of the last stage: ssd, ncc, lncc, ngf, mi or mind."),
     click.option(
         "--optimizer",
         metavar="NAME",

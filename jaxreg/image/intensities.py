@@ -1,5 +1,6 @@
 """Scaling a volume's intensities to about [0, 1], whatever their units and outliers."""
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -10,6 +11,8 @@ from jaxreg.core.loops import rarely
 from jaxreg.image import geometry
 from jaxreg.image.filters import gaussian
 from jaxreg.image.interpolation import inside, nearest_offsets
+from jaxreg.image.padding import without_padding
+from jaxreg.image.pyramid import too_small
 from jaxreg.image.separable import along
 from jaxreg.image.volume import Volume
 
@@ -99,8 +102,22 @@ def _fill(data: Array, known: Array) -> Array:
     return xp.where(known[None], data, blend[:-1] / (blend[-1:] + 1e-12))
 
 
-def normalize(volume: Volume) -> Volume:
-    """Scale each channel to about [0, 1], and turn voxels that are not finite into masked ones."""
+@portable()
+def _masked_as_holes(volume: Volume) -> Volume:
+    assert volume.weights is not None
+    xp = namespace(volume)
+    hidden = (volume.weights <= 0) & ~too_small(volume.weights, volume.extent.prod(), np.inf)
+    return volume.replace(data=xp.where(hidden[None], xp.nan, volume.data), has_holes=True)
+
+
+def normalize(volume: Volume, detect_padding: bool) -> Volume:
+    """Scale each channel to about [0, 1], and hide what is masked, not finite or padding from every later step.
+
+    A very small mask hides nothing, as the coarse alignment needs what surrounds it.
+    """
+    volume = without_padding(volume) if detect_padding else volume
+    if volume.weights is not None:
+        volume = _masked_as_holes(volume)
     ranges, sparse = _quantiles(_sample(volume))
     scaled, known, gaps = _rescale(volume, rarely(sparse, _extremes, ranges, volume))
     return scaled.replace(data=rarely(gaps, _fill, scaled.data, known))

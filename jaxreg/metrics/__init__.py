@@ -1,5 +1,6 @@
 """Measures of how badly a warped image matches the fixed one."""
 
+from jaxreg.metrics.mind import MIND
 from jaxreg.metrics.base import Metric
 from jaxreg.metrics.landmarks import Landmarks
 from jaxreg.metrics.lncc import LNCC
@@ -8,4 +9,4 @@ from jaxreg.metrics.ncc import NCC
 from jaxreg.metrics.ngf import NGF
 from jaxreg.metrics.ssd import SSD
 
-__all__ = ["LNCC", "MI", "NCC", "NGF", "SSD", "Landmarks", "Metric"]
+__all__ = ["LNCC", "MI", "MIND", "NCC", "NGF", "SSD", "Landmarks", "Metric"]

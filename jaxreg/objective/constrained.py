@@ -1,5 +1,6 @@
 """Minimising a level's cost under a constraint on the Jacobian."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +27,7 @@ from jaxreg.transforms.certificate import Certificate, summarize
 _RAISE, _HIGHEST = 0.15, 0.6
 """By how much its floor rises in a cell that fails, and the most that it rises in all."""
 _LATER_ITERATIONS = 5
+_CLOSE = 0.1
 
 
 def _exemption(constraint: Constraint, model: FieldModel, knots: list[np.ndarray]) -> Array:
@@ -78,6 +80,18 @@ def _guarded(constraint: Constraint, frame: Frame, grid: ControlGrid) -> Array:
     return ~any_within(_exemption(constraint, FieldModel(grid, frame), grid.cell_centres)[0], 3, 1)
 
 
+def _violations(constraint: Constraint, model: FieldModel, shapes: Shapes, params: Array) -> Array:
+    if namespace(params) is np and has_cell_floor(constraint):
+        return CellFloor(constraint.minimum, model)(params)  # type: ignore[attr-defined]
+    return to_host(_values(constraint, model.frame, model.grid, shapes.fixed, params))
+
+
+def pressed_share(constraint: Constraint, model: FieldModel, shapes: Shapes, params: Array) -> Array:
+    """Return the share of the image in which det J is close to the floor of `NoFolding`."""
+    close = (_violations(constraint, model, shapes, params) > -_CLOSE).astype(params.dtype)
+    return close.mean() * float(math.prod(model.grid.shape)) / model.frame.extent.prod()
+
+
 def minimize_constrained(
     solve: Callable[[Penalty, Array, Any], tuple[Solution, Array]],
     constraint: Constraint,
@@ -94,11 +108,6 @@ def minimize_constrained(
     if not shapes.enforce:
         return *solve(Penalty(zeros, constraint.solver.penalty * scale, zeros), params, limit), None, None
 
-    def values(params: Array) -> Array:
-        if xp is np and has_cell_floor(constraint):
-            return CellFloor(constraint.minimum, model)(params)  # type: ignore[attr-defined]
-        return to_host(_values(constraint, model.frame, grid, shapes.fixed, params))
-
     def audit(params: Array, margins: Array) -> tuple[Array, Array, Array, Certificate]:
         guarded = None if constraint.exempt is None else to_host(_guarded(constraint, model.frame, grid))
         params, bounds, failed = relax(model, params, guarded)
@@ -111,7 +120,7 @@ def minimize_constrained(
     audits = (audit if xp is np else jax.jit(audit)) if certified else None
     solution, overlap = constraint.solver._rounds(
         solve,
-        values,
+        functools.partial(_violations, constraint, model, shapes),
         params,
         zeros,
         limits,

@@ -8,7 +8,7 @@ from jaxreg.core.arrays import cast, held
 from jaxreg.core.batching import member_by_member
 from jaxreg.core.kernels import portable
 from jaxreg.core.trees import Params
-from jaxreg.objective.constrained import minimize_constrained
+from jaxreg.objective.constrained import minimize_constrained, pressed_share
 from jaxreg.objective.level import Inputs, Shapes
 from jaxreg.objective.models import FieldModel
 from jaxreg.objective.solvers import make_solver
@@ -18,11 +18,18 @@ from jaxreg.transforms import Certificate
 
 
 class Outcome(NamedTuple):
+    """The end of a level.
+
+    Attributes:
+        pressed: the share of the control cells that rest on the no-fold limit.
+    """
+
     params: Params
     trace: Trace
     overlap: Array
     penalty: Penalty | None
     certificate: Certificate | None
+    pressed: Array
 
 
 def run_level(inputs: Inputs, start: Params, limit: Any, shapes: Shapes) -> Outcome:
@@ -36,8 +43,9 @@ def _run_level(inputs: Inputs, start: Params, limit: Any, shapes: Shapes) -> Out
     solve, constraint = make_solver(inputs, start, shapes), inputs.terms.constraint
     if constraint is None:
         solution, overlap = solve(None, start, limit)
-        return Outcome(solution.params, solution.trace, overlap, None, None)
+        return Outcome(solution.params, solution.trace, overlap, None, None, 0 * overlap)
     assert shapes.grid is not None
     model = FieldModel(shapes.grid, inputs.pair.frame)
     solution, overlap, penalty, certificate = minimize_constrained(solve, constraint, model, shapes, start, limit)
-    return Outcome(solution.params, solution.trace, overlap, penalty, certificate)
+    pressed = 0 * overlap if certificate is None else pressed_share(constraint, model, shapes, solution.params)
+    return Outcome(solution.params, solution.trace, overlap, penalty, certificate, pressed)

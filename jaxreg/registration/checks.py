@@ -88,9 +88,9 @@ def _level_fault(stage: Stage, level: Level) -> str | None:
             f"{metric} compares neighbouring voxels, which the random samples for {optimizer} do not have. "
             "Use 'ssd', 'ncc' or 'mi', or an optimizer such as 'lbfgs' on a GridSampler."
         )
-    if need == "gauss_newton" and not isinstance(stage.metric, LeastSquares):
+    if need == "gauss_newton" and not isinstance(stage.metric, LeastSquares | metrics.MIND):
         return (
-            f"gauss-newton needs a least-squares metric, which {metric} is not. Use 'ssd' or 'ngf', or "
+            f"gauss-newton needs a least-squares metric, which {metric} is not. Use 'ssd', 'ngf' or 'mind', or "
             "optimizer='lbfgs'."
         )
     if random and stage.name == "elastic":
@@ -132,10 +132,9 @@ def check_stages(stages: list[Search | Stage], ndim: int) -> None:
             if index:
                 raise ValueError("Search finds the start, so it must be the first stage.")
             continue
-        if stage.tentative and not (
-            index and all(getattr(s, "name", None) in FAMILIES for s in stages[index - 1 : index + 1])
-        ):
-            raise ValueError("A tentative stage must be linear, and follow another linear stage.")
+        linear = [isinstance(s, Search) or s.name in FAMILIES for s in stages[index - 1 : index + 1]]
+        if stage.tentative and not (index and all(linear)):
+            raise ValueError("A tentative stage must be linear, and follow a Search or another linear stage.")
         if stage.landmarks is not None and stage.landmarks.fixed.shape[-1] != ndim:
             raise ValueError(f"The landmarks are {stage.landmarks.fixed.shape[-1]}D, but the images are {ndim}D.")
         for level in stage.levels or ():

@@ -40,12 +40,14 @@ class Plan(Struct):
 
     Attributes:
         stages: in the order that they run.
+        detect_padding: whether flat regions that were not measured count as missing.
     """
 
     stages: tuple[Search | Stage, ...]
     fixed: Layout = static()
     moving: Layout = static()
     levels: tuple[tuple[LevelPlan, ...], ...] = static()
+    detect_padding: bool = static(default=True)
 
 
 def mean_voxel(image: Image) -> float:
@@ -115,8 +117,8 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
     return tuple(found)
 
 
-def make_plan(fixed: Image, moving: Image, stages: Sequence[Search | Stage]) -> Plan:
+def make_plan(fixed: Image, moving: Image, stages: Sequence[Search | Stage], detect_padding: bool) -> Plan:
     """Fix the shapes of complete stages."""
     layouts = Layout.of(fixed, coarse=False), Layout.of(moving, coarse=True)
     levels = tuple(() if isinstance(stage, Search) else _plan_levels(stage, fixed, moving, layouts) for stage in stages)
-    return Plan(tuple(stages), *layouts, levels)
+    return Plan(tuple(stages), *layouts, levels, detect_padding)

@@ -46,7 +46,7 @@ PRESETS = {
     "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30)),
 }
 
-_CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3}
+_CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.03}
 """How sharply each metric rises with misalignment, relative to LNCC. The default regulariser is scaled by it."""
 
 _BLUR = 0.2
@@ -91,6 +91,7 @@ class Recipe:
             [Level(shrink, 40, max(blur, blurs[-1])) for blur in blurs],
             RandomSampler(8192),
             widen_mask=True,
+            tentative=True,
         )
         if model not in DEGREES:
             # LNCC is the more precise on real scans, but blurred edges under a curved intensity map can mislead it. The
@@ -99,7 +100,7 @@ class Recipe:
             tentative = metric is None and optimizer is None and not slab
             last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
             last = last.replace(levels=self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab))
-        return [Search(0.0 if model == "translation" else 90.0), coarse, last]
+        return [Search(0.0 if model == "translation" else 180.0, linear), coarse, last]
 
     def _metric(self, stage: Stage, usual: Metric) -> Metric:
         """Return the usual metric, unless the optimiser or the sampler rules it out."""

@@ -10,6 +10,7 @@ from jax import Array
 from jaxreg.core.arrays import is_traced
 from jaxreg.core.struct import Struct, static
 from jaxreg.optim import Stop, Trace
+from jaxreg.registration.doubts import Doubt
 from jaxreg.transforms import Transform
 
 
@@ -87,12 +88,14 @@ class Result(Struct, eq=False):
         min_jacobian: a proven lower bound on det J over the fixed image. For a transform of your own, the least value
             on the voxels.
         history: the record of each level, in order.
+        doubt_code: the sum of the values of its `doubts`.
     """
 
     transform: Transform
     code: Array
     min_jacobian: Array
     history: tuple[LevelHistory, ...]
+    doubt_code: Array | int = 0
 
     @property
     def status(self) -> Any:
@@ -104,13 +107,20 @@ class Result(Struct, eq=False):
         """Whether the status is OK: a bool, or an array of them where `status` is an array."""
         return self.status == Status.OK.value
 
+    @property
+    def doubts(self) -> Any:
+        """A tuple of each `Doubt`, empty if there is none. Under `jit`, and for a batch, the array `doubt_code`."""
+        code = self.doubt_code
+        return code if is_traced(code) or np.ndim(code) else tuple(doubt for doubt in Doubt if int(code) & doubt)
+
     def __repr__(self) -> str:
         if not hasattr(self.code, "dtype") or not isinstance(self.status, Status):
             return f"Result(code={self.code!r}, levels={len(self.history)})"
         models = " → ".join(dict.fromkeys(level.model for level in self.history))
         iterations = sum(int(level.iterations) for level in self.history)
+        doubted = f", doubted ({', '.join(map(str, self.doubts))})" if self.doubts else ""
         return (
-            f"Result({self.status}: {models or 'no stages'}, {iterations} iterations, det J ≥ "
+            f"Result({self.status}{doubted}: {models or 'no stages'}, {iterations} iterations, det J ≥ "
             f"{float(self.min_jacobian):.3g})"
         )
 

@@ -7,7 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxreg.start.evidence import CHANCE
+from jaxreg.metrics import SSD
+from jaxreg.metrics import MIND
+from jaxreg.objective.descriptors import with_descriptors
 from jaxreg.constraints import Constraint, NoFolding
+from jaxreg.core import trees
 from jaxreg.core.arrays import cast, float_type, held, is_traced, namespace, runs_on_host, to_device, to_host
 from jaxreg.core.kernels import portable
 from jaxreg.core.loops import for_each
@@ -21,12 +26,14 @@ from jaxreg.objective.level import Inputs, Shapes, Terms, assemble, describe_pai
 from jaxreg.objective.minimize import Outcome, run_level
 from jaxreg.objective.solvers import runs_in_parts
 from jaxreg.registration.arrangement import arrange
+from jaxreg.registration.doubts import find_doubts
 from jaxreg.registration.plan import LevelPlan, Plan
 from jaxreg.registration.result import LevelHistory, Result
 from jaxreg.registration.stage import DEGREES, Level, Search, Stage
 from jaxreg.registration.verdict import judge
 from jaxreg.regularizers import Regularizer
-from jaxreg.start.search import search
+from jaxreg.start.choice import find_start
+from jaxreg.start.witness import Witness
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 
@@ -34,6 +41,9 @@ Observer = Callable[[LevelHistory], None]
 
 _WORSE = 0.03
 """A tentative stage is undone if it raises the cost of the one before by this share."""
+_WEAKER, _WEAKER_BEFORE_SPLINE = 0.1, {2: 0.1, 3: 0.3}
+"""Or if it loses this share of the evidence. Organs of two bodies differ too much for an affine to match their detail,
+and a spline does best from a compromise over the whole volume."""
 
 
 @portable()
@@ -42,11 +52,16 @@ def _millimetres(length: Any, unit: Array) -> Array:
 
 
 @portable()
-def _unless_worse(before: Affine, after: Affine, costs: list[Array], mask: Array | None, extent: Array) -> Affine:
-    """Return `before` if the cost is clearly worse at `after`. Either way the derivative is that of `after`."""
+def _costs_more(costs: list[Array], mask: Array | None, extent: Array) -> Array:
     worse = costs[1][0] - costs[0][0] > _WORSE * abs(costs[0][0])
-    if mask is not None:  # The cost may then be that of the whole image, which the mask is there to overrule.
-        worse = worse & ~too_small(mask, extent.prod(), np.inf)
+    # Under a very small mask the cost may be that of the whole image, which the mask is there to overrule.
+    return worse if mask is None else worse & ~too_small(mask, extent.prod(), np.inf)
+
+
+@portable()
+def _unless(worse: Array, before: Affine, after: Affine) -> Affine:
+    """Return `before` if `after` is worse. Either way the derivative is that of `after`."""
+    before = cast(before, after.matrix.dtype)
     change = namespace(worse, before, after).where(worse, before.matrix - after.matrix, 0)
     return unchecked(Affine, after.matrix + held(change))
 
@@ -86,10 +101,14 @@ def _is_superseded(stage: Stage, later: tuple[Search | Stage, ...]) -> bool:
 class _Run:
     """The state of one registration between its stages."""
 
-    def __init__(self, plan: Plan, fixed: Volume, moving: Volume, key: Any, observe: Observer | None) -> None:
-        self.fixed, self.moving = for_each(normalize, [fixed, moving])
+    def __init__(
+        self, plan: Plan, fixed: Volume, moving: Volume, key: Any, observe: Observer | None, linear: bool = True
+    ) -> None:
+        self.fixed, self.moving = for_each(lambda volume: normalize(volume, plan.detect_padding), [fixed, moving])
         self.plan, self.key, self.observe = plan, key, observe
         self.pair = describe_pair(*(volume.replace(data=None, weights=None) for volume in (self.fixed, self.moving)))
+        self.witness = Witness(self.fixed, self.moving, linear=linear)
+        self.log = []
         self.history: list[LevelHistory] = []
         self.outcomes: list[Outcome] = []
         self.last_level: Any = None
@@ -110,8 +129,9 @@ class _Run:
 
     def inputs(self, stage: Stage, level: Level, planned: LevelPlan, previous: Transform) -> Inputs:
         terms, shapes = _terms(stage, level), planned.shapes
+        compared = terms.replace(metric=SSD()) if isinstance(stage.metric, MIND) else terms
         in_parts = runs_on_host(self.fixed, self.moving, self.key, terms, previous) and runs_in_parts(
-            terms, previous, shapes
+            compared, previous, shapes
         )
         images = self.images(planned, level.smoothing, padded=not in_parts or is_traced(level.smoothing))
         voxel, number = float(np.prod(shapes.fixed) ** (1 / self.fixed.ndim)), np.uint32(len(self.history))
@@ -124,6 +144,9 @@ class _Run:
         for level, planned in zip(stage.levels or (), levels, strict=True):
             inputs, shape = self.inputs(stage, level, planned, previous), planned.shapes
             start = params if shape.grid == grid else refine(params, grid, shape.grid)
+            if isinstance(stage.metric, MIND):
+                so_far = previous if shape.grid else assemble(start, previous, self.pair.frame, stage.name, None)
+                inputs = with_descriptors(inputs, so_far)
             outcome = run_level(inputs, start, np.int32(level.iterations), shape)
             params, grid, trace = outcome.params, shape.grid, outcome.trace
             self.outcomes.append(outcome._replace(params=None, penalty=None))
@@ -135,16 +158,31 @@ class _Run:
         if differentiable and is_traced(inputs):
             params = optimum(shape, params, inputs, start, outcome.penalty)
         transform = assemble(params, previous, inputs.pair.frame, stage.name, grid)
+        undone = np.False_
         if stage.tentative and isinstance(previous, Affine) and isinstance(transform, Affine):
-            # With no iterations, the stage before gives its cost at any transform.
-            judge_inputs, identity, judge_shape = self.last_level
-            costs = [
-                run_level(judge_inputs.replace(previous=t), identity, np.int32(0), judge_shape).trace.costs
-                for t in (previous, transform)
-            ]
-            transform = _unless_worse(previous, transform, costs, self.fixed.weights, self.fixed.extent)
-        self.last_level = inputs, _start_of(stage, shape, self.fixed), shape
+            undone = self.is_worse(stage, previous, transform)
+            self.log.append(undone)
+            transform = _unless(undone, previous, transform)
+        self.last_level = inputs, _start_of(stage, shape, self.fixed), shape, undone
         return transform
+
+    def is_worse(self, stage: Stage, before: Affine, after: Affine) -> Any:
+        """Whether a tentative stage did harm, by the fine detail or by the stage before, if that one was kept."""
+        worse = np.False_
+        if stage.landmarks is None:  # They outrank the images.
+            last = self.plan.stages[-1]
+            share = _WEAKER_BEFORE_SPLINE[self.fixed.ndim] if getattr(last, 'name', None) in DEGREES else _WEAKER
+            old, new = (self.witness.hear(transform).evidence for transform in (before, after))
+            self.log.append(f'{old:.2f}>{new:.2f} d {self.witness.patches.distances(self.witness.scene.oriented(before.matrix)[None], self.witness.scene.oriented(after.matrix))[0]:.2f}')
+            worse = (old > CHANCE) & (new < (1 - share) * old)
+        if self.last_level is None:
+            return worse
+        # With no iterations, the stage before gives its cost at any transform.
+        inputs, identity, shape, undone = self.last_level
+        costs = [
+            run_level(inputs.replace(previous=t), identity, np.int32(0), shape).trace.costs for t in (before, after)
+        ]
+        return worse | (~undone & _costs_more(costs, self.fixed.weights, self.fixed.extent))
 
 
 def first_level(plan: Plan, fixed: Image, moving: Image, previous: Transform) -> tuple[Inputs, Any, Shapes]:
@@ -167,14 +205,31 @@ def solve_volumes(
     plan: Plan, fixed: Volume, moving: Volume, key: Any, initial: Transform | None, observe: Observer | None = None
 ) -> Result:
     """Run a plan on arranged images: the start, then the levels of each stage, then the verdict."""
-    run = _Run(plan, fixed, moving, key, observe)
+    searches = initial is None and isinstance(plan.stages[0], Search)
+    is_linear = isinstance(initial, Affine | None) and all(
+        isinstance(s, Search) or s.name in FAMILIES for s in plan.stages
+    )
+    run = _Run(plan, fixed, moving, key, observe, searches or is_linear)
     transform: Transform = Affine.identity(fixed.ndim) if initial is None else initial
+    linear, rivalry = transform, 0.0
     for index, (stage, levels) in enumerate(zip(plan.stages, plan.levels, strict=True)):
         if isinstance(stage, Stage):
             transform = run.stage(stage, levels, transform, not _is_superseded(stage, plan.stages[index + 1 :]))
-        elif initial is None:
-            transform = search(*held((run.fixed, run.moving, stage.max_angle)))
+        elif searches:
+            start = find_start(run.witness.scene, run.witness.patches, stage.max_angle, stage.model)
+            transform, rivalry = unchecked(Affine, start.matrix), trees.divide(start.rival, start.evidence)
+        linear = transform if isinstance(transform, Affine) else linear
 
+    # A deformation can match any detail, so after a search the linear part must stand on its own.
+    heard = run.witness.hear(linear if searches else transform)
+    doubts = find_doubts(heard, rivalry, run.outcomes[-1].pressed if run.outcomes else 0.0)
+    import os
+
+    if os.environ.get("DBG"):
+        print(
+            f"   E {start.evidence:.2f}>{heard.evidence:.2f} riv {rivalry:.2f} ov {heard.overlap:.2f} sv {np.linalg.svd(heard.matrix[:-1, :-1])[1].round(2)} pr {run.outcomes[-1].pressed:.3f} undone {run.log}",
+            end=" ",
+        )
     constraints = [stage.constraint for stage in plan.stages if isinstance(stage, Stage) and stage.name in DEGREES]
     promised = initial is None and all(isinstance(c, NoFolding) and c.exempt is None for c in constraints)
     found = (
@@ -185,7 +240,7 @@ def solve_volumes(
         [outcome.overlap for outcome in run.outcomes],
     )
     code, least = judge(*held(found), plan.fixed.shape, promised)
-    return to_device(Result(transform, code, least, tuple(run.history)))
+    return to_device(Result(transform, code, least, tuple(run.history), doubts))
 
 
 def key_words(key: Array | None) -> Any:

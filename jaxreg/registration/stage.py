@@ -14,6 +14,7 @@ from jaxreg.objective.samplers import Sampler
 from jaxreg.optim import Optimizer
 from jaxreg.regularizers import Regularizer
 from jaxreg.transforms import Transform
+from jaxreg.transforms.affine import FAMILIES
 
 METRICS: dict[str, Callable[[], Metric]] = {
     "ssd": metrics.SSD,
@@ -21,6 +22,7 @@ METRICS: dict[str, Callable[[], Metric]] = {
     "lncc": metrics.LNCC,
     "ngf": metrics.NGF,
     "mi": metrics.MI,
+    "mind": metrics.MIND,
 }
 
 OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
@@ -75,17 +77,20 @@ class Level(Struct):
 class Search(Struct):
     """The initial alignment, which may come first in a list of stages.
 
-    It scores the headers' alignment, the images' centres, and coarse grids of rotations and translations by mutual
-    information on thumbnails, refines the best few, and gives a rigid transform.
+    Its candidates are the headers' alignment, a search by mutual information, and a search on the directions of edges
+    over every shift. It refines the best few, rigidly first, and chooses by how well their fine detail matches.
 
     Attributes:
-        max_angle: the largest rotation that is tried, in degrees. Zero searches translations alone.
+        max_angle: the largest rotation that is tried, in degrees. Zero searches without turning, and 180 tries all.
+        model: what it gives: "translation", "rigid", "similarity" or "affine". The last two search over scales too.
     """
 
     max_angle: float = 90.0
+    model: str = static(default="rigid")
 
     def __post_init__(self) -> None:
         require_positive(self, "max_angle", or_zero=True)
+        choose("model of a Search", self.model, FAMILIES)
 
 
 class _Name(Struct):
@@ -105,7 +110,7 @@ class Stage(Struct):
     Attributes:
         model: "translation", "rigid", "similarity", "affine", "bspline" or "elastic"; or a `Transform` of your own,
             whose fields are the starting parameters.
-        metric: a `Metric`, or "ssd", "ncc", "lncc", "ngf" or "mi".
+        metric: a `Metric`, or "ssd", "ncc", "lncc", "ngf", "mi" or "mind".
         optimizer: an `Optimizer`, its name, or any optax `GradientTransformation`.
         levels: a `Level` for each resolution.
         sampler: where the metric is evaluated.
@@ -117,7 +122,8 @@ class Stage(Struct):
         outside: samples outside the moving image are left out ("ignore"), or compared with "zero".
         normalize: scale intensities to about [0, 1]. False keeps them, as published SSD settings expect.
         widen_mask: on a level where a small fixed mask holds too little detail to align, use the whole image.
-        tentative: for a linear stage after another: undo it if it makes that one's cost more than 3 % worse.
+        tentative: for a linear stage after a `Search` or another linear stage: undo it if the fine detail then matches
+            clearly worse, or if it makes that other stage's cost more than 3 % worse.
     """
 
     model: Any

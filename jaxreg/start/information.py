@@ -1,26 +1,23 @@
-"""The initial alignment: a coarse search over rigid transforms, scored by mutual information on thumbnails."""
+"""A coarse search over rigid transforms, scored by mutual information on thumbnails."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import trees
 from jaxreg.core.arrays import namespace, to_device
 from jaxreg.core.fusion import as_index, together
 from jaxreg.core.kernels import kernel, portable
-from jaxreg.core.loops import for_each, while_loop
-from jaxreg.core.struct import unchecked
+from jaxreg.core.loops import while_loop
 from jaxreg.core.workers import in_streams
 from jaxreg.image import geometry
 from jaxreg.image.geometry import spread_points
 from jaxreg.image.interpolation import inside, interpolate
-from jaxreg.image.pyramid import average, too_small
-from jaxreg.image.volume import Volume
 from jaxreg.metrics.mi import mutual_information
-from jaxreg.transforms.affine import FAMILIES, Affine, rotation_matrix
+from jaxreg.start.views import Scene, View
+from jaxreg.transforms.affine import FAMILIES, rotation_matrix
 
 _SIDE = {2: 64, 3: 32}
 _SAMPLES = 1024
@@ -34,41 +31,12 @@ _TURN_PENALTY = 0.06
 """The score falls by this fraction for each radian, so that a symmetric object keeps the headers' orientation."""
 
 
-class _View(NamedTuple):
-    values: Array
-    weights: Array
-    affine: Array
-
-    @property
-    def axes(self) -> Array:
-        """The edges of the field of view, as columns."""
-        return self.affine[:-1, :-1] * len(self.values)
-
-    def centre(self, weights: Array) -> Array:
-        xp = namespace(weights)
-        index = geometry.mesh(geometry.index_axes(weights.shape, weights))
-        return geometry.map_points(
-            self.affine, xp.stack([trees.divide(xp.sum(weights * i), weights.sum()) for i in index])
-        )
-
-
-def _draw(view: _View) -> tuple[Array, Array]:
-    """Return world points that follow the weights, and the histogram bin of each."""
-    xp, ndim, dtype = namespace(view), view.values.ndim, view.values.dtype
-    spread = xp.asarray(spread_points(_SAMPLES, ndim + 1), dtype)
-    cumulative = xp.cumsum(view.weights.reshape(-1))
-    flat = xp.searchsorted(cumulative, (xp.arange(_SAMPLES, dtype=dtype) + spread[:, -1]) / _SAMPLES * cumulative[-1])
-    flat = xp.minimum(flat, len(cumulative) - 1)
-    index = xp.stack(xp.unravel_index(flat, view.values.shape), -1).astype(dtype) + spread[:, :-1] - 0.5
-    return geometry.map_points(view.affine, index), _bin(interpolate(view.values, geometry.split(index)))
-
-
 def _bin(values: Array) -> Array:
     xp = namespace(values)
     return as_index(xp.where(values > 0, xp.minimum(xp.floor(values * _BINS), _BINS - 1), 0))
 
 
-def _starts(source: _View, target: _View, origin: Array, max_angle: Array) -> Array:
+def _starts(source: View, target: View, origin: Array, max_angle: Array) -> Array:
     """Return rigid parameters about `origin`. The first three are the headers, the centres and the centres of mass."""
     xp, ndim, dtype = namespace(origin), len(origin), origin.dtype
     middle = target.centre(target.weights)
@@ -88,22 +56,8 @@ def _starts(source: _View, target: _View, origin: Array, max_angle: Array) -> Ar
     return xp.concatenate([xp.pad(shifts, [(0, 0), (turns.shape[1], 0)]), xp.concatenate([angles, turned], 1)])
 
 
-@portable()
-def _thumbnail(volume: Volume, sigma: Array) -> _View:
-    """Resample a volume to a fixed size, so that the search compiles once for all shapes."""
-    xp, steps = namespace(volume), volume.extent / _SIDE[volume.ndim]
-    centres = [(xp.arange(_SIDE[volume.ndim], dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
-    values, weights = average(volume, centres, xp.maximum(steps, 1), sigma)
-    affine = geometry.zoomed(volume.affine, steps)
-    return _View(
-        values.mean(0),
-        xp.ones_like(values[0]) if weights is None else xp.where(too_small(weights, weights.size, 1.0), 1, weights),
-        affine,
-    )
-
-
 @kernel(small=True)
-def _scores(matrices: Array, offsets: Array, bins: Array, target: _View) -> Array:
+def _scores(matrices: Array, offsets: Array, bins: Array, target: View) -> Array:
     """Return how much information points share with the target, under each of some maps into its indices."""
     rows = jnp.moveaxis(matrices, 0, -1)[..., None]
     index = geometry.map_coordinates(rows, list(offsets[:, None]))
@@ -126,13 +80,14 @@ def _moves(count: int) -> np.ndarray:
 
 
 @portable()
-def _search(views: list[_View], max_angle: Array | float) -> Affine:
-    xp, ndim, dtype = namespace(views), views[0].values.ndim, views[0].values.dtype
-    # Points are drawn in the smaller image, where most of them will overlap the other.
-    volumes = [abs(geometry.determinant(view.affine[:-1, :-1])) * view.weights.sum() for view in views]
-    swapped = volumes[1] < 0.8 * volumes[0]
-    source, target = trees.where(swapped, views[::-1], views)
-    points, bins = _draw(source)
+def search_information(scene: Scene, max_angle: Array | float) -> Array:
+    """Return the rigid matrix from the source to the target under which they share the most information."""
+    xp, ndim, dtype = namespace(scene), scene.source.view.values.ndim, scene.source.view.values.dtype
+    views = scene.source.view, scene.target.view
+    sigma = 0.5 * xp.minimum(*(view.spacing.max() for view in views)) * len(views[0].values) / _SIDE[ndim]
+    source, target = (view.shrunk(_SIDE[ndim], sigma) for view in views)
+    points = geometry.map_points(source.affine, source.draw(_SAMPLES))
+    bins = _bin(source.at(points))
     origin, rigid = source.centre(source.weights), FAMILIES["rigid"]
     offsets, to_target = (points - origin[None]).T, geometry.invert(target.affine)
     max_angle = xp.deg2rad(xp.asarray(max_angle, dtype))
@@ -166,19 +121,4 @@ def _search(views: list[_View], max_angle: Array | float) -> Affine:
         return number + 1, neighbours.reshape(trials.shape), trials[xp.argmax(scores)]
 
     best = while_loop(lambda state: state[0] <= _ROUNDS, refine, (xp.int32(0), starts, starts[0]))[2]
-    found = rigid.matrix(best, ndim) @ geometry.scaling([1.0] * ndim, -origin, dtype)
-    return unchecked(Affine, xp.where(swapped, geometry.invert(found), found))
-
-
-@portable()
-def _blur(fixed_affine: Array, fixed_extent: Array, moving_affine: Array, moving_extent: Array) -> Array:
-    lengths = [
-        (geometry.spacing_of(a) * n).max() for a, n in ((fixed_affine, fixed_extent), (moving_affine, moving_extent))
-    ]
-    return 0.5 * namespace(lengths).minimum(*lengths) / _SIDE[len(fixed_extent)]
-
-
-def search(fixed: Volume, moving: Volume, max_angle: Array | float) -> Affine:
-    """Return the rigid transform under which the images look most alike."""
-    sigma = _blur(fixed.affine, fixed.extent, moving.affine, moving.extent)
-    return _search(for_each(lambda volume: _thumbnail(volume, sigma), [fixed, moving]), max_angle)
+    return rigid.matrix(best, ndim) @ geometry.scaling([1.0] * ndim, -origin, dtype)

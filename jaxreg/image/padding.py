@@ -1,0 +1,223 @@
+"""Telling what was not measured from what is dark.
+
+Both are flat regions that reach a corner of the image. They differ in their border. A machine draws that of its field
+of view, so it is convex, a circle or a plane; an organ's outline is none of these. And an image whose outline is its
+only detail, such as a binary mask, keeps it whatever its shape.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxreg.core import trees
+from jaxreg.core.arrays import namespace, take
+from jaxreg.core.kernels import portable
+from jaxreg.core.loops import rarely
+from jaxreg.image import geometry
+from jaxreg.image.filters import any_within
+from jaxreg.image.interpolation import inside, nearest_offsets
+from jaxreg.image.separable import along
+from jaxreg.image.volume import Volume
+
+_SIDE = {2: 160, 3: 96}
+"""Shapes are judged on sections through the middle of the contents, with so many samples along each side."""
+_CONVEX = {2: 0.8, 3: 0.95}
+"""The share of a border that lies on its convex hull: over 0.8 for a fan, and up to 0.92 for a thick-sliced brain."""
+_STRAIGHT = 0.18
+"""The share of it that lies on one line, in some section. The flank of an oval has less."""
+_ROUND = 0.5
+"""The share of a photograph's border that lies on one circle. The rest may be cut off, or too dark to find."""
+_FRAME_NOISE = (0.04, 0.15)
+"""By how much of the range a photograph's frame varies: a clean one, and one with stray light."""
+_ABRUPT = 2.5
+"""Contents are cut if they start this many times as abruptly as a ball of their size would."""
+_DETAIL = 0.02
+"""The contents must vary by this share of their step from the flat value, apart from noise."""
+_DIRECTIONS, _CIRCLES = 360, 96
+
+
+class _Findings(NamedTuple):
+    """What the sections show.
+
+    Attributes:
+        value: of the flat region, with the channels summed.
+        tolerance: within which a voxel has that value.
+        circle: the centre of a round frame as an index, and its radius along each axis. That is infinite if none.
+        framed: whether all that is flat around the contents is padding.
+        cut: whether contents that are not framed may still be cut by planes.
+    """
+
+    value: Array
+    tolerance: Array
+    circle: Array
+    framed: Array
+    cut: Array
+
+
+def _read(volume: Volume, index: geometry.Coordinates) -> Array:
+    """Return the sum of the channels at the nearest voxels, with NaN for what is not finite."""
+    xp = namespace(volume)
+    index = [xp.minimum(x, n - 1) for x, n in zip(xp.broadcast_arrays(*index), volume.extent, strict=True)]
+    values = take(volume.data.reshape(len(volume.data), -1), nearest_offsets(volume.data.shape[1:], index)).sum(0)
+    return xp.where(xp.isfinite(values), values, xp.nan)
+
+
+def _corner_value(volume: Volume) -> tuple[Array, Array]:
+    """Return the value of most corners, and whether it is exactly constant in one."""
+    xp, ndim = namespace(volume), volume.ndim
+    bits = np.indices((2,) * ndim).reshape(ndim, -1).astype(volume.data.dtype)
+    blocks = _read(volume, [abs(x[:, None] * (n - 1) - x[None]) for x, n in zip(bits, volume.extent, strict=True)])
+    values, constant = blocks[:, 0], (blocks == blocks[:, :1]).all(1)
+    votes = xp.sum((values[:, None] == values[None]) & constant[None], 1)
+    return xp.where(constant.any(), values[xp.argmax(votes)], xp.sort(values)[len(values) // 2 - 1]), constant.any()
+
+
+def _sections(volume: Volume, value: Array) -> tuple[Array, Array]:
+    """Return sections with shape (section, side, side), and the voxels between their samples along both sides."""
+    xp, ndim, dtype = namespace(volume), volume.ndim, volume.data.dtype
+    spread = [
+        x * n - 0.5 for x, n in zip(geometry.spread_points(2048, ndim).astype(dtype).T, volume.extent, strict=True)
+    ]
+    filled = (abs(_read(volume, spread) - value) > 0).astype(dtype)
+    middle, steps = [trees.divide(x @ filled, filled.sum()) for x in spread], volume.extent / _SIDE[ndim]
+    pairs, planes = [(0, 1), (0, 2), (1, 2)][: 2 * ndim - 3], []
+    for pair in pairs:
+        lines = geometry.mesh([(xp.arange(_SIDE[ndim], dtype=dtype) + 0.5) * steps[axis] - 0.5 for axis in pair])
+        planes.append(xp.broadcast_arrays(*(lines[pair.index(a)] if a in pair else middle[a] for a in range(ndim))))
+    return _read(volume, [xp.stack(x) for x in zip(*planes, strict=True)]), steps[np.array(pairs)]
+
+
+def _borders(filled: Array, dtype: np.dtype) -> tuple[Array, Array, Array]:
+    """Return both ends of each section's rows and columns, which of them exist, and which lie within the image."""
+    xp, side = namespace(filled), filled.shape[-1]
+    lines = xp.stack([filled, filled.swapaxes(1, 2)], 1)
+    ends = xp.stack([xp.argmax(lines, -1), side - 1 - xp.argmax(lines[..., ::-1], -1)], 2).astype(dtype)
+    rows = xp.broadcast_to(xp.arange(side, dtype=dtype), ends[:, 0].shape)
+    points = xp.stack([xp.stack([rows, ends[:, 0]], -1), xp.stack([ends[:, 1], rows], -1)], 1)
+    exist = xp.broadcast_to(lines.any(-1)[:, :, None], ends.shape)
+    free = exist & (ends > 0) & (ends < side - 1)
+    return points.reshape(len(filled), -1, 2), exist.reshape(len(filled), -1), free.reshape(len(filled), -1)
+
+
+def _is_drawn(filled: Array, steps: Array, ndim: int) -> Array:
+    """Return whether the border is convex in every section, and has a straight part in one."""
+    xp, angles = namespace(filled), np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False)
+    points, exist, free = _borders(filled, steps.dtype)
+    heights = points * xp.minimum(steps, 1)[:, None] @ np.array([np.cos(angles), np.sin(angles)], steps.dtype)
+    touching = xp.where(exist[..., None], heights, -xp.inf).max(1, keepdims=True) - heights < 1.2
+    count, touching = free.sum(1, steps.dtype), touching & free[..., None]
+    convex = touching.any(2).sum(1, steps.dtype) >= _CONVEX[ndim] * count
+    return convex.all() & (touching.sum(1, steps.dtype).max(1) >= _STRAIGHT * count).any()
+
+
+def _circle(filled: Array, cell: Array) -> tuple[Array, Array, Array]:
+    """Return the centre and radius of the circle through most of a picture's border, and that share."""
+    xp, side = namespace(filled), filled.shape[-1]
+    points, _, free = (x[0] for x in _borders(filled, cell.dtype))
+    points, count = (points + 0.5) * cell[None], free.sum(dtype=cell.dtype)
+    picks = (xp.asarray(geometry.spread_points(_CIRCLES, 3).T, cell.dtype) * count).astype(xp.int32)
+    first, *others = points[xp.argsort(~free, stable=True)[picks]]
+    a, b = (x - first for x in others)
+    bisected = xp.sum(a**2, 1, keepdims=True) * b - xp.sum(b**2, 1, keepdims=True) * a
+    offsets = xp.stack([bisected[:, 1], -bisected[:, 0]], 1) / (2 * (a[:, :1] * b[:, 1:] - a[:, 1:] * b[:, :1]))
+    centres, radii = first + offsets, xp.linalg.norm(offsets, axis=1)
+    near = abs(xp.linalg.norm(points[None] - centres[:, None], axis=2) - radii[:, None]) < 1.2 * cell.mean()
+    sized = (radii > 0.3 * side * cell.min()) & (radii < 0.75 * side * cell.max())
+    shares = trees.divide(xp.sum(near & free[None] & sized[:, None], 1, cell.dtype), count)
+    return centres[xp.argmax(shares)], radii[xp.argmax(shares)], shares.max()
+
+
+def _has_detail(sections: Array, filled: Array, value: Array, lag: int) -> Array:
+    """Return whether the contents vary smoothly: they are neither uniform, nor noise alone, nor a few labels."""
+    xp, dtype = namespace(sections), sections.dtype
+    filled = filled[:, :-lag] & filled[:, lag:]
+    filled = filled[:, :, lag:-lag] & filled[:, :, : -2 * lag] & filled[:, :, 2 * lag :]
+    first, second = (xp.where(filled, x[:, :, lag:-lag] - value, 0) for x in (sections[:, :-lag], sections[:, lag:]))
+    count = filled.sum(dtype=dtype)
+    means = [trees.divide(x.sum(), count) for x in (first, second, first * second, (first != second).astype(dtype))]
+    return (means[2] - means[0] * means[1] > _DETAIL**2 * means[0] * means[1]) & (means[3] > 0.5)
+
+
+def _shape(none: _Findings, volume: Volume, constant: Array) -> _Findings:
+    xp, ndim, value = namespace(volume), volume.ndim, none.value
+    sections, steps = _sections(volume, value)
+    filled = abs(sections - value) > 0
+    cut = constant & _has_detail(sections, filled, value, 3)
+    found = none._replace(framed=cut & _is_drawn(filled, steps, ndim), cut=cut)
+    if ndim > 2:
+        return found
+    change, spacing = xp.nan_to_num(abs(sections - value)), geometry.spacing_of(volume.affine)
+    tolerances = xp.array(_FRAME_NOISE, change.dtype) * xp.sort(change.reshape(-1))[int(0.98 * change.size)]
+    clean, stray = ((*_circle(change > x, steps[0] * spacing), x) for x in tolerances)
+    centre, radius, share, tolerance = trees.where(clean[2] > 0.9 * stray[2], clean, stray)
+    is_round = (share > _ROUND) & _has_detail(sections, change > tolerance, value, 3)
+    # The rim of a lens is blurred and fringed.
+    circle = xp.stack([centre / spacing - 0.5, 0.97 * radius / spacing])
+    return trees.where(is_round, _Findings(value, tolerance, circle, is_round, is_round), found)
+
+
+@portable()
+def _examine(volume: Volume) -> _Findings:
+    xp, (value, constant) = namespace(volume), _corner_value(volume)
+    circle = xp.stack([0 * volume.extent, xp.full_like(volume.extent, xp.inf)])
+    none = _Findings(value, xp.zeros_like(value), circle, xp.bool_(False), xp.bool_(False))
+    return rarely(constant | (volume.ndim == 2), _shape, none, volume, constant)
+
+
+def _beyond_cuts(filled: Array, axis: int, size: Array) -> Array:
+    """Return the planes across an axis that lie beyond an abrupt end of the contents, and the plane of that end."""
+    xp, ndim = namespace(filled), filled.ndim
+    areas = filled.sum(tuple(a for a in range(ndim) if a != axis), xp.int32).astype(size.dtype)
+    index = xp.arange(len(areas), dtype=size.dtype)
+    first, last = xp.where(areas > 0, index, size).min(), xp.where(areas > 0, index, 0).max()
+    ball = (6 / (last - first + 1)) ** ((ndim - 1) / 2)  # Its second plane, over its middle one.
+    abrupt = areas > xp.minimum(_ABRUPT * ball, 0.9) * areas.max()
+    before = (abrupt & (index == first + 1)).any() & (first > 0) & (index <= first)
+    return along(before | ((abrupt & (index == last - 1)).any() & (last < size - 1) & (index >= last)), axis, ndim)
+
+
+def _flags(volume: Volume, found: _Findings) -> tuple[Array, list[Array]]:
+    xp = namespace(volume)
+    index = geometry.mesh(geometry.index_axes(volume.data.shape[1:], volume.data))
+    grey = volume.data[0] if len(volume.data) == 1 else volume.data.sum(0)
+    filled = (grey > found.value + found.tolerance) | (grey < found.value - found.tolerance)
+    return filled if xp is np else filled & inside(volume.extent, index), index
+
+
+def _around(filled: Array, volume: Volume, found: _Findings, index: list[Array]) -> Array:
+    """Return the flat voxels that see the edge of the image along an axis, and those next to them."""
+    xp, outside = namespace(filled), []
+    for axis, x in enumerate(index):
+        first, after = (xp.argmax(f, axis, keepdims=True).astype(x.dtype) for f in (filled, xp.flip(filled, axis)))
+        outside.append((x < first) | (x >= x.size - after) | ~filled.any(axis, keepdims=True))
+    flat = functools.reduce(operator.or_, outside) & inside(volume.extent, index)
+    beyond = sum(((x - centre) / radius) ** 2 for x, centre, radius in zip(index, *found.circle, strict=True)) > 1
+    return any_within(flat, 3, 1) | beyond
+
+
+def _cut_off(filled: Array, volume: Volume) -> Array:
+    return functools.reduce(operator.or_, [_beyond_cuts(filled, *axis) for axis in enumerate(volume.extent)])
+
+
+@portable()
+def _mark(volume: Volume, found: _Findings) -> Array | None:
+    xp = namespace(volume)
+    if xp is not np:
+        filled, index = _flags(volume, found)
+        return xp.where(found.framed, _around(filled, volume, found, index), found.cut & _cut_off(filled, volume))
+    if not found.cut:
+        return None
+    filled, index = _flags(volume, found)
+    missing = _around(filled, volume, found, index) if found.framed else _cut_off(filled, volume)
+    return missing if missing.any() else None
+
+
+def without_padding(volume: Volume) -> Volume:
+    """Return a volume whose padding has no weight, and is a hole in the data."""
+    missing = _mark(volume, _examine(volume))
+    if missing is None:
+        return volume
+    return volume.replace(data=namespace(volume, missing).where(missing[None], np.nan, volume.data), has_holes=True)

@@ -1,0 +1,37 @@
+"""A level under MIND, as the sum of squared differences between two images of descriptors."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxreg.core.arrays import cast, held, namespace, to_host
+from jaxreg.core.kernels import portable
+from jaxreg.core.loops import for_each
+from jaxreg.image import geometry
+from jaxreg.image.pyramid import Scaled
+from jaxreg.metrics import MIND, SSD
+from jaxreg.objective.level import Inputs
+from jaxreg.transforms import Transform
+
+
+@portable()
+def _described(metric: MIND, image: Scaled, to_volume: Array, axes: Array) -> Scaled:
+    """`axes` holds the neighbours' directions in the world."""
+    axes = (image.to_level @ to_volume)[:-1, :-1] @ axes
+    return image.replace(values=cast(metric, axes.dtype)._describe(image.values, image.extent, axes))
+
+
+def with_descriptors(inputs: Inputs, so_far: Transform) -> Inputs:
+    """Return a level's inputs with descriptors for images, given the whole transform at its start."""
+    frame, metric = inputs.pair.frame, inputs.terms.metric
+    xp: Any = namespace(frame, inputs.voxel)
+    axes = frame.affine[:-1, :-1] / frame.spacing[None] * xp.asarray(inputs.voxel, frame.affine.dtype)
+    # Secants across the middle of the image give the linear part of any transform.
+    reach = axes.T * (frame.extent * frame.spacing / (4 * inputs.voxel)).mean()
+    ends = to_host(held(so_far(xp.stack([frame.centre[None] + reach, frame.centre[None] - reach]))))
+    carried = cast(ends[0] - ends[1], axes.dtype).T * (abs(axes).sum() / abs(2 * reach).sum())
+    sides = [(inputs.fixed, geometry.invert(frame.affine), axes), (inputs.moving, inputs.pair.to_moving, carried)]
+    fixed, moving = for_each(lambda side: _described(metric, *side), sides, metric)
+    zero, one = xp.zeros((), axes.dtype), xp.ones((), axes.dtype)
+    pair = inputs.pair._replace(ranges=(zero, one, zero, one))
+    return inputs.replace(terms=inputs.terms.replace(metric=SSD()), fixed=fixed, moving=moving, pair=pair)

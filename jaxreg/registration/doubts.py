@@ -1,0 +1,105 @@
+"""Reasons to look at a result before trusting it."""
+
+import enum
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from jaxreg.start.evidence import CHANCE
+from jaxreg.core.arrays import namespace
+from jaxreg.core.kernels import portable
+from jaxreg.image import geometry
+from jaxreg.start.witness import Testimony
+
+_RIVAL = 0.8
+"""The share of the chosen alignment's evidence that a different one must have."""
+_VOLUME_RATIO, _AXIS_RATIO = 2.2, 1.6
+_OVERLAP = 1 / 3
+_PRESSED = 0.1
+"""The share of the control cells that rest on the floor under det J."""
+
+
+class Doubt(enum.IntEnum):
+    """Why a result may be wrong. `str` gives a short name, and `message` the cause and the remedy. Each is one bit."""
+
+    RIVAL = 1
+    CHANCE = 2
+    DISTORTED = 4
+    LITTLE_OVERLAP = 8
+    FOLD_LIMIT = 16
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+    def __format__(self, format_spec: str) -> str:
+        return format(str(self), format_spec)
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Doubt.RIVAL: (
+        "A clearly different alignment matches nearly as well. Look at the result; if it is wrong, give an initial "
+        "transform or landmarks."
+    ),
+    Doubt.CHANCE: (
+        "The images' fine detail matches no better than by chance. Check that they show the same anatomy and that "
+        "their voxel sizes are right; then mask what only one has, or give an initial transform."
+    ),
+    Doubt.DISTORTED: (
+        "The scale or shear is implausible. Check the voxel sizes in the headers, mask what only one image has, or "
+        "use the rigid model."
+    ),
+    Doubt.LITTLE_OVERLAP: (
+        "Less than a third of the smaller image overlaps the other. Check the masks and the fields of view, or give "
+        "an initial transform."
+    ),
+    Doubt.FOLD_LIMIT: (
+        "The deformation leans on the no-fold limit over a wide region, so it is squeezing tissue away. Mask what only "
+        "one image has, or raise the stiffness."
+    ),
+}
+
+
+class DoubtWarning(UserWarning):
+    """A registration ran to its end, but may be wrong. The result's `doubts` say why."""
+
+
+def explain(doubts: Sequence[Doubt]) -> str:
+    return " ".join(f"[{doubt}] {doubt.message}" for doubt in doubts)
+
+
+def warn_of(doubts: Sequence[Doubt], subject: str = "The registration") -> None:
+    """Warn the caller of the function that calls this."""
+    if doubts:
+        warnings.warn(f"{subject} is in doubt. {explain(doubts)}", DoubtWarning, stacklevel=3)
+
+
+def _is_distorted(linear: Array) -> Array:
+    """Return whether a matrix changes volume, or one axis against another, by more than anatomy varies."""
+    xp = namespace(linear)
+    volume, squares = abs(geometry.determinant(linear)), xp.linalg.eigvalsh(linear.T @ linear)
+    return (xp.maximum(volume, 1 / volume) > _VOLUME_RATIO) | (squares[-1] > _AXIS_RATIO**2 * squares[0])
+
+
+@portable()
+def find_doubts(heard: Testimony, rivalry: Array | float, pressed: Array | float) -> Array:
+    """Return the sum of the doubts' values.
+
+    Args:
+        rivalry: the evidence for the search's best rival, over that for its choice.
+        pressed: the share of the control cells that rest on the no-fold limit.
+    """
+    xp = namespace(heard, rivalry, pressed)
+    found = {
+        Doubt.RIVAL: rivalry > _RIVAL,
+        Doubt.CHANCE: heard.evidence < CHANCE,
+        Doubt.DISTORTED: _is_distorted(xp.nan_to_num(heard.matrix[:-1, :-1])),
+        Doubt.LITTLE_OVERLAP: heard.overlap < _OVERLAP,
+        Doubt.FOLD_LIMIT: pressed > _PRESSED,
+    }
+    return xp.sum(xp.where(xp.array(list(found.values())), np.array(list(found), np.int32), 0), dtype=xp.int32)

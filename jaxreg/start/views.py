@@ -1,0 +1,143 @@
+"""Thumbnails of a fixed size, on which the start is found and judged with programs that all images share."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxreg.core import trees
+from jaxreg.core.arrays import namespace
+from jaxreg.core.kernels import portable
+from jaxreg.core.loops import for_each
+from jaxreg.image import geometry
+from jaxreg.image.filters import averaging_matrix
+from jaxreg.image.interpolation import interpolate
+from jaxreg.image.pyramid import average, too_small
+from jaxreg.image.separable import separable
+from jaxreg.image.volume import Volume
+
+SIDE = {2: 320, 3: 64}
+_FAINT = 0.25
+"""A gradient below this share of the image's typical edge is not detail."""
+
+
+class View(NamedTuple):
+    """A grey image on a square or cubic array, with how much each cell counts."""
+
+    values: Array
+    weights: Array
+    affine: Array
+
+    @property
+    def axes(self) -> Array:
+        """The edges of the field of view, as columns."""
+        return self.affine[:-1, :-1] * len(self.values)
+
+    @property
+    def spacing(self) -> Array:
+        return geometry.spacing_of(self.affine)
+
+    @property
+    def volume(self) -> Array:
+        """The volume that the weights cover."""
+        return abs(geometry.determinant(self.affine[:-1, :-1])) * self.weights.sum()
+
+    def moments(self, weights: Array) -> tuple[Array, Array]:
+        """Return the centre of some weights in the world, and their variance along each axis of the array."""
+        xp, ndim = namespace(weights), weights.ndim
+        index = xp.arange(len(weights), dtype=weights.dtype)
+        marginals = xp.stack([weights.sum(tuple(a for a in range(ndim) if a != axis)) for axis in range(ndim)])
+        marginals = trees.divide(marginals, weights.sum())
+        mean = marginals @ index
+        return geometry.map_points(self.affine, mean), (marginals @ index**2 - mean**2) * self.spacing**2
+
+    def centre(self, weights: Array) -> Array:
+        return self.moments(weights)[0]
+
+    def draw(self, count: int) -> Array:
+        """Return indices that are spread evenly over the weights."""
+        xp, ndim, dtype = namespace(self), self.values.ndim, self.values.dtype
+        spread = xp.asarray(geometry.spread_points(count, ndim + 1), dtype)
+        cumulative = xp.cumsum(self.weights.reshape(-1))
+        flat = xp.searchsorted(cumulative, (xp.arange(count, dtype=dtype) + spread[:, -1]) / count * cumulative[-1])
+        flat = xp.minimum(flat, len(cumulative) - 1)
+        return xp.stack(xp.unravel_index(flat, self.values.shape), -1).astype(dtype) + spread[:, :-1] - 0.5
+
+    def at(self, points: Array) -> Array:
+        return interpolate(self.values, geometry.split(geometry.map_points(geometry.invert(self.affine), points)))
+
+    def _filters(self, side: int, sigma: Array) -> list[Array]:
+        xp, size, step = namespace(self, sigma), len(self.values), len(self.values) / side
+        centres = (xp.arange(side, dtype=self.values.dtype) + 0.5) * step - 0.5
+        return [averaging_matrix(size, size, centres, step, x) for x in sigma / self.spacing]  # type: ignore[arg-type]
+
+    def shrunk(self, side: int, sigma: Array) -> "View":
+        """Return it on a smaller array, blurred by `sigma` millimetres."""
+        matrices, zoom = self._filters(side, sigma), np.full(self.values.ndim, len(self.values) / side)
+        return View(*(separable(matrices, x) for x in self[:2]), geometry.zoomed(self.affine, zoom))  # type: ignore[call-arg, arg-type]
+
+    def blurred(self, sigma: Array, shading: Array | None = None) -> Array:
+        """Return the values blurred by `sigma` millimetres, with NaN for those that do not count."""
+        smooth = separable(self._filters(len(self.values), sigma), self.values)
+        if shading is not None:
+            smooth = smooth - separable(self._filters(len(self.values), shading), self.values)
+        return namespace(smooth).where(self.weights > 0.5 * self.weights.max(), smooth, np.nan)
+
+
+class Subject(NamedTuple):
+    """One image as the start sees it.
+
+    Attributes:
+        detail: a smaller view, whose weights cover the parts that are not flat.
+        resolution: the finest length that `view` shows.
+    """
+
+    view: View
+    detail: View
+    resolution: Array
+
+
+@portable()
+def _subject(volume: Volume) -> Subject:
+    xp, ndim, side = namespace(volume), volume.ndim, SIDE[volume.ndim]
+    steps, voxel = volume.extent / side, geometry.spacing_of(volume.affine)
+    centres = [(xp.arange(side, dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
+    values, weights = average(volume, centres, xp.maximum(steps, 1), 0.15 * voxel.min())
+    weights = (
+        xp.ones_like(values[0]) if weights is None else xp.where(too_small(weights, weights.size, 1.0), 1, weights)
+    )
+    view = View(values.mean(0), weights, geometry.zoomed(volume.affine, steps))
+
+    small = view.shrunk(
+        32 if ndim == 3 else 64, 0.4 * view.spacing.prod() ** (1 / ndim) * side / (32 if ndim == 3 else 64)
+    )
+    square = sum((slope / step) ** 2 for slope, step in zip(xp.gradient(small.values), small.spacing, strict=True))
+    typical = trees.divide(xp.sum(small.weights * square), xp.sum(small.weights * xp.sqrt(square)))
+    detail = small.weights * trees.divide(square, square + (_FAINT * typical) ** 2)
+    return Subject(view, small._replace(weights=detail), xp.maximum(view.spacing, voxel).prod() ** (1 / ndim))
+
+
+class Scene(NamedTuple):
+    """Both images. Points are drawn in the source, which has the less detail, so that most can find a match.
+
+    Attributes:
+        swapped: whether the source is the moving image.
+    """
+
+    source: Subject
+    target: Subject
+    swapped: Array
+
+    def oriented(self, matrix: Array) -> Array:
+        """Turn a map from the fixed to the moving image into one from the source to the target, or back."""
+        return namespace(self.swapped, matrix).where(self.swapped, geometry.invert(matrix), matrix)
+
+
+@portable()
+def _ordered(subjects: list[Subject], may_swap: bool) -> Scene:
+    swapped = may_swap & (subjects[1].detail.volume < 0.8 * subjects[0].detail.volume)
+    return Scene(*trees.where(swapped, subjects[::-1], subjects), swapped)  # type: ignore[call-arg]
+
+
+def scene_of(fixed: Volume, moving: Volume, may_swap: bool) -> Scene:
+    return _ordered(for_each(_subject, [fixed, moving]), may_swap)
