@@ -96,6 +96,7 @@ class Job(NamedTuple):
             if not stages or not all(isinstance(stage, Stage | Search) for stage in stages):
                 raise TypeError("model must be a name, such as 'bspline', or a list of Stage objects.")
             given = {name: value for name, value in (("metric", metric), ("optimizer", optimizer)) if value is not None}
+            given |= {"fallback": None} if given else {}
             stages[-1] = stages[-1].replace(**given) if isinstance(stages[-1], Stage) else stages[-1]
         if landmarks is not None:
             landmarks = landmarks if isinstance(landmarks, Landmarks) else Landmarks(*landmarks)
@@ -213,7 +214,8 @@ def register(
         preset: "fast", "default" or "accurate".
         stiffness: multiplies the default regulariser. Larger values give smoother deformations.
         landmarks: `Landmarks`, or (fixed points, moving points), as a further term of every stage's cost.
-        detect_padding: count CT padding, a frame and zero-filled parts of a field of view as missing.
+        detect_padding: count as missing CT padding, a frame, zero-filled parts of a field of view, and a wide region
+            where only one image has tissue.
         progress: show a progress bar.
 
     Raises:
@@ -227,7 +229,7 @@ def register(
     planned = job.plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding)
     result = job.register(planned, key, progress)
     if not is_traced(result.doubt_code):
-        warn_of(result.doubts)
+        warn_of({"the registration": result.doubts})
     return result
 
 

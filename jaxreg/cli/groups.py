@@ -10,10 +10,10 @@ import jaxreg
 from jaxreg.cli import options
 
 
-def _exit_if_failed(failures: list[str], total: int, table: Path) -> None:
-    if failures:
-        listed = ", ".join(failures[:5]) + (", ..." if len(failures) > 5 else "")
-        raise click.ClickException(f"{len(failures)} of {total} failed ({listed}). See {table}.")
+def _exit_if_any(names: list[str], state: str, total: int, table: Path) -> None:
+    if names:
+        listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+        raise click.ClickException(f"{len(names)} of {total} {state} ({listed}). See {table}.")
 
 
 @click.command()
@@ -34,6 +34,7 @@ def _exit_if_failed(failures: list[str], total: int, table: Path) -> None:
     help="For those subjects together.",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@options.strict
 @options.quiet
 def cohort(
     images: tuple[Path, ...],
@@ -41,6 +42,7 @@ def cohort(
     table: Path | None,
     memory: float,
     scheduler: str | None,
+    strict: bool,
     quiet: bool,
     **settings: Any,
 ) -> None:
@@ -74,11 +76,13 @@ def cohort(
             **settings,
         )
     failures = [row["subject"] for row in rows if row["status"] != "ok"]
+    doubted = [row["subject"] for row in rows if row["doubts"]]
     click.echo(
-        f"{len(rows) - len(failures)} of {len(rows)} ok, {sum(bool(row['flags']) for row in rows)} flagged. "
-        f"Open {output / summary.PAGE}"
+        f"{len(rows) - len(failures)} of {len(rows)} ok, {sum(bool(row['flags']) for row in rows)} flagged"
+        f"{f', {len(doubted)} in doubt' if doubted else ''}. Open {output / summary.PAGE}"
     )
-    _exit_if_failed(failures, len(rows), output / summary.SUMMARY)
+    _exit_if_any(failures, "failed", len(rows), output / summary.SUMMARY)
+    _exit_if_any(doubted if strict else [], "in doubt", len(rows), output / summary.SUMMARY)
 
 
 @click.command()
@@ -156,6 +160,5 @@ def motion(series: Path, output: Path, reference: str | None, mask: Path | None,
         copy_timing(series, scratch / "corrected.nii.gz")
         write_text(scratch / "motion.csv", csv_text([heading, *rows]))
     click.echo(f"Mean framewise displacement {np.nanmean(found.framewise_displacement[1:]):.3f} mm. Wrote {output}")
-    _exit_if_failed(
-        [f"frame {n}" for n, result in enumerate(found.results) if not result.ok], len(rows), output / "motion.csv"
-    )
+    failures = [f"frame {n}" for n, result in enumerate(found.results) if not result.ok]
+    _exit_if_any(failures, "failed", len(rows), output / "motion.csv")

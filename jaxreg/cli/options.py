@@ -18,6 +18,7 @@ output_file = click.option(
     "-o", "--output", type=PATH, required=True, metavar="FILE", help="The suffix picks the format."
 )
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
+strict = click.option("--strict", is_flag=True, help="Exit with 1 if a result has doubts. Its files are still written.")
 fixed_mask = click.option("--fixed-mask", type=PATH, metavar="FILE", help="Where the fixed image counts.")
 
 _SETTINGS = [
@@ -32,6 +33,11 @@ _SETTINGS = [
     click.option("--preset", default="default", show_default=True, metavar="NAME", help="fast, default or accurate."),
     click.option(
         "--stiffness", type=float, default=1.0, show_default=True, help="Larger values give smoother deformations."
+    ),
+    click.option(
+        "--detect-padding/--keep-padding",
+        default=True,
+        help="Leave out padding, frames and tissue that only one image has.  [default: detect]",
     ),
 ]
 

@@ -13,11 +13,14 @@ from jaxreg.cli import options
 _FILES = ("warped.nii.gz", "transform.npz", "report.png", "report.json")
 
 
-def _register_into(folder: Path, sources: dict[str, Any], settings: dict[str, Any], quiet: bool) -> Any:
+def _register_into(
+    folder: Path, sources: dict[str, Any], settings: dict[str, Any], quiet: bool, fill: float | None = None
+) -> Any:
     from jaxreg.api import Job
     from jaxreg.core.workers import side_by_side
     from jaxreg.evaluation.report import describe
     from jaxreg.io import results
+    from jaxreg.registration.doubts import explain
 
     results.check_folder(folder)
     started, job = time.perf_counter(), Job.of(**sources)
@@ -30,14 +33,17 @@ def _register_into(folder: Path, sources: dict[str, Any], settings: dict[str, An
     }
     report["settings"] = {name: value for name, value in settings.items() if name != "landmarks"}
     with results.publishing(folder, _FILES) as scratch, side_by_side(1) as submit:
-        written = submit(results.write_results, scratch, job.fixed, job.moving, result, report)
+        written = submit(results.write_results, scratch, job.fixed, job.moving, result, report, fill)
         if importlib.util.find_spec("matplotlib"):
             jaxreg.plot.report(job.fixed, job.moving, result).savefig(scratch / "report.png", dpi=90)
         written.result()
+    doubted = f", but in doubt ({', '.join(map(str, result.doubts))})" if result.doubts else ""
     click.echo(
-        f"{result.status}: similarity {report['similarity_before']:.2f} -> {report['similarity']:.2f}, "
+        f"{result.status}{doubted}: similarity {report['similarity_before']:.2f} -> {report['similarity']:.2f}, "
         f"det J >= {float(result.min_jacobian):.3f}, {seconds:.1f} s. Wrote {folder}"
     )
+    for doubt in result.doubts:
+        click.echo(f"jaxreg: warning: {explain([doubt])}", err=True)
     return result
 
 
@@ -52,8 +58,12 @@ def _register_into(folder: Path, sources: dict[str, Any], settings: dict[str, An
 @click.option(
     "--landmarks", type=options.PATH, nargs=2, metavar="FIXED MOVING", help="Two point files whose points should meet."
 )
+@click.option("--fill", type=float, metavar="V", help="Of warped.nii.gz, outside MOVING.  [default: its background]")
+@options.strict
 @options.quiet
-def register(output: Path, landmarks: tuple[Path, Path] | None, quiet: bool, **arguments: Any) -> None:
+def register(
+    output: Path, landmarks: tuple[Path, Path] | None, fill: float | None, strict: bool, quiet: bool, **arguments: Any
+) -> None:
     """Align MOVING to FIXED.
 
     Writes warped.nii.gz, transform.npz, report.json and, with matplotlib, report.png.
@@ -66,7 +76,8 @@ def register(output: Path, landmarks: tuple[Path, Path] | None, quiet: bool, **a
         arguments["landmarks"] = [
             jaxreg.io.load_points(path, like=sources[role]) for path, role in zip(landmarks, sources, strict=False)
         ]
-    _register_into(output, sources, arguments, quiet)
+    if _register_into(output, sources, arguments, quiet, fill).doubts and strict:
+        raise click.ClickException(f"The result is in doubt, and --strict was given. Look at the files in {output}.")
 
 
 @click.command()

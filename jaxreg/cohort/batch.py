@@ -16,6 +16,7 @@ from jaxreg.core.arrays import is_traced, to_device
 from jaxreg.core.names import choose
 from jaxreg.core.progress import progress_bar
 from jaxreg.io.images import as_image
+from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.plan import Plan
 from jaxreg.registration.result import Result
 from jaxreg.registration.solve import arrange_pair, key_words, solve_volumes
@@ -102,6 +103,7 @@ def register_batch(
     key: Array | None = None,
     preset: str = "default",
     stiffness: float = 1.0,
+    detect_padding: bool = True,
     strategy: str = "auto",
     memory: int = MEMORY,
     devices: Sequence[Any] | None = None,
@@ -110,7 +112,8 @@ def register_batch(
     """Register many pairs of any shapes. Each result is the one that `register` gives for that pair alone.
 
     `fixed`, the masks and `initial` are each one value for all, or a list as long as `moving`. A pair that fails, as a
-    constant image does, has that in its status and does not affect the others.
+    constant image does, has that in its status and does not affect the others. One `DoubtWarning` names the pairs that
+    have doubts.
 
     Args:
         strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes. "auto" takes threads on
@@ -139,7 +142,7 @@ def register_batch(
     ):
         try:
             job = Job.of(*sources)
-            plan = job.plan(model, metric, optimizer, preset, stiffness)
+            plan = job.plan(model, metric, optimizer, preset, stiffness, None, detect_padding)
         except ValueError as error:
             raise ValueError(f"Pair {index}: {error}") from error
         if is_traced(job, plan):
@@ -161,4 +164,5 @@ def register_batch(
                 for index, result in zip(members, found, strict=True):
                     results[index] = result
                     bar.update()
+    warn_of({f"pair {index}": results[index].doubts for index in range(len(moving))})
     return [results[index] for index in range(len(moving))]

@@ -76,6 +76,7 @@ def register_cohort(
     optimizer: Any = None,
     preset: str = "default",
     stiffness: float = 1.0,
+    detect_padding: bool = True,
     jobs: int | None = None,
     memory: int = MEMORY,
     client: Any = None,
@@ -83,8 +84,8 @@ def register_cohort(
 ) -> list[dict[str, Any]]:
     """Register a cohort of files, and write a folder for each subject, summary.csv and report.html.
 
-    A subject that fails has a status other than "ok" and a cause; the rest finish. A rerun skips the subjects whose
-    files and settings are unchanged.
+    A subject that fails has a status other than "ok" and a cause; the rest finish. Doubts leave the status "ok",
+    and are named under "doubts". A rerun skips the subjects whose files and settings are unchanged.
 
     Args:
         subjects: `Subject`s, as from `read_subjects`, or the paths of moving images.
@@ -121,6 +122,8 @@ def register_cohort(
         "preset": preset,
         "stiffness": float(stiffness),
     }
+    if not detect_padding:  # Left out otherwise, so that folders from a release without it still count as finished.
+        settings["detect_padding"] = False
     _check_settings(settings)
 
     output, folders = Path(output).expanduser().absolute(), folders_for([subject.name for subject in cohort])

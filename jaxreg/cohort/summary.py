@@ -21,7 +21,10 @@ _MEASURES = {
     "min_jacobian": ("Least det J", -1, 0.05),
     "log_jacobian_sd": ("SD of log det J", 1, 0.01),
 }
-_COLUMNS = ["subject", "status", "cause", "flags", *_MEASURES, "folder", "fixed", "moving", "format_version"]
+_COLUMNS = ["subject", "status", "cause", "flags", *_MEASURES, "folder", "fixed", "moving", "format_version", "doubts"]
+_UNCHECKED = {
+    "unchecked": "An earlier release made this result, and did not look for doubts. Delete its folder to redo it."
+}
 _OUTLIER = 3.5
 
 _STYLE = """
@@ -29,6 +32,7 @@ body { font: 15px system-ui, sans-serif; margin: 1.5rem; color: #1b1b1b; backgro
 table { border-collapse: collapse } th, td { padding: .4rem .7rem; border-bottom: 1px solid #ddd; text-align: left }
 thead th { position: sticky; top: 0; background: #f2f2f2 } tbody th { overflow-wrap: anywhere; max-width: 16rem }
 .number { text-align: right; font-variant-numeric: tabular-nums } .flag { background: #ffe3a3; font-weight: 600 }
+td p { max-width: 24rem; margin: .3rem 0 } span.flag { white-space: nowrap }
 .failed { background: #fde0de } img { display: block } p { max-width: 60rem }
 """
 
@@ -49,9 +53,11 @@ def _deviations(rows: Sequence[dict[str, Any]]) -> list[dict[str, float]]:
 def _page_row(row: dict[str, Any], output: Path) -> str:
     thumbnail, flags = output / row["folder"] / "thumbnail.png", row["flags"].split()
     name, note = html.escape(row["subject"]), html.escape(row["cause"] or "")
+    doubts = "".join(f'<br><span class="flag">⚠ {html.escape(name)}</span>' for name in row["doubts"])
+    note += "".join(f"<p><b>{html.escape(name)}</b>: {html.escape(text)}</p>" for name, text in row["doubts"].items())
     cells = [
         f'<th scope="row">{name}</th>',
-        f"<td>{html.escape(row['status'])}{'<br>needs a look' if flags else ''}</td>",
+        f"<td>{html.escape(row['status'])}{'<br>needs a look' if flags or doubts else ''}{doubts}</td>",
     ]
     if row["similarity"] is None:
         cells.append(f'<td colspan="{len(_MEASURES) + 1}">{note}</td>')
@@ -67,13 +73,14 @@ def _page_row(row: dict[str, Any], output: Path) -> str:
 
 def _page(rows: Sequence[dict[str, Any]], output: Path) -> str:
     failed, flagged = sum(row["status"] != "ok" for row in rows), sum(bool(row["flags"]) for row in rows)
+    doubted = sum(bool(row["doubts"]) for row in rows)
     headings = "".join(f'<th class="number">{heading}</th>' for heading, *_ in _MEASURES.values())
     body = "\n".join(_page_row(row, output) for row in rows)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>jaxreg cohort report</title><style>{_STYLE}</style></head><body>
 <h1>Cohort report</h1>
-<p><strong>{len(rows)} subjects: {failed} failed, {flagged} flagged.</strong> The worst come first. A value marked ⚠
+<p><strong>{len(rows)} subjects: {failed} failed, {flagged} flagged{f", {doubted} in doubt" if doubted else ""}.</strong> The worst come first. A value marked ⚠
 is more than {_OUTLIER} robust standard deviations on the bad side of the cohort's median. Thumbnails show the fixed
 image in magenta and the warped one in green: grey where they agree.</p>
 <table><thead><tr><th>Subject</th><th>Status</th>{headings}<th>Axial, coronal, sagittal</th></tr></thead><tbody>
@@ -86,10 +93,16 @@ def summarize(reports: Sequence[dict[str, Any]], output: Path) -> list[dict[str,
     """Write the table, in the cohort's order, and the page, worst first. Return the table's rows."""
     rows = [{column: report.get(column) for column in _COLUMNS} | {"format_version": 1} for report in reports]
     deviations = _deviations(rows)
-    for row, own in zip(rows, deviations, strict=True):
+    doubts = [report.get("doubts", _UNCHECKED if report["status"] == "ok" else {}) for report in reports]
+    for row, own, doubted in zip(rows, deviations, doubts, strict=True):
         row["flags"] = " ".join(name for name, deviation in own.items() if deviation > _OUTLIER)
+        row["doubts"] = " ".join(doubted)
     cells = [[round(value, 5) if isinstance(value, float) else value for value in row.values()] for row in rows]
     write_text(output / SUMMARY, csv_text([_COLUMNS, *cells]))
-    order = sorted(range(len(rows)), key=lambda index: -max(deviations[index].values(), default=np.inf))
-    write_text(output / PAGE, _page([rows[index] for index in order], output))
+    # Failures come first, and then the subjects in doubt.
+    ranks = [
+        (bool(own), not doubted, -max(own.values(), default=0)) for own, doubted in zip(deviations, doubts, strict=True)
+    ]
+    order = sorted(range(len(rows)), key=ranks.__getitem__)
+    write_text(output / PAGE, _page([rows[index] | {"doubts": doubts[index]} for index in order], output))
     return rows

@@ -1,5 +1,6 @@
 """An unbiased group average."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxreg.core.progress import progress_bar
 from jaxreg.image.image import Image
 from jaxreg.io.images import as_image
 from jaxreg.registration.checks import check_contents
+from jaxreg.registration.doubts import DoubtWarning, warn_of
 from jaxreg.registration.result import RegistrationError, Result
 from jaxreg.registration.stage import DEGREES
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
@@ -111,8 +113,10 @@ def build_template(
     template, models = group[0], ["affine"] * (model in DEGREES) + [model] * (iterations + 1)
     with progress_bar(progress, iterable=models, unit="iteration", leave=False) as bar:
         for index, name in enumerate(bar):
-            results = register_batch(template, group, name, **options)
+            with warnings.catch_warnings(action="ignore", category=DoubtWarning):  # Only the last round's doubts hold.
+                results = register_batch(template, group, name, **options)
             _check(results, names)
             if index < len(models) - 1:
                 template = _update(template, group, [result.transform for result in results])
+    warn_of({name: result.doubts for name, result in zip(names, results, strict=True)})
     return Template(template.replace(data=np.nan_to_num(template.data)), results)

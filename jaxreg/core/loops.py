@@ -36,9 +36,12 @@ def for_each(function: Callable[[Any], Value], items: Sequence[Any], *others: An
 
 def rarely(condition: Any, change: Callable[..., Value], value: Value, *arguments: Any) -> Value:
     """Return `change(value, *arguments)` if the condition holds, and otherwise `value`."""
-    if is_traced(condition):
-        return jax.lax.cond(condition, lambda: change(value, *arguments), lambda: value)
-    return change(value, *arguments) if condition else value
+    return either(condition, lambda: change(value, *arguments), lambda: value)
+
+
+def either(condition: Any, yes: Callable[[], Value], no: Callable[[], Value]) -> Value:
+    """Like `lax.cond`, but a known condition runs one branch as plain Python."""
+    return jax.lax.cond(condition, yes, no) if is_traced(condition) else yes() if condition else no()
 
 
 def slab_rows(shape: Sequence[int], size: int = SLAB_SIZE) -> int:

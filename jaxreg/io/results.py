@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxreg.image.background import background
 from jaxreg.image.image import Image
 from jaxreg.io.files import SCRATCH_PREFIX
 from jaxreg.io.images import save_image
@@ -57,8 +58,11 @@ def publishing(folder: Path, stale: tuple[str, ...] = FILES) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def write_results(scratch: Path, fixed: Image, moving: Image, result: Result, report: dict[str, Any]) -> None:
-    save_image(warp(moving, result.transform, fixed), scratch / "warped.nii.gz")
+def write_results(
+    scratch: Path, fixed: Image, moving: Image, result: Result, report: dict[str, Any], fill: float | None = None
+) -> None:
+    warped = warp(moving, result.transform, fixed, fill=background(moving) if fill is None else fill)
+    save_image(warped, scratch / "warped.nii.gz")
     save_transform(result.transform, scratch / "transform.npz")
     (scratch / REPORT).write_text(json.dumps(report, indent=1, default=str) + "\n", encoding="utf-8")
 

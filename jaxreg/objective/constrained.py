@@ -28,6 +28,7 @@ _RAISE, _HIGHEST = 0.15, 0.6
 """By how much its floor rises in a cell that fails, and the most that it rises in all."""
 _LATER_ITERATIONS = 5
 _CLOSE = 0.1
+"""A cell leans on the floor if its det J is within this of it."""
 
 
 def _exemption(constraint: Constraint, model: FieldModel, knots: list[np.ndarray]) -> Array:

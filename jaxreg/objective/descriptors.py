@@ -21,9 +21,9 @@ def _described(metric: MIND, image: Scaled, to_volume: Array, axes: Array) -> Sc
     return image.replace(values=cast(metric, axes.dtype)._describe(image.values, image.extent, axes))
 
 
-def with_descriptors(inputs: Inputs, so_far: Transform) -> Inputs:
+def with_descriptors(inputs: Inputs, metric: MIND, so_far: Transform) -> Inputs:
     """Return a level's inputs with descriptors for images, given the whole transform at its start."""
-    frame, metric = inputs.pair.frame, inputs.terms.metric
+    frame = inputs.pair.frame
     xp: Any = namespace(frame, inputs.voxel)
     axes = frame.affine[:-1, :-1] / frame.spacing[None] * xp.asarray(inputs.voxel, frame.affine.dtype)
     # Secants across the middle of the image give the linear part of any transform.

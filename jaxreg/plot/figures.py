@@ -2,6 +2,7 @@
 
 import functools
 import io
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -137,7 +138,10 @@ def report(fixed: Any, moving: Any, result: Result, *, center: Any = None) -> "F
     planes, deformable = preview.planes(fixed, _PIXELS, center), not hasattr(result.transform, "matrix")
     labels = ["before", "after"] + ["deformation", "volume change"] * deformable
     width, height = _size(planes, len(labels))
-    figure = _figure(max(width, _WIDTH), height + 2.2)
+    doubts = [line for doubt in result.doubts for line in textwrap.wrap(f"In doubt, {doubt}: {doubt.message}", 130)]
+    figure = _figure(max(width, _WIDTH), height + 2.2 + 0.18 * len(doubts))
+    if doubts:
+        figure.suptitle("\n".join(doubts), fontsize=9, color="firebrick")
     top, bottom = figure.subfigures(2, 1, height_ratios=[height, 2])
     axes = _rows(top, planes, labels)
     top.suptitle(f"{result!r}\n{_compare_rows(axes, planes, fixed, moving, result.transform, 'overlay')}", fontsize=10)

@@ -1,5 +1,6 @@
 """Mistakes that can be seen before a registration runs."""
 
+import itertools
 import math
 
 import numpy as np
@@ -132,11 +133,13 @@ def check_stages(stages: list[Search | Stage], ndim: int) -> None:
             if index:
                 raise ValueError("Search finds the start, so it must be the first stage.")
             continue
-        linear = [isinstance(s, Search) or s.name in FAMILIES for s in stages[index - 1 : index + 1]]
-        if stage.tentative and not (index and all(linear)):
+        linear = [isinstance(s, Search) or s.name in FAMILIES for s in stages[: index + 1]]
+        if stage.tentative and not (index and all(linear[-2:])):
             raise ValueError("A tentative stage must be linear, and follow a Search or another linear stage.")
+        if stage.fallback is not None and not all(linear[:-1]):
+            raise ValueError("A stage with a fallback metric can follow only a Search and linear stages.")
         if stage.landmarks is not None and stage.landmarks.fixed.shape[-1] != ndim:
             raise ValueError(f"The landmarks are {stage.landmarks.fixed.shape[-1]}D, but the images are {ndim}D.")
-        for level in stage.levels or ():
-            if fault := _level_fault(stage, level):
+        for level, metric in itertools.product(stage.levels or (), filter(None, (stage.metric, stage.fallback))):
+            if fault := _level_fault(stage.replace(metric=metric), level):
                 raise ValueError(f"The {stage.name} stage cannot run: {fault}")

@@ -2,23 +2,25 @@
 
 import enum
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jax import Array
 
-from jaxreg.start.evidence import CHANCE
 from jaxreg.core.arrays import namespace
 from jaxreg.core.kernels import portable
 from jaxreg.image import geometry
+from jaxreg.start.evidence import CHANCE
 from jaxreg.start.witness import Testimony
 
 _RIVAL = 0.8
 """The share of the chosen alignment's evidence that a different one must have."""
 _VOLUME_RATIO, _AXIS_RATIO = 2.2, 1.6
+"""How far the sizes, and the proportions, of two healthy people can differ."""
 _OVERLAP = 1 / 3
 _PRESSED = 0.1
 """The share of the control cells that rest on the floor under det J."""
+_NAMED = 10
 
 
 class Doubt(enum.IntEnum):
@@ -73,10 +75,13 @@ def explain(doubts: Sequence[Doubt]) -> str:
     return " ".join(f"[{doubt}] {doubt.message}" for doubt in doubts)
 
 
-def warn_of(doubts: Sequence[Doubt], subject: str = "The registration") -> None:
-    """Warn the caller of the function that calls this."""
-    if doubts:
-        warnings.warn(f"{subject} is in doubt. {explain(doubts)}", DoubtWarning, stacklevel=3)
+def warn_of(doubted: Mapping[str, Sequence[Doubt]]) -> None:
+    """Give one warning for some named results, at the caller of the function that calls this."""
+    names = [f"{name} ({', '.join(map(str, doubts))})" for name, doubts in doubted.items() if doubts]
+    if names:
+        listed = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
+        causes = explain(sorted({doubt for doubts in doubted.values() for doubt in doubts}))
+        warnings.warn(f"In doubt: {listed}. {causes}", DoubtWarning, stacklevel=3)
 
 
 def _is_distorted(linear: Array) -> Array:
@@ -87,14 +92,15 @@ def _is_distorted(linear: Array) -> Array:
 
 
 @portable()
-def find_doubts(heard: Testimony, rivalry: Array | float, pressed: Array | float) -> Array:
+def find_doubts(heard: Testimony, rivalry: Array | float, pressed: Array | float, ok: Array) -> Array:
     """Return the sum of the doubts' values.
 
     Args:
         rivalry: the evidence for the search's best rival, over that for its choice.
         pressed: the share of the control cells that rest on the no-fold limit.
+        ok: whether it ran to its end. A failure needs no doubts.
     """
-    xp = namespace(heard, rivalry, pressed)
+    xp = namespace(heard, rivalry, pressed, ok)
     found = {
         Doubt.RIVAL: rivalry > _RIVAL,
         Doubt.CHANCE: heard.evidence < CHANCE,
@@ -102,4 +108,4 @@ def find_doubts(heard: Testimony, rivalry: Array | float, pressed: Array | float
         Doubt.LITTLE_OVERLAP: heard.overlap < _OVERLAP,
         Doubt.FOLD_LIMIT: pressed > _PRESSED,
     }
-    return xp.sum(xp.where(xp.array(list(found.values())), np.array(list(found), np.int32), 0), dtype=xp.int32)
+    return xp.sum(xp.where(ok & xp.array(list(found.values())), np.array(list(found), np.int32), 0), dtype=xp.int32)

@@ -1,5 +1,6 @@
 """The driver: every level of every stage in turn."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,63 +8,43 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.start.evidence import CHANCE
-from jaxreg.metrics import SSD
-from jaxreg.metrics import MIND
-from jaxreg.objective.descriptors import with_descriptors
 from jaxreg.constraints import Constraint, NoFolding
 from jaxreg.core import trees
 from jaxreg.core.arrays import cast, float_type, held, is_traced, namespace, runs_on_host, to_device, to_host
 from jaxreg.core.kernels import portable
-from jaxreg.core.loops import for_each
+from jaxreg.core.loops import either, for_each
 from jaxreg.core.struct import unchecked
 from jaxreg.image.image import Image
 from jaxreg.image.intensities import normalize
-from jaxreg.image.pyramid import Scaled, shrink, too_small, unchanged
+from jaxreg.image.pyramid import Scaled, shrink, unchanged
 from jaxreg.image.volume import Volume
+from jaxreg.metrics import MIND, SSD, Metric
+from jaxreg.objective.descriptors import with_descriptors
 from jaxreg.objective.implicit import optimum
 from jaxreg.objective.level import Inputs, Shapes, Terms, assemble, describe_pair, refine
 from jaxreg.objective.minimize import Outcome, run_level
 from jaxreg.objective.solvers import runs_in_parts
+from jaxreg.registration import tentative
 from jaxreg.registration.arrangement import arrange
 from jaxreg.registration.doubts import find_doubts
 from jaxreg.registration.plan import LevelPlan, Plan
-from jaxreg.registration.result import LevelHistory, Result
+from jaxreg.registration.result import LevelHistory, Result, Status
 from jaxreg.registration.stage import DEGREES, Level, Search, Stage
 from jaxreg.registration.verdict import judge
 from jaxreg.regularizers import Regularizer
 from jaxreg.start.choice import find_start
-from jaxreg.start.witness import Witness
+from jaxreg.start.evidence import CLEAR
+from jaxreg.start.unshared import without_unshared
+from jaxreg.start.witness import Testimony, Witness
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 
 Observer = Callable[[LevelHistory], None]
 
-_WORSE = 0.03
-"""A tentative stage is undone if it raises the cost of the one before by this share."""
-_WEAKER, _WEAKER_BEFORE_SPLINE = 0.1, {2: 0.1, 3: 0.3}
-"""Or if it loses this share of the evidence. Organs of two bodies differ too much for an affine to match their detail,
-and a spline does best from a compromise over the whole volume."""
-
 
 @portable()
 def _millimetres(length: Any, unit: Array) -> Array:
     return namespace(length, unit).asarray(length, unit.dtype) * unit
-
-
-@portable()
-def _costs_more(costs: list[Array], mask: Array | None, extent: Array) -> Array:
-    worse = costs[1][0] - costs[0][0] > _WORSE * abs(costs[0][0])
-    # Under a very small mask the cost may be that of the whole image, which the mask is there to overrule.
-    return worse if mask is None else worse & ~too_small(mask, extent.prod(), np.inf)
-
-
-@portable()
-def _unless(worse: Array, before: Affine, after: Affine) -> Affine:
-    """Return `before` if `after` is worse. Either way the derivative is that of `after`."""
-    before = cast(before, after.matrix.dtype)
-    change = namespace(worse, before, after).where(worse, before.matrix - after.matrix, 0)
-    return unchecked(Affine, after.matrix + held(change))
 
 
 def _start_of(stage: Stage, shapes: Shapes, fixed: Volume) -> Any:
@@ -108,10 +89,10 @@ class _Run:
         self.plan, self.key, self.observe = plan, key, observe
         self.pair = describe_pair(*(volume.replace(data=None, weights=None) for volume in (self.fixed, self.moving)))
         self.witness = Witness(self.fixed, self.moving, linear=linear)
-        self.log = []
+        self.heard: tuple[Transform, Testimony] | None = None
         self.history: list[LevelHistory] = []
         self.outcomes: list[Outcome] = []
-        self.last_level: Any = None
+        self.judge: tentative.Judge | None = None
         self.last_images: tuple[Any, list[Scaled]] = (None, [])
 
     def images(self, planned: LevelPlan, smoothing: Any, *, padded: bool) -> list[Scaled]:
@@ -129,13 +110,45 @@ class _Run:
 
     def inputs(self, stage: Stage, level: Level, planned: LevelPlan, previous: Transform) -> Inputs:
         terms, shapes = _terms(stage, level), planned.shapes
-        compared = terms.replace(metric=SSD()) if isinstance(stage.metric, MIND) else terms
-        in_parts = runs_on_host(self.fixed, self.moving, self.key, terms, previous) and runs_in_parts(
-            compared, previous, shapes
+        compared = [
+            SSD() if isinstance(metric, MIND) else metric for metric in (stage.metric, stage.fallback) if metric
+        ]
+        in_parts = runs_on_host(self.fixed, self.moving, self.key, terms, previous) and all(
+            runs_in_parts(terms.replace(metric=metric), previous, shapes) for metric in compared
         )
         images = self.images(planned, level.smoothing, padded=not in_parts or is_traced(level.smoothing))
         voxel, number = float(np.prod(shapes.fixed) ** (1 / self.fixed.ndim)), np.uint32(len(self.history))
         return Inputs(terms, images[0], images[1], self.pair, previous, voxel, level.smoothing, self.key, number)
+
+    def hear(self, transform: Transform) -> Testimony:
+        if self.heard is None or self.heard[0] is not transform:
+            self.heard = transform, self.witness.hear(transform)
+        return self.heard[1]
+
+    def under_metric(
+        self, stage: Stage, inputs: Inputs, start: Any, shapes: Shapes, use: Callable[[Inputs], Any]
+    ) -> Any:
+        """Use a level's inputs in the form that the stage's metric needs, or that its fallback does."""
+
+        def under(metric: Metric) -> Any:
+            if not isinstance(metric, MIND):
+                return use(inputs.replace(terms=inputs.terms.replace(metric=metric)))
+            so_far = (
+                inputs.previous if shapes.grid else assemble(start, inputs.previous, self.pair.frame, stage.name, None)
+            )
+            return use(with_descriptors(inputs, metric, so_far))
+
+        if stage.fallback is None:
+            return under(stage.metric)
+        faint = self.hear(inputs.previous).evidence < CLEAR[self.fixed.ndim]
+        return either(faint, lambda: under(stage.fallback), lambda: under(stage.metric))
+
+    def search(self, search: Search) -> tuple[Affine, Array]:
+        """Return the start, and the share of its evidence that its best rival has."""
+        start = find_start(self.witness.scene, self.witness.patches, search.max_angle, search.model)
+        if self.plan.detect_padding:
+            self.fixed = without_unshared(self.fixed, self.witness.scene, start)
+        return unchecked(Affine, start.matrix), trees.divide(start.rival, start.evidence)
 
     def stage(
         self, stage: Stage, levels: tuple[LevelPlan, ...], previous: Transform, differentiable: bool
@@ -144,10 +157,8 @@ class _Run:
         for level, planned in zip(stage.levels or (), levels, strict=True):
             inputs, shape = self.inputs(stage, level, planned, previous), planned.shapes
             start = params if shape.grid == grid else refine(params, grid, shape.grid)
-            if isinstance(stage.metric, MIND):
-                so_far = previous if shape.grid else assemble(start, previous, self.pair.frame, stage.name, None)
-                inputs = with_descriptors(inputs, so_far)
-            outcome = run_level(inputs, start, np.int32(level.iterations), shape)
+            minimize = functools.partial(run_level, start=start, limit=np.int32(level.iterations), shapes=shape)
+            outcome = self.under_metric(stage, inputs, start, shape, minimize)
             params, grid, trace = outcome.params, shape.grid, outcome.trace
             self.outcomes.append(outcome._replace(params=None, penalty=None))
             self.history.append(
@@ -156,33 +167,30 @@ class _Run:
             if self.observe is not None:
                 self.observe(self.history[-1])
         if differentiable and is_traced(inputs):
-            params = optimum(shape, params, inputs, start, outcome.penalty)
-        transform = assemble(params, previous, inputs.pair.frame, stage.name, grid)
-        undone = np.False_
+            params = self.under_metric(
+                stage,
+                inputs,
+                start,
+                shape,
+                lambda inputs: optimum(shape, outcome.params, inputs, start, outcome.penalty),
+            )
+        transform, undone = assemble(params, previous, inputs.pair.frame, stage.name, grid), np.False_
         if stage.tentative and isinstance(previous, Affine) and isinstance(transform, Affine):
-            undone = self.is_worse(stage, previous, transform)
-            self.log.append(undone)
-            transform = _unless(undone, previous, transform)
-        self.last_level = inputs, _start_of(stage, shape, self.fixed), shape, undone
+            transform, undone = self.better_of(stage, previous, transform)
+        plain = stage.fallback is None and not isinstance(stage.metric, MIND)
+        self.judge = tentative.Judge(inputs, _start_of(stage, shape, self.fixed), shape, undone) if plain else None
         return transform
 
-    def is_worse(self, stage: Stage, before: Affine, after: Affine) -> Any:
-        """Whether a tentative stage did harm, by the fine detail or by the stage before, if that one was kept."""
-        worse = np.False_
-        if stage.landmarks is None:  # They outrank the images.
-            last = self.plan.stages[-1]
-            share = _WEAKER_BEFORE_SPLINE[self.fixed.ndim] if getattr(last, 'name', None) in DEGREES else _WEAKER
-            old, new = (self.witness.hear(transform).evidence for transform in (before, after))
-            self.log.append(f'{old:.2f}>{new:.2f} d {self.witness.patches.distances(self.witness.scene.oriented(before.matrix)[None], self.witness.scene.oriented(after.matrix))[0]:.2f}')
-            worse = (old > CHANCE) & (new < (1 - share) * old)
-        if self.last_level is None:
-            return worse
-        # With no iterations, the stage before gives its cost at any transform.
-        inputs, identity, shape, undone = self.last_level
-        costs = [
-            run_level(inputs.replace(previous=t), identity, np.int32(0), shape).trace.costs for t in (before, after)
-        ]
-        return worse | (~undone & _costs_more(costs, self.fixed.weights, self.fixed.extent))
+    def better_of(self, stage: Stage, before: Affine, after: Affine) -> tuple[Affine, Any]:
+        """Return the transform to keep after a tentative stage, and whether that is the one before it."""
+        old, new = self.hear(before), self.hear(after)
+        worse: Any = np.False_ if self.judge is None else self.judge.objects(before, after, self.fixed)
+        if stage.landmarks is None:  # They outrank the images' detail.
+            deforms = self.fixed.ndim == 3 and getattr(self.plan.stages[-1], "name", None) in DEGREES
+            worse = worse | tentative.loses_evidence(old.evidence, new.evidence, before_field=deforms)
+        kept = tentative.unless(worse, before, after)
+        self.heard = kept, trees.where(worse, old, new)
+        return kept, worse
 
 
 def first_level(plan: Plan, fixed: Image, moving: Image, previous: Transform) -> tuple[Inputs, Any, Shapes]:
@@ -194,11 +202,8 @@ def first_level(plan: Plan, fixed: Image, moving: Image, previous: Transform) ->
         for x, y in zip(arrange_pair(plan, fixed, moving, None, None), (plan.fixed, plan.moving), strict=True)
     ]
     run = _Run(plan, volumes[0], volumes[1], key_words(None), None)
-    return (
-        run.inputs(stage, stage.levels[0], planned, previous),
-        _start_of(stage, planned.shapes, run.fixed),
-        planned.shapes,
-    )
+    inputs, start = run.inputs(stage, stage.levels[0], planned, previous), _start_of(stage, planned.shapes, run.fixed)
+    return run.under_metric(stage, inputs, start, planned.shapes, lambda inputs: inputs), start, planned.shapes
 
 
 def solve_volumes(
@@ -211,25 +216,15 @@ def solve_volumes(
     )
     run = _Run(plan, fixed, moving, key, observe, searches or is_linear)
     transform: Transform = Affine.identity(fixed.ndim) if initial is None else initial
-    linear, rivalry = transform, 0.0
+    linear = transform
+    rivalry: Array | float = 0.0
     for index, (stage, levels) in enumerate(zip(plan.stages, plan.levels, strict=True)):
         if isinstance(stage, Stage):
             transform = run.stage(stage, levels, transform, not _is_superseded(stage, plan.stages[index + 1 :]))
         elif searches:
-            start = find_start(run.witness.scene, run.witness.patches, stage.max_angle, stage.model)
-            transform, rivalry = unchecked(Affine, start.matrix), trees.divide(start.rival, start.evidence)
+            transform, rivalry = run.search(stage)
         linear = transform if isinstance(transform, Affine) else linear
 
-    # A deformation can match any detail, so after a search the linear part must stand on its own.
-    heard = run.witness.hear(linear if searches else transform)
-    doubts = find_doubts(heard, rivalry, run.outcomes[-1].pressed if run.outcomes else 0.0)
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            f"   E {start.evidence:.2f}>{heard.evidence:.2f} riv {rivalry:.2f} ov {heard.overlap:.2f} sv {np.linalg.svd(heard.matrix[:-1, :-1])[1].round(2)} pr {run.outcomes[-1].pressed:.3f} undone {run.log}",
-            end=" ",
-        )
     constraints = [stage.constraint for stage in plan.stages if isinstance(stage, Stage) and stage.name in DEGREES]
     promised = initial is None and all(isinstance(c, NoFolding) and c.exempt is None for c in constraints)
     found = (
@@ -240,6 +235,9 @@ def solve_volumes(
         [outcome.overlap for outcome in run.outcomes],
     )
     code, least = judge(*held(found), plan.fixed.shape, promised)
+    # A deformation can match any detail, so after a search the linear part must stand on its own.
+    heard = run.hear(linear if searches else transform)
+    doubts = find_doubts(heard, rivalry, run.outcomes[-1].pressed if run.outcomes else 0.0, code == Status.OK.value)
     return to_device(Result(transform, code, least, tuple(run.history), doubts))
 
 

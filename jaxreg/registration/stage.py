@@ -124,6 +124,7 @@ class Stage(Struct):
         widen_mask: on a level where a small fixed mask holds too little detail to align, use the whole image.
         tentative: for a linear stage after a `Search` or another linear stage: undo it if the fine detail then matches
             clearly worse, or if it makes that other stage's cost more than 3 % worse.
+        fallback: a metric that replaces `metric` if the fine detail matches only faintly when the stage begins.
     """
 
     model: Any
@@ -140,14 +141,17 @@ class Stage(Struct):
     normalize: bool = static(default=True)
     widen_mask: bool = static(default=False)
     tentative: bool = static(default=False)
+    fallback: Any = None
 
     def __post_init__(self) -> None:
-        model, metric, optimizer = self.model, self.metric, self.optimizer
+        model, optimizer = self.model, self.optimizer
         if not isinstance(model, Transform | _Name):
             choose("model", model, dict.fromkeys(MODELS))
             model = _Name(model)
-        if metric is not None and not isinstance(metric, Metric):
-            metric = choose("metric", metric, METRICS)()
+        metric, fallback = (
+            given if isinstance(given, Metric | None) else choose("metric", given, METRICS)()
+            for given in (self.metric, self.fallback)
+        )
         if isinstance(optimizer, optax.GradientTransformation):
             optimizer = optim.Optax(optimizer)
         elif optimizer is not None and not isinstance(optimizer, Optimizer):
@@ -172,7 +176,7 @@ class Stage(Struct):
                 self._set(**{name: OFF})
             elif not (value is None or isinstance(value, kind | _Name)):
                 raise TypeError(f"Stage: {name} must be a {kind.__name__} instance, not {value!r}.")
-        self._set(model=model, metric=metric, optimizer=optimizer, levels=levels)
+        self._set(model=model, metric=metric, fallback=fallback, optimizer=optimizer, levels=levels)
 
     @property
     def name(self) -> str:

@@ -14,7 +14,7 @@ from jaxreg.core.workers import each
 from jaxreg.image import geometry
 from jaxreg.start import poses
 from jaxreg.start.edges import search_edges
-from jaxreg.start.evidence import evidence
+from jaxreg.start.evidence import CLEAR, evidence
 from jaxreg.start.information import search_information
 from jaxreg.start.patches import Patches
 from jaxreg.start.refinement import COARSE, FINE, NONE, refine
@@ -26,8 +26,8 @@ _SAME, _DISTINCT = 0.2, 0.4
 """In radii of the source: maps this close lead to one optimum, and maps this far apart are different answers."""
 _DECISIVE = 0.55
 """No wrong alignment of real scans was seen to have this much evidence."""
-_GOOD, _SMALL_TURN = {2: 0.45, 3: 0.26}, 0.5
-"""Less will do if the headers and a glance at the edges agree, on a turn of fewer radians than this."""
+_SMALL_TURN = 0.5
+"""Clear evidence will do if the headers and a glance at the edges agree, on a turn of fewer radians than this."""
 _CLOSE = 0.7
 """The glance's runner-up is refined too if it scores this share of its best."""
 _HEADER_FAVOUR = 1.1
@@ -113,7 +113,7 @@ def _find_start(scene: Scene, patches: Patches, max_angle: Array, model: str) ->
     early = _refined(patches, seeds, firsts, locks)
     start = _choose(patches, early)
     witnesses = patches.distances(early.matrices[np.array([0, 2])], start.matrix) < _SAME
-    agreed = witnesses.all() & (start.evidence > _GOOD[ndim]) & (_turns(start.matrix[None])[0] < _SMALL_TURN)
+    agreed = witnesses.all() & (start.evidence > CLEAR[ndim]) & (_turns(start.matrix[None])[0] < _SMALL_TURN)
 
     def search_widely(_: Start) -> Start:
         groups = [search_information(scene, xp.minimum(max_angle, 90))[None]]

@@ -14,6 +14,8 @@ from jaxreg.start.patches import SCALES, WIDTH, Match, Patches, match
 
 CHANCE = 0.14
 """Below this evidence lie most unrelated pairs, after a search has done its best."""
+CLEAR = {2: 0.45, 3: 0.26}
+"""Above this, in 2D and in 3D, a wrong alignment is rare."""
 
 _ASIDE = 1.5
 """How many samples away a patch's neighbouring places are."""

@@ -16,7 +16,7 @@ from jaxreg.image.pyramid import average, too_small
 from jaxreg.image.separable import separable
 from jaxreg.image.volume import Volume
 
-SIDE = {2: 320, 3: 64}
+SIDE, _SMALL_SIDE = {2: 320, 3: 64}, {2: 64, 3: 32}
 _FAINT = 0.25
 """A gradient below this share of the image's typical edge is not detail."""
 
@@ -89,11 +89,13 @@ class Subject(NamedTuple):
 
     Attributes:
         detail: a smaller view, whose weights cover the parts that are not flat.
+        known: how much each cell of that smaller view was measured.
         resolution: the finest length that `view` shows.
     """
 
     view: View
     detail: View
+    known: Array
     resolution: Array
 
 
@@ -108,13 +110,14 @@ def _subject(volume: Volume) -> Subject:
     )
     view = View(values.mean(0), weights, geometry.zoomed(volume.affine, steps))
 
-    small = view.shrunk(
-        32 if ndim == 3 else 64, 0.4 * view.spacing.prod() ** (1 / ndim) * side / (32 if ndim == 3 else 64)
-    )
+    small = view.shrunk(_SMALL_SIDE[ndim], 0.4 * view.spacing.prod() ** (1 / ndim) * side / _SMALL_SIDE[ndim])
     square = sum((slope / step) ** 2 for slope, step in zip(xp.gradient(small.values), small.spacing, strict=True))
     typical = trees.divide(xp.sum(small.weights * square), xp.sum(small.weights * xp.sqrt(square)))
     detail = small.weights * trees.divide(square, square + (_FAINT * typical) ** 2)
-    return Subject(view, small._replace(weights=detail), xp.maximum(view.spacing, voxel).prod() ** (1 / ndim))
+    resolution = xp.maximum(view.spacing, voxel).prod() ** (1 / ndim)
+    return Subject(
+        view, small._replace(weights=detail), xp.round(trees.divide(small.weights, small.weights.max())), resolution
+    )
 
 
 class Scene(NamedTuple):

@@ -1,0 +1,60 @@
+"""Undoing a linear stage that did harm."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxreg.core.arrays import cast, held, namespace
+from jaxreg.core.kernels import portable
+from jaxreg.core.struct import unchecked
+from jaxreg.image.pyramid import too_small
+from jaxreg.image.volume import Volume
+from jaxreg.objective.level import Inputs, Shapes
+from jaxreg.objective.minimize import run_level
+from jaxreg.start.evidence import CHANCE
+from jaxreg.transforms import Affine
+
+_WORSE = 0.03
+"""A tentative stage is undone if it raises the cost of the one before by this share."""
+_WEAKER = 0.1
+"""Or if it loses this share of the evidence."""
+_WEAKER_BEFORE_FIELD = 0.36
+"""The same, in a volume that is to be deformed. The organs of two bodies differ too much for an affine to match their
+detail, and a deformation does best from a compromise over all of them."""
+
+
+class Judge(NamedTuple):
+    """The last level of a stage, which gives its cost at any transform. It has no say if it was itself undone."""
+
+    inputs: Inputs
+    identity: Array
+    shapes: Shapes
+    undone: Array
+
+    def objects(self, before: Affine, after: Affine, fixed: Volume) -> Array:
+        costs = [
+            run_level(self.inputs.replace(previous=transform), self.identity, np.int32(0), self.shapes).trace.costs
+            for transform in (before, after)
+        ]
+        return ~self.undone & _costs_more(costs, fixed.weights, fixed.extent)
+
+
+@portable()
+def _costs_more(costs: list[Array], mask: Array | None, extent: Array) -> Array:
+    worse = costs[1][0] - costs[0][0] > _WORSE * abs(costs[0][0])
+    # Under a very small mask the cost may be that of the whole image, which the mask is there to overrule.
+    return worse if mask is None else worse & ~too_small(mask, extent.prod(), np.inf)
+
+
+def loses_evidence(before: Array, after: Array, *, before_field: bool) -> Array:
+    """Return whether the fine detail matched better than by chance, and now matches clearly worse."""
+    return (before > CHANCE) & (after < (1 - (_WEAKER_BEFORE_FIELD if before_field else _WEAKER)) * before)
+
+
+@portable()
+def unless(worse: Array, before: Affine, after: Affine) -> Affine:
+    """Return `before` if `after` is worse. Either way the derivative is that of `after`."""
+    before = cast(before, after.matrix.dtype)
+    change = namespace(worse, before, after).where(worse, before.matrix - after.matrix, 0)
+    return unchecked(Affine, after.matrix + held(change))
