@@ -74,13 +74,14 @@ def _page_row(row: dict[str, Any], output: Path) -> str:
 def _page(rows: Sequence[dict[str, Any]], output: Path) -> str:
     failed, flagged = sum(row["status"] != "ok" for row in rows), sum(bool(row["flags"]) for row in rows)
     doubted = sum(bool(row["doubts"]) for row in rows)
+    counts = f"{len(rows)} subjects: {failed} failed, {flagged} flagged" + f", {doubted} in doubt" * bool(doubted)
     headings = "".join(f'<th class="number">{heading}</th>' for heading, *_ in _MEASURES.values())
     body = "\n".join(_page_row(row, output) for row in rows)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>jaxreg cohort report</title><style>{_STYLE}</style></head><body>
 <h1>Cohort report</h1>
-<p><strong>{len(rows)} subjects: {failed} failed, {flagged} flagged{f", {doubted} in doubt" if doubted else ""}.</strong> The worst come first. A value marked ⚠
+<p><strong>{counts}.</strong> The worst come first. A value marked ⚠
 is more than {_OUTLIER} robust standard deviations on the bad side of the cohort's median. Thumbnails show the fixed
 image in magenta and the warped one in green: grey where they agree.</p>
 <table><thead><tr><th>Subject</th><th>Status</th>{headings}<th>Axial, coronal, sagittal</th></tr></thead><tbody>

@@ -40,7 +40,7 @@ class Plan(Struct):
 
     Attributes:
         stages: in the order that they run.
-        detect_padding: whether flat regions that were not measured, and tissue that only one image has, count as missing.
+        detect_padding: whether padding, and tissue that only one image has, count as missing.
     """
 
     stages: tuple[Search | Stage, ...]

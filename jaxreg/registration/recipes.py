@@ -46,7 +46,7 @@ PRESETS = {
     "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30)),
 }
 
-_CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.03}
+_CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.08}
 """How sharply each metric rises with misalignment, relative to LNCC. The default regulariser is scaled by it."""
 
 _FALLBACKS = {2: metrics.MIND(noise=1.0), 3: metrics.LNCC(radius=3, noise=2e-3)}

@@ -174,7 +174,8 @@ class _Run:
                 shape,
                 lambda inputs: optimum(shape, outcome.params, inputs, start, outcome.penalty),
             )
-        transform, undone = assemble(params, previous, inputs.pair.frame, stage.name, grid), np.False_
+        transform = assemble(params, previous, inputs.pair.frame, stage.name, grid)
+        undone: Any = np.False_
         if stage.tentative and isinstance(previous, Affine) and isinstance(transform, Affine):
             transform, undone = self.better_of(stage, previous, transform)
         plain = stage.fallback is None and not isinstance(stage.metric, MIND)

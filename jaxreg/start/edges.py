@@ -6,7 +6,7 @@ between two edges less its mean, so it ignores contrast, and is zero on average 
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ class _Seen(NamedTuple):
 
 
 def _slopes(seen: _Seen, linear: Array, side: int) -> list[Array]:
-    """Return the gradient on a grid about the centre whose axes are the columns of `linear`, or zero if it is unknown."""
+    """Return the gradient on a grid about the centre whose axes are the columns of `linear`, or zero if unknown."""
     ndim = len(linear)
     mesh = geometry.mesh([jnp.arange(side + 2, dtype=linear.dtype) - (side + 1) / 2] * ndim)
     index = geometry.map_coordinates(seen.to_index @ geometry.homogeneous(linear, 0 * linear[0]), mesh)
@@ -113,6 +113,7 @@ def search_edges(scene: Scene, linears: Float[Array, "pose d d"], side: int) -> 
     source, spectra = see(scene.source, origin)[0], see(scene.target, middle)[1]
     sizes = xp.sum(linears**2, (1, 2), keepdims=True) / ndim
     groups = (cell * linears.swapaxes(1, 2) / sizes).reshape(-1, GROUP, ndim, ndim)
+    scores: Any
     if xp is np:
         found = in_streams(lambda x: _best_shifts(source, spectra, x), lambda _, x: tuple(map(np.asarray, x)), groups)
         scores, shifts = map(np.concatenate, zip(*found, strict=True))

@@ -42,7 +42,7 @@ def _silhouette(subject: Subject) -> Array:
 
 @portable()
 def _unshared(scene: Scene, start: Start) -> tuple[Array, Array]:
-    """Return the cells of the fixed image's small view where one image is empty and one is not, and if they are many."""
+    """Return the cells of the fixed image's small view where just one image is empty, and whether to hide them."""
     xp = namespace(scene, start)
     sides = [(_silhouette(subject), subject.detail) for subject in scene[:2]]
     (own, (_, detail, affine)), (other, (_, _, other_affine)) = trees.where(scene.swapped, sides[::-1], sides)
@@ -63,16 +63,14 @@ def _unshared(scene: Scene, start: Start) -> tuple[Array, Array]:
 def _weights_without(cells: Array, fixed: Volume) -> Array:
     xp, side, dtype = namespace(cells, fixed), len(cells), fixed.extent.dtype
     axes = zip(fixed.data.shape[1:], fixed.extent, strict=True)
-    matrices = [
-        averaging_matrix(side, side, xp.maximum((xp.arange(n, dtype=dtype) + 0.5) * side / end - 0.5, 0), 1, 0.2)
-        for n, end in axes
-    ]
+    centres = [xp.maximum((xp.arange(n, dtype=dtype) + 0.5) * side / end - 0.5, 0) for n, end in axes]
+    matrices = [averaging_matrix(side, xp.asarray(side, dtype), x, 1, 0.2) for x in centres]
     kept = xp.clip(1 - 2 * separable(matrices, cells.astype(dtype)), 0, 1)
     return kept if fixed.weights is None else kept * fixed.weights
 
 
 def without_unshared(fixed: Volume, scene: Scene, start: Start) -> Volume:
-    """Return the fixed volume with no weight where only one image has tissue, if the start is clear and that is wide."""
+    """Return the fixed volume with no weight where only one image has tissue, if that is clear and wide."""
     cells, wide = _unshared(scene, start)
     if namespace(cells, wide) is np and not wide:
         return fixed
