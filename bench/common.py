@@ -60,10 +60,12 @@ def best_affine_error(points: np.ndarray, targets: np.ndarray) -> float:
 
 
 def accuracy(case: dict[str, str], transform: Transform) -> float:
-    """Return the mean landmark error in millimetres, or the mean Dice of the fixed image's labels."""
+    """Return the mean landmark error in millimetres or pixels, or the mean Dice of the fixed image's labels."""
     if "landmarks" in case:
-        points = np.loadtxt(case["landmarks"], delimiter=",", skiprows=1)
-        return float(evaluation.landmark_error(transform, points[:, :3], points[:, 3:]).mean())
+        moving = jaxreg.load_image(case["moving"])
+        points, targets = landmarks(case, jaxreg.load_image(case["fixed"]), moving)
+        pixel = moving.spacing.mean() if moving.ndim == 2 else 1
+        return float(evaluation.landmark_error(transform, points, targets).mean() / pixel)
     wanted = jaxreg.load_image(case["fixed_labels"])
     scores = evaluation.dice(wanted, jaxreg.warp_labels(case["moving_labels"], transform, wanted))
     return float(np.mean([scores[int(label)] for label in np.unique(wanted.data) if label]))

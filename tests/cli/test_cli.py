@@ -118,3 +118,39 @@ def test_a_mistake_is_one_line_and_writes_nothing(run, tmp_path, command, messag
     assert code != 0
     assert message in error and error.count("\n") == 1
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_doubts_are_printed_and_saved_and_fail_only_under_strict(run, tmp_path):
+    noise = np.random.default_rng(0).random(support.SHAPES[2], np.float32)
+    jaxreg.save_image(support.image(2).replace(data=noise), "noise.nii")
+    assert run("register f.nii m.nii -o good --strict")[0] == 0
+    assert json.loads((tmp_path / "good/report.json").read_text(encoding="utf-8"))["doubts"] == {}
+    code, out, error = run("register f.nii noise.nii -o out --model rigid")
+    assert code == 0 and re.search(r"ok, but in doubt \(.*chance", out) and jaxreg.Doubt.CHANCE.message in error
+    assert run("register f.nii noise.nii -o strict --model rigid --strict")[0] == 1
+    assert "chance" in json.loads((tmp_path / "strict/report.json").read_text(encoding="utf-8"))["doubts"]
+
+
+def test_a_cohort_lists_its_doubts_and_a_rerun_remembers_them(run, tmp_path):
+    fixed = jaxreg.load_image("f.nii")
+    jaxreg.save_image(fixed.replace(affine=support.linear(2, stretch=1.55).matrix @ fixed.affine), "large.nii")
+    command = "cohort f.nii f.nii large.nii -o out --model similarity"
+    code, out, _ = run(command)
+    assert code == 0 and "1 in doubt" in out
+    code, _, error = run(f"{command} --strict")
+    assert code == 1 and "1 of 2 in doubt (large)" in error
+    with (tmp_path / "out/summary.csv").open() as file:
+        assert [(row["status"], row["doubts"]) for row in csv.DictReader(file)] == [("ok", ""), ("ok", "distorted")]
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert page.index(">large<") < page.index("scale or shear is implausible") < page.index(">f<")
+
+
+@pytest.mark.parametrize(("option", "value"), [("", -1000), ("--fill -7", -7)])
+def test_the_warped_image_is_filled_with_air(run, option, value):
+    image = support.image(2)
+    jaxreg.save_image(
+        image.replace(data=1000 * support.image(2, support.linear(2, shift=(9, 0, 0))).data - 1000), "ct.nii"
+    )
+    assert run(f"register f.nii ct.nii -o out --model rigid {option}")[0] == 0
+    rim = jaxreg.load_image("out/warped.nii.gz").data[[0, 0, -1, -1], [0, -1, 0, -1]]
+    assert np.isclose(rim, value, atol=1).any() and not np.isclose(rim, 0, atol=1).any()

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import jaxreg
 from jaxreg.cohort import Subject, read_subjects, register_cohort
 from jaxreg.cohort.subjects import folders_for, names_for
+from jaxreg.cohort.summary import summarize
 from jaxreg.io import results
 from tests import support
 
@@ -180,3 +181,9 @@ def test_version_1_reports_keep_opening_and_newer_ones_are_refused(tmp_path):
     (tmp_path / "report.json").write_text(json.dumps(report | {"version": 2}))
     with pytest.raises(ValueError, match="Upgrade"):
         results.read_report(tmp_path)
+
+
+def test_a_report_from_before_doubts_is_not_taken_for_free_of_them(tmp_path):
+    report = results.read_report(Path(__file__).parent / "data" / "subject-v1")
+    rows = summarize([report | {"subject": "old", "folder": "old"}], tmp_path)
+    assert (rows[0]["status"], rows[0]["doubts"]) == ("ok", "unchecked")

@@ -57,3 +57,13 @@ def test_convergence_and_notebook_display():
     assert "ok: rigid" in result._repr_html_()
     encoded = re.search(r'base64,([^"]+)', support.image(3)._repr_html_())[1]
     assert pyplot.imread(io.BytesIO(base64.b64decode(encoded))).max() > 0.9
+
+
+def test_a_report_states_each_doubt():
+    fixed, moving = support.pair(2, None)
+    result = jaxreg.register(fixed, moving, "rigid")
+    assert not plot.report(fixed, moving, result).get_suptitle()
+    title = plot.report(
+        fixed, moving, result.replace(doubt_code=jaxreg.Doubt.RIVAL | jaxreg.Doubt.CHANCE)
+    ).get_suptitle()
+    assert all(doubt.message in " ".join(title.split()) for doubt in (jaxreg.Doubt.RIVAL, jaxreg.Doubt.CHANCE))

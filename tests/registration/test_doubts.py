@@ -1,0 +1,79 @@
+"""Each doubt arises from its cause, and reaches whoever asks."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import jaxreg
+from jaxreg import Doubt, Level, Stage, regularizers
+from tests import support
+
+
+def unrelated(ndim=2):
+    noise = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=support.SHAPES[ndim]), 1)
+    return support.image(ndim).replace(data=noise.astype(np.float32))
+
+
+def doubts_of(*arguments, **options):
+    with pytest.warns(jaxreg.DoubtWarning) as said:
+        result = jaxreg.register(*arguments, **options)
+    assert result.ok and len(said) == 1 and said[0].filename == __file__
+    assert all(doubt.message in str(said[0].message) and str(doubt) in repr(result) for doubt in result.doubts)
+    return list(map(str, result.doubts))
+
+
+@pytest.mark.parametrize("model", ["rigid", "affine", "bspline", "elastic"])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_right_result_has_none(ndim, model):
+    with warnings.catch_warnings(action="error"):
+        assert jaxreg.register(*support.pair(ndim, support.linear(ndim)), model).doubts == ()
+
+
+@pytest.mark.parametrize(("ndim", "model"), [(2, "rigid"), (2, "bspline"), (3, "affine")])
+def test_unrelated_images_match_by_chance(ndim, model):
+    assert "chance" in doubts_of(support.image(ndim), unrelated(ndim), model)
+
+
+def test_a_wrong_initial_transform_is_doubted_without_a_search():
+    assert "chance" in doubts_of(*support.pair(2, None), [Stage("translation")], initial=support.linear(2, (0, 0, 2)))
+
+
+@pytest.mark.parametrize("stretch", [1.6, (1.35, 0.75, 1)])
+def test_a_wrong_voxel_size_is_distorted(stretch):
+    truth, image = support.linear(2, stretch=stretch), support.image(2)
+    moving = image.replace(affine=np.asarray(truth.matrix) @ image.affine)
+    assert doubts_of(image, moving, "affine", initial=truth) == ["distorted"]
+
+
+def test_fields_of_view_that_barely_meet():
+    whole = support.image(2, shape=(122, 110))
+    left, right = support.cropped(whole, np.s_[:66, :]), support.cropped(whole, np.s_[56:, :])
+    assert "little-overlap" in doubts_of(left, right, [Stage("translation", "ssd", levels=[Level(1)])])
+
+
+def test_squeezing_a_large_part_away_leans_on_the_fold_limit():
+    fixed = support.image(2)
+    radius = np.linalg.norm(support.world(fixed.shape, fixed.affine) - support.CENTRE[:2], axis=-1)
+    fixed, moving = (fixed.replace(data=np.float32(np.tanh((radius - size) / 12))) for size in (36, -6))
+    stage = Stage("bspline", "ssd", levels=[Level(1, 100, control_spacing=8.0)], regularizer=regularizers.Bending(1e-5))
+    assert "fold-limit" in doubts_of(fixed, moving, [stage])
+
+
+def test_a_batch_warns_once_and_names_the_pair():
+    fixed, moving = support.pair(2, support.linear(2))
+    with pytest.warns(jaxreg.DoubtWarning, match=r"In doubt: pair 1 \([^)]*\)\. ") as said:
+        results = jaxreg.register_batch(fixed, [moving, unrelated(), moving.replace(data=0 * moving.data)], "rigid")
+    assert len(said) == 1
+    assert [(result.ok, bool(result.doubts)) for result in results] == [(True, False), (True, True), (False, False)]
+
+
+def test_doubts_are_bits_under_jit_and_vmap():
+    fixed, moving = support.pair(2, None)
+    plan = jaxreg.plan(fixed, moving, [Stage("translation", "ssd", levels=[Level(1, 3)])])
+    voxels = np.stack([moving.data, unrelated().data])
+    codes = jax.jit(jax.vmap(lambda data: jaxreg.solve(plan, fixed, moving.replace(data=data)).doubts))(voxels)
+    assert codes.tolist() == [sum(jaxreg.solve(plan, fixed, moving.replace(data=data)).doubts) for data in voxels]
+    assert codes[0] == 0 and codes[1] & Doubt.CHANCE.value
