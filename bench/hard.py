@@ -1,4 +1,4 @@
-"""How often the default call is right on hard pairs, and whether it says so: `python -m bench.hard [trials|families]`."""
+"""How often the default call is right on hard pairs, and whether it says so: `python -m bench.hard [PART]`."""
 
 import argparse
 import collections

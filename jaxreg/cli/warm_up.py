@@ -11,6 +11,7 @@ from jaxreg import GridSampler, Image, Level, Stage
 from jaxreg.core.kernels import on_host
 from jaxreg.objective.models import ControlGrid, FieldModel, Frame
 from jaxreg.objective.relaxation import relax
+from jaxreg.registration.recipes import FALLBACKS
 from jaxreg.transforms import Affine, compose
 from jaxreg.transforms.affine import FAMILIES
 
@@ -27,6 +28,12 @@ def _ball(side: int, ndim: int, values: tuple[int, ...]) -> Image:
 
 def _register(image: Image, model: str | list[Stage]) -> None:
     jaxreg.solve(jaxreg.plan(image, image, model), image, image)
+
+
+def _search_widely(image: Image) -> None:
+    """Nothing matches noise, so no search ends early."""
+    noise = image.replace(data=np.random.default_rng(0).random(image.data.shape, np.float32))
+    jaxreg.solve(jaxreg.plan(image, noise, "affine"), image, noise)
 
 
 def _use_field(image: Image, degree: int) -> None:
@@ -51,7 +58,9 @@ def steps(ndim: int, values: tuple[int, ...]) -> Iterator[Callable[[], None]]:
     images = [_ball(side, ndim, values) for side in _SIDES[ndim]]
     for model in FAMILIES:
         yield functools.partial(_register, images[0], model)
+    yield functools.partial(_search_widely, images[0])
     for image, sampler in itertools.product(images, (GridSampler(), GridSampler(2, staggered=True))):
-        yield functools.partial(_register, image, [Stage("bspline", levels=[Level(1, 0)], sampler=sampler)])
+        for model, metric in (("bspline", None), ("affine", FALLBACKS[ndim])):
+            yield functools.partial(_register, image, [Stage(model, metric, levels=[Level(1, 0)], sampler=sampler)])
     for degree in (1, 3):
         yield functools.partial(_use_field, images[0], degree)

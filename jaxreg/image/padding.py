@@ -28,14 +28,15 @@ _CONVEX = {2: 0.8, 3: 0.95}
 """The share of a border that lies on its convex hull: over 0.8 for a fan, and up to 0.92 for a thick-sliced brain."""
 _STRAIGHT = 0.18
 """The share of it that lies on one line, in some section. The flank of an oval has less."""
-_ROUND = 0.5
-"""The share of a photograph's border that lies on one circle. The rest may be cut off, or too dark to find."""
+_ROUND, _PERFECT = 0.5, 0.9
+"""The share of a photograph's border that lies on one circle. The rest may be cut off, or too dark to find. A circle
+that does not fill the picture could be an organ, unless it is nearly perfect."""
 _FRAME_NOISE = (0.04, 0.15)
 """By how much of the range a photograph's frame varies: a clean one, and one with stray light."""
 _ABRUPT = 2.5
 """Contents are cut if they start this many times as abruptly as a ball of their size would."""
-_DETAIL = 0.02
-"""The contents must vary by this share of their step from the flat value, apart from noise."""
+_DETAIL, _SMOOTH = 0.02, 0.5
+"""Apart from noise, the contents must vary by this share of their step from the flat value, or of their deviation."""
 _DIRECTIONS, _CIRCLES = 360, 96
 
 
@@ -125,8 +126,9 @@ def _circle(filled: Array, cell: Array) -> tuple[Array, Array, Array]:
     offsets = xp.stack([bisected[:, 1], -bisected[:, 0]], 1) / (2 * (a[:, :1] * b[:, 1:] - a[:, 1:] * b[:, :1]))
     centres, radii = first + offsets, xp.linalg.norm(offsets, axis=1)
     near = abs(xp.linalg.norm(points[None] - centres[:, None], axis=2) - radii[:, None]) < 1.2 * cell.mean()
-    sized = (radii > 0.3 * side * cell.min()) & (radii < 0.75 * side * cell.max())
+    sized = (radii > 0.15 * side * cell.min()) & (radii < 0.75 * side * cell.max())
     shares = trees.divide(xp.sum(near & free[None] & sized[:, None], 1, cell.dtype), count)
+    shares = xp.where((radii > 0.3 * side * cell.min()) | (shares > _PERFECT), shares, 0)
     return centres[xp.argmax(shares)], radii[xp.argmax(shares)], shares.max()
 
 
@@ -135,10 +137,14 @@ def _has_detail(sections: Array, filled: Array, value: Array, lag: int) -> Array
     xp, dtype = namespace(sections), sections.dtype
     filled = filled[:, :-lag] & filled[:, lag:]
     filled = filled[:, :, lag:-lag] & filled[:, :, : -2 * lag] & filled[:, :, 2 * lag :]
-    first, second = (xp.where(filled, x[:, :, lag:-lag] - value, 0) for x in (sections[:, :-lag], sections[:, lag:]))
-    count = filled.sum(dtype=dtype)
-    means = [trees.divide(x.sum(), count) for x in (first, second, first * second, (first != second).astype(dtype))]
-    return (means[2] - means[0] * means[1] > _DETAIL**2 * means[0] * means[1]) & (means[3] > 0.5)
+    first, second = (x[:, :, lag:-lag] for x in (sections[:, :-lag], sections[:, lag:]))
+
+    def mean(values: Array) -> Array:
+        return trees.divide(xp.where(filled, values, 0).sum(), filled.sum(dtype=dtype))
+
+    level = mean(first)
+    least = xp.minimum((_DETAIL * (level - value)) ** 2, _SMOOTH**2 * mean((first - level) ** 2))
+    return (mean((first - level) * (second - level)) > least) & (mean((first != second).astype(dtype)) > 0.5)
 
 
 def _shape(none: _Findings, volume: Volume, constant: Array) -> _Findings:

@@ -49,7 +49,7 @@ PRESETS = {
 _CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.08}
 """How sharply each metric rises with misalignment, relative to LNCC. The default regulariser is scaled by it."""
 
-_FALLBACKS = {2: metrics.MIND(noise=1.0), 3: metrics.LNCC(radius=3, noise=2e-3)}
+FALLBACKS = {2: metrics.MIND(noise=1.0), 3: metrics.LNCC(radius=3, noise=2e-3)}
 """For a linear model where the detail matches faintly: stains and photographs; ultrasound and different people."""
 
 _BLUR = 0.2
@@ -102,7 +102,7 @@ class Recipe:
             slab = self.thickness < _SLAB * shrink
             tentative = metric is None and optimizer is None and not slab
             last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
-            last = last.replace(fallback=_FALLBACKS[self.ndim] if tentative else None)
+            last = last.replace(fallback=FALLBACKS[self.ndim] if tentative else None)
             last = last.replace(levels=self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab))
         return [Search(0.0 if model == "translation" else 180.0, linear), coarse, last]
 

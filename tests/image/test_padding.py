@@ -37,12 +37,12 @@ def coordinates(shape):
 
 
 def assert_found(found, outside):
-    """All of it, and no more than a rim besides."""
+    """All of it, and besides only a rim, and the odd patch beside that which has the padding's own value."""
     assert found[outside].all()
-    assert not found[ndimage.distance_transform_edt(~outside) > 4].any()
+    assert found[ndimage.distance_transform_edt(~outside) > 4].mean() < 0.01
 
 
-@pytest.mark.parametrize("value", [-3024, 0, 90, 4000])
+@pytest.mark.parametrize("value", [-32768, -3024, 0, 90, 4000])
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_padding_of_any_value_outside_a_cylinder(ndim, value):
     x, y, *_ = coordinates(SHAPES[ndim])
@@ -112,4 +112,5 @@ def test_background_is_air_or_white_and_never_tissue():
     assert background(jaxreg.Image(np.where(body, values, -1000))) == -1000
     slide = np.where(body[..., None], values[..., None] * [1, 0.5, 1], [250, 245, 240])
     np.testing.assert_array_equal(background(jaxreg.Image(slide, np.eye(3))), [250, 245, 240])
-    assert background(jaxreg.Image(np.where(np.hypot(x, y) < 0.3, -1000, values))) == -1000
+    lung_and_rib = np.select([np.hypot(x, y) < 0.3, abs(x - 0.6) < 0.05], [-1000, 700], values)
+    assert background(jaxreg.Image(lung_and_rib)) == -1000

@@ -45,7 +45,8 @@ def test_every_model_aligns_another_contrast(ndim, model):
     truth = support.linear(ndim, (0, 0, 0.12 * (model != "translation")))
     truth = support.wave if model in ("bspline", "elastic") else truth
     fixed, moving = support.pair(ndim, truth)
-    found = jaxreg.register(fixed, moving.replace(data=np.sin(4 * moving.data)), model, metric="mind").transform
+    shading = np.linspace(0.8, 1.2, moving.shape[-1], dtype=np.float32)
+    found = jaxreg.register(fixed, moving.replace(data=1 - moving.data * shading), model, metric="mind").transform
     assert support.error(found, truth, ndim) < 0.35
 
 

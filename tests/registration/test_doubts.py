@@ -12,8 +12,8 @@ from jaxreg import Doubt, Level, Stage, regularizers
 from tests import support
 
 
-def unrelated(ndim=2):
-    noise = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=support.SHAPES[ndim]), 1)
+def unrelated(ndim=2, blur=0):
+    noise = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=support.SHAPES[ndim]), blur)
     return support.image(ndim).replace(data=noise.astype(np.float32))
 
 
@@ -35,6 +35,8 @@ def test_a_right_result_has_none(ndim, model):
 @pytest.mark.parametrize(("ndim", "model"), [(2, "rigid"), (2, "bspline"), (3, "affine")])
 def test_unrelated_images_match_by_chance(ndim, model):
     assert "chance" in doubts_of(support.image(ndim), unrelated(ndim), model)
+    # So few blobs can match well by luck, but then they do so in several places.
+    assert {"chance", "rival"} & {*doubts_of(support.image(ndim), unrelated(ndim, 1), model)}
 
 
 def test_a_wrong_initial_transform_is_doubted_without_a_search():

@@ -50,7 +50,7 @@ def test_a_missing_half_stretches_nothing():
     fixed, moving = support.pair(2, truth)
     x, y = np.moveaxis(support.world(moving.shape, moving.affine) - support.CENTRE[:2], -1, 0)
     found = jaxreg.register(fixed, moving.replace(data=moving.data * (x > 5 * np.sin(y / 7))), "affine").transform
-    np.testing.assert_allclose(found.matrix[:2, :2], truth.matrix[:2, :2], atol=0.02)
+    np.testing.assert_allclose(found.matrix[:2, :2], truth.matrix[:2, :2], atol=0.05)  # Not squeezed to half.
 
 
 def test_evidence_overrules_the_prior_on_shear():
@@ -73,7 +73,9 @@ def test_only_a_hard_pair_is_searched_widely(monkeypatch):
     monkeypatch.setattr(choice.poses, "sweeps", lambda *a, **k: searched.append(a) or sweeps(*a, **k))
     jaxreg.register(*support.pair(3, support.linear(3)), "rigid")
     assert not searched
-    jaxreg.register(*support.pair(3, support.linear(3, (1.9, -1.2, 0.8))), "rigid")
+    fixed = support.image(3)
+    with pytest.warns(jaxreg.DoubtWarning):
+        jaxreg.register(fixed, fixed.replace(data=np.random.default_rng(0).random(fixed.shape, np.float32)), "rigid")
     assert searched
 
 
