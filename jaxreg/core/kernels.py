@@ -29,6 +29,7 @@ _KEPT = 16
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 """Keeps XLA from handing sums to the YNNPACK library, which stores their terms first and wakes threads for them."""
+_OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 
 WHILE_COMPILING: contextvars.ContextVar[Callable[[], contextlib.AbstractContextManager]] = contextvars.ContextVar(
     "while_compiling", default=contextlib.nullcontext
@@ -155,7 +156,7 @@ class _Kernel:
 
 
 def kernel(
-    *static_names: str, small: bool = False, products: bool = False
+    *static_names: str, small: bool = False, products: bool = False, hot: bool = False
 ) -> Callable[[Function[Value]], Function[Value]]:
     """Compile a function of positional arguments, and keep its programs in the cache. Under a trace it is `jit`.
 
@@ -163,8 +164,9 @@ def kernel(
         static_names: the arguments that are structure.
         small: it handles one tile, and the caller runs several side by side. So its loops are not split over threads.
         products: a small program is mostly matrix products and long sums, at which XLA's libraries are the faster.
+        hot: a small program runs for much longer than it compiles, so it is optimised whatever `XLA_FLAGS` say.
     """
-    options = (_ONE_THREAD | ({} if products else _OWN_LOOPS)) if small else {}
+    options = (_ONE_THREAD | ({} if products else _OWN_LOOPS) | (_OPTIMISED if hot else {})) if small else {}
     return lambda function: functools.wraps(function)(_Kernel(function, static_names, options))
 
 

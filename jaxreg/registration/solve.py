@@ -188,7 +188,7 @@ class _Run:
         worse: Any = np.False_ if self.judge is None else self.judge.objects(before, after, self.fixed)
         if stage.landmarks is None:  # They outrank the images' detail.
             deforms = self.fixed.ndim == 3 and getattr(self.plan.stages[-1], "name", None) in DEGREES
-            worse = worse | tentative.loses_evidence(old.evidence, new.evidence, before_field=deforms)
+            worse = worse | tentative.loses_evidence(old, new, before_field=deforms)
         kept = tentative.unless(worse, before, after)
         self.heard = kept, trees.where(worse, old, new)
         return kept, worse

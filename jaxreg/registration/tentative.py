@@ -8,11 +8,13 @@ from jax import Array
 from jaxreg.core.arrays import cast, held, namespace
 from jaxreg.core.kernels import portable
 from jaxreg.core.struct import unchecked
+from jaxreg.image import geometry
 from jaxreg.image.pyramid import too_small
 from jaxreg.image.volume import Volume
 from jaxreg.objective.level import Inputs, Shapes
 from jaxreg.objective.minimize import run_level
 from jaxreg.start.evidence import CHANCE
+from jaxreg.start.witness import Testimony
 from jaxreg.transforms import Affine
 
 _WORSE = 0.03
@@ -22,6 +24,9 @@ _WEAKER = 0.1
 _WEAKER_BEFORE_FIELD = 0.36
 """The same, in a volume that is to be deformed. The organs of two bodies differ too much for an affine to match their
 detail, and a deformation does best from a compromise over all of them."""
+_APART = 0.5
+"""Or if, with no evidence gained, it leaves this share of the overlap, or of either image's volume. Where nothing
+matches, a small overlap can score best."""
 
 
 class Judge(NamedTuple):
@@ -47,9 +52,13 @@ def _costs_more(costs: list[Array], mask: Array | None, extent: Array) -> Array:
     return worse if mask is None else worse & ~too_small(mask, extent.prod(), np.inf)
 
 
-def loses_evidence(before: Array, after: Array, *, before_field: bool) -> Array:
-    """Return whether the fine detail matched better than by chance, and now matches clearly worse."""
-    return (before > CHANCE) & (after < (1 - (_WEAKER_BEFORE_FIELD if before_field else _WEAKER)) * before)
+def loses_evidence(before: Testimony, after: Testimony, *, before_field: bool) -> Array:
+    """Return whether the detail matched beyond chance and now matches clearly worse, or the images drifted apart."""
+    weaker = after.evidence < (1 - (_WEAKER_BEFORE_FIELD if before_field else _WEAKER)) * before.evidence
+    old, new = (geometry.determinant(heard.matrix[:-1, :-1]) for heard in (before, after))
+    drifted = (after.overlap < _APART * before.overlap) | (new / old < _APART) | (new / old > 1 / _APART)
+    gained = (after.evidence > CHANCE) & (after.evidence > before.evidence)
+    return ((before.evidence > CHANCE) & weaker) | (drifted & ~gained)
 
 
 @portable()

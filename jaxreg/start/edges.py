@@ -74,7 +74,7 @@ def _prepare(seen: _Seen, cell: Array, side: int) -> tuple[Array, Array]:
     return edge, _spectra(slopes, edge)
 
 
-@kernel(small=True)
+@kernel(small=True, hot=True)
 def _best_shifts(source: _Seen, target: Array, linears: Array) -> tuple[Array, Array]:
     """Return the two best scores of each grid in the source, and their shifts in cells."""
     side, ndim = target.shape[1], target.ndim - 1

@@ -43,7 +43,7 @@ def _directions(found: Match, noise: Array, ndim: int) -> Array:
     return agreement.sum(0) / (known.sum(0) + 1) / (1 - 1 / ndim)
 
 
-@kernel(small=True)
+@kernel(small=True, hot=True)
 def evidence(patches: Patches, matrix: Array, bends: Array) -> Array:
     """Return the evidence for a map, which first moves each patch by `bends`.
 

@@ -56,7 +56,7 @@ def _starts(source: View, target: View, origin: Array, max_angle: Array) -> Arra
     return xp.concatenate([xp.pad(shifts, [(0, 0), (turns.shape[1], 0)]), xp.concatenate([angles, turned], 1)])
 
 
-@kernel(small=True)
+@kernel(small=True, hot=True)
 def _scores(matrices: Array, offsets: Array, bins: Array, target: View) -> Array:
     """Return how much information points share with the target, under each of some maps into its indices."""
     rows = jnp.moveaxis(matrices, 0, -1)[..., None]

@@ -80,7 +80,7 @@ def _step(patches: Patches, scale: Array, matrix: Array, locks: Array) -> Array:
     return matrix @ functools.reduce(lambda rest, n: identity + change @ rest / n, (4, 3, 2, 1), identity)
 
 
-@kernel(small=True)
+@kernel(small=True, hot=True)
 def refine(patches: Patches, matrix: Array, locks: Array, first: Array) -> Array:
     """Take the steps from `first` on. `locks` is 1 for each of rotation, scaling and shear that must not change."""
 
