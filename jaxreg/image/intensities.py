@@ -9,11 +9,11 @@ from jaxreg.core.arrays import namespace, take
 from jaxreg.core.kernels import portable
 from jaxreg.core.loops import rarely
 from jaxreg.image import geometry
-from jaxreg.image.filters import gaussian
+from jaxreg.image.filters import averaging_matrix, gaussian
 from jaxreg.image.interpolation import inside, nearest_offsets
 from jaxreg.image.padding import without_padding
 from jaxreg.image.pyramid import too_small
-from jaxreg.image.separable import along
+from jaxreg.image.separable import along, separable
 from jaxreg.image.volume import Volume
 
 _QUANTILE = 0.005
@@ -95,11 +95,14 @@ def _rescale(volume: Volume, ranges: Ranges) -> tuple[Volume, Array, Array]:
 @portable()
 def _fill(data: Array, known: Array) -> Array:
     """Replace unknown voxels by an average of the known ones nearby, so that their borders do not look like edges."""
-    xp = namespace(data)
-    stack = xp.concatenate([data, known[None].astype(data.dtype)])
-    near, far = (gaussian(stack, sigma, known.ndim) for sigma in (0.7, 6.0))
-    blend = near + 1e-3 * far
-    return xp.where(known[None], data, blend[:-1] / (blend[-1:] + 1e-12))
+    xp, dtype = namespace(data), data.dtype
+    # At half the resolution, which is several times faster and as good for values that have no weight.
+    axes = [(np.arange(n, dtype=dtype), np.arange(0.5, n, 2, dtype)) for n in known.shape]
+    down = [averaging_matrix(len(x), len(x), halves, 2, 0.5) for x, halves in axes]  # type: ignore[arg-type]
+    up = [averaging_matrix(len(halves), len(halves), x / 2 - 0.25, 1, 0.3) for x, halves in axes]  # type: ignore[arg-type]
+    near = xp.concatenate([separable(down, data), separable(down, known.astype(dtype))[None]])
+    blend = near + 1e-3 * gaussian(near, 3.0, known.ndim)
+    return xp.where(known[None], data, separable(up, blend[:-1] / (blend[-1:] + 1e-12)))
 
 
 @portable()

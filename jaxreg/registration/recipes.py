@@ -84,14 +84,12 @@ class Recipe:
         """Return the stages of a model's name. `metric` and `optimizer` are those of the last."""
         last = Stage(model, metric, optimizer)
         linear = "affine" if model in DEGREES else model
-        # One size of image, blurred less and less: under a trace, the three levels then share their code.
         shrink = self._shrink_to(600_000)
-        blurs = [self.side / 32, self.side / 64, _BLUR * shrink]
         coarse = Stage(
             linear,
             metrics.MI(),
             optim.LBFGS(stopping=optim.Stopping(1e-3, 2e-2, math.inf)),
-            [Level(shrink, 40, max(blur, blurs[-1])) for blur in blurs],
+            [Level(shrink, 40, max(self.side / 64, _BLUR * shrink))],
             RandomSampler(8192),
             widen_mask=True,
             tentative=True,

@@ -148,7 +148,9 @@ class _Run:
         start = find_start(self.witness.scene, self.witness.patches, search.max_angle, search.model)
         if self.plan.detect_padding:
             self.fixed = without_unshared(self.fixed, self.witness.scene, start)
-        return unchecked(Affine, start.matrix), trees.divide(start.rival, start.evidence)
+        transform = unchecked(Affine, start.matrix)
+        self.heard = transform, self.witness.hear(transform, start.evidence)
+        return transform, trees.divide(start.rival, start.evidence)
 
     def stage(
         self, stage: Stage, levels: tuple[LevelPlan, ...], previous: Transform, differentiable: bool
@@ -184,8 +186,12 @@ class _Run:
 
     def better_of(self, stage: Stage, before: Affine, after: Affine) -> tuple[Affine, Any]:
         """Return the transform to keep after a tentative stage, and whether that is the one before it."""
-        old, new = self.hear(before), self.hear(after)
-        worse: Any = np.False_ if self.judge is None else self.judge.objects(before, after, self.fixed)
+        old, judge = self.hear(before), self.judge
+        asks: list[Callable[[], Any]] = [
+            lambda: self.witness.hear(after),
+            lambda: np.False_ if judge is None else judge.objects(before, after, self.fixed),
+        ]
+        new, worse = for_each(lambda ask: ask(), asks, before, after, judge, self.fixed, self.moving)
         if stage.landmarks is None:  # They outrank the images' detail.
             deforms = self.fixed.ndim == 3 and getattr(self.plan.stages[-1], "name", None) in DEGREES
             worse = worse | tentative.loses_evidence(old, new, before_field=deforms)

@@ -23,10 +23,12 @@ _WEAKER = 0.1
 """Or if it loses this share of the evidence."""
 _WEAKER_BEFORE_FIELD = 0.36
 """The same, in a volume that is to be deformed. The organs of two bodies differ too much for an affine to match their
-detail, and a deformation does best from a compromise over all of them."""
+detail, and a deformation does best from a compromise over all of them. But not from one that has less evidence than
+`_NOTHING`, which unrelated images often have."""
+_NOTHING = 0.8 * CHANCE
 _APART = 0.5
-"""Or if, with no evidence gained, it leaves this share of the overlap, or of either image's volume. Where nothing
-matches, a small overlap can score best."""
+"""Or if, with no evidence gained, it leaves this share of the overlap, or of the area of either image's sections.
+Where nothing matches, a small overlap can score best."""
 
 
 class Judge(NamedTuple):
@@ -38,11 +40,12 @@ class Judge(NamedTuple):
     undone: Array
 
     def objects(self, before: Affine, after: Affine, fixed: Volume) -> Array:
-        costs = [
-            run_level(self.inputs.replace(previous=transform), self.identity, np.int32(0), self.shapes).trace.costs
-            for transform in (before, after)
-        ]
-        return ~self.undone & _costs_more(costs, fixed.weights, fixed.extent)
+        def costs(transform: Affine) -> Array:
+            return run_level(
+                self.inputs.replace(previous=transform), self.identity, np.int32(0), self.shapes
+            ).trace.costs
+
+        return ~self.undone & _costs_more([costs(before), costs(after)], fixed.weights, fixed.extent)
 
 
 @portable()
@@ -54,8 +57,10 @@ def _costs_more(costs: list[Array], mask: Array | None, extent: Array) -> Array:
 
 def loses_evidence(before: Testimony, after: Testimony, *, before_field: bool) -> Array:
     """Return whether the detail matched beyond chance and now matches clearly worse, or the images drifted apart."""
-    weaker = after.evidence < (1 - (_WEAKER_BEFORE_FIELD if before_field else _WEAKER)) * before.evidence
-    old, new = (geometry.determinant(heard.matrix[:-1, :-1]) for heard in (before, after))
+    weaker = after.evidence < (1 - _WEAKER) * before.evidence
+    if before_field:
+        weaker &= (after.evidence < (1 - _WEAKER_BEFORE_FIELD) * before.evidence) | (after.evidence < _NOTHING)
+    old, new = (abs(geometry.determinant(x.matrix[:-1, :-1])) ** (2 / (len(x.matrix) - 1)) for x in (before, after))
     drifted = (after.overlap < _APART * before.overlap) | (new / old < _APART) | (new / old > 1 / _APART)
     gained = (after.evidence > CHANCE) & (after.evidence > before.evidence)
     return ((before.evidence > CHANCE) & weaker) | (drifted & ~gained)

@@ -1,6 +1,6 @@
 """The first alignment: candidates from the headers and from two searches, refined, and judged on fine detail."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 from jaxreg.core.arrays import held, namespace, to_device, to_host
 from jaxreg.core.batching import member_by_member
 from jaxreg.core.kernels import portable
-from jaxreg.core.loops import rarely
+from jaxreg.core.loops import either, rarely, while_loop
 from jaxreg.core.workers import each
 from jaxreg.image import geometry
 from jaxreg.start import poses
@@ -17,7 +17,7 @@ from jaxreg.start.edges import search_edges
 from jaxreg.start.evidence import CLEAR, evidence
 from jaxreg.start.information import search_information
 from jaxreg.start.patches import Patches
-from jaxreg.start.refinement import COARSE, FINE, NONE, refine
+from jaxreg.start.refinement import COARSE, FINE, refine
 from jaxreg.start.views import Scene
 
 _LOCKS = {"translation": (1, 1, 1), "rigid": (0, 1, 1), "similarity": (0, 0, 1), "affine": (0, 0, 0)}
@@ -28,9 +28,11 @@ _DECISIVE = 0.55
 """No wrong alignment of real scans was seen to have this much evidence."""
 _SMALL_TURN = 0.5
 """Clear evidence will do if the headers and a glance at the edges agree, on a turn of fewer radians than this."""
-_CLOSE = 0.7
-"""The glance's runner-up is refined too if it scores this share of its best."""
-_HEADER_FAVOUR = 1.1
+_CLOSE, _ALIKE = 0.7, 0.9
+"""The glance's runner-up is refined too if it scores the first share of its best. Decisive evidence can be rivalled
+only by a symmetry, which scores the second."""
+_FROM_HEADER, _HEADER_FAVOUR = (0, 2), 1.1
+"""Which candidates come from the headers, and how many times their evidence another must have."""
 _TURN_PENALTY = 0.02
 """The evidence that each radian away from the headers' orientation must earn."""
 
@@ -44,21 +46,23 @@ class Start(NamedTuple):
 
 
 class _Candidates(NamedTuple):
-    """Maps from the source to the target. The first two come from the headers."""
+    """Maps from the source to the target. One that was not worth refining has an evidence of -1."""
 
     matrices: Array
     evidence: Array
 
 
-def _best_few(patches: Patches, scene: Scene, sweep: poses.Sweep, max_angle: Array) -> tuple[Array, Array]:
-    """Return the best maps of a sweep that differ from each other, and their scores."""
+def _best_few(
+    patches: Patches, scene: Scene, sweep: poses.Sweep, max_angle: Array, apart: float
+) -> tuple[Array, Array]:
+    """Return the best maps of a sweep that lie `apart` from each other, and their scores."""
     xp, dtype = namespace(patches, scene), patches.origin.dtype
     scores, matrices = search_edges(scene, sweep.linears.astype(dtype), sweep.side)
     allowed = xp.repeat(sweep.angles.astype(dtype) <= max_angle + 1e-3, len(scores) // len(sweep.angles))
     scores, kept = xp.where(allowed & xp.isfinite(scores), scores, -xp.inf), []
     for _ in range(sweep.kept):
         kept.append((matrices[xp.argmax(scores)], scores.max()))
-        scores = xp.where(patches.distances(matrices, kept[-1][0]) < _SAME, -xp.inf, scores)
+        scores = xp.where(patches.distances(matrices, kept[-1][0]) < apart, -xp.inf, scores)
     return xp.stack([matrix for matrix, _ in kept]), xp.stack([score for _, score in kept])
 
 
@@ -85,7 +89,9 @@ def _turns(matrices: Array) -> Array:
 
 def _choose(patches: Patches, found: _Candidates) -> Start:
     xp = namespace(patches, found)
-    favour = np.where(np.arange(len(found.evidence)) < 2, _HEADER_FAVOUR, 1).astype(found.evidence.dtype)
+    favour = np.where(np.isin(np.arange(len(found.evidence)), _FROM_HEADER), _HEADER_FAVOUR, 1).astype(
+        found.evidence.dtype
+    )
     # Candidates that reached one optimum compete on evidence alone.
     favoured = found.matrices[xp.argmax(favour * found.evidence - _TURN_PENALTY * _turns(found.matrices))]
     best = xp.argmax(xp.where(patches.distances(found.matrices, favoured) <= _SAME / 2, found.evidence, -1))
@@ -101,24 +107,50 @@ def _without_drift(matrix: Array, patches: Patches, locks: Array) -> Array:
     return geometry.homogeneous(linear + change, matrix[:-1, -1] - change @ patches.origin)
 
 
+def _early_candidates(scene: Scene, patches: Patches, max_angle: Array, locks: Array) -> _Candidates:
+    """Refine the header's map and the best of a glance, two at a time, and no more of them than are needed."""
+    xp, ndim, dtype = namespace(scene, patches, max_angle), len(patches.origin), patches.origin.dtype
+    (glimpsed, runner_up), scores = _best_few(patches, scene, poses.glance(ndim), max_angle, _DISTINCT)
+    header = xp.eye(ndim + 1, dtype=dtype)
+    seeds = xp.stack([header, glimpsed, header, glimpsed, runner_up, runner_up])
+    firsts = xp.array([COARSE, COARSE, FINE, FINE, COARSE, FINE], xp.int32)
+    pairs = np.arange(len(seeds), dtype=np.int32) // 2
+
+    def next_pair(state: tuple[Array, _Candidates]) -> tuple[Array, _Candidates]:
+        number, found = state
+
+        def with_pair() -> _Candidates:
+            members = 2 * number + np.arange(2, dtype=np.int32)
+            new = _refined(patches, seeds[members], firsts[members], locks)
+            matrices, heard = (xp.concatenate([x] * 3) for x in new)
+            here = pairs == number
+            return _Candidates(
+                xp.where(here[:, None, None], matrices, found.matrices), xp.where(here, heard, found.evidence)
+            )
+
+        decided = found.evidence.max() > _DECISIVE
+        needed = xp.where(number < 2, ~decided, scores[1] > xp.where(decided, _ALIKE, _CLOSE) * scores[0])
+        return number + 1, either(needed, with_pair, lambda: found)
+
+    first: Any = xp.int32(0), _Candidates(seeds, xp.full(len(seeds), -1, dtype))
+    return while_loop(lambda state: state[0] < 3, next_pair, first)[1]
+
+
 @portable("model")
 def _find_start(scene: Scene, patches: Patches, max_angle: Array, model: str) -> Start:
     xp, ndim, dtype = namespace(scene, patches, max_angle), len(patches.origin), patches.origin.dtype
     max_angle, header = xp.asarray(max_angle, dtype) * (1 - _LOCKS[model][0]), xp.eye(ndim + 1, dtype=dtype)
     locks = xp.where((max_angle > 0) | np.array([False, True, True]), xp.array(_LOCKS[model], dtype), 1)
 
-    (glimpsed, runner_up), scores = _best_few(patches, scene, poses.glance(ndim), max_angle)
-    seeds = xp.stack([header, header, glimpsed, glimpsed, xp.where(scores[1] > -xp.inf, runner_up, header)])
-    firsts = xp.array([COARSE, FINE, COARSE, FINE, xp.where(scores[1] > _CLOSE * scores[0], COARSE, NONE)], xp.int32)
-    early = _refined(patches, seeds, firsts, locks)
+    early = _early_candidates(scene, patches, max_angle, locks)
     start = _choose(patches, early)
-    witnesses = patches.distances(early.matrices[np.array([0, 2])], start.matrix) < _SAME
+    witnesses = patches.distances(early.matrices[:4], start.matrix).reshape(2, 2).min(0) < _SAME
     agreed = witnesses.all() & (start.evidence > CLEAR[ndim]) & (_turns(start.matrix[None])[0] < _SMALL_TURN)
 
     def search_widely(_: Start) -> Start:
         groups = [search_information(scene, xp.minimum(max_angle, 90))[None]]
         for sweep in poses.sweeps(ndim, scaled=not _LOCKS[model][1]):
-            matrices, scores = _best_few(patches, scene, sweep, max_angle)
+            matrices, scores = _best_few(patches, scene, sweep, max_angle, _SAME)
             groups.append(xp.where(scores[:, None, None] > -xp.inf, matrices, header[None]))
         seeds = xp.concatenate([*groups, groups[0], groups[1][:3]])
         firsts = np.where(np.arange(len(seeds)) < len(seeds) - 4, COARSE, FINE).astype(np.int32)

@@ -87,11 +87,15 @@ def patches_of(scene: Scene) -> Patches:
     steps = coarsest * (finest / coarsest) ** xp.linspace(0, 1, SCALES, dtype=centres.dtype)
     to_source = geometry.invert(source.view.affine)
 
-    def scale(step: Array) -> tuple[Array, ...]:
+    def read(step: Array) -> tuple[Array, Array]:
         values, noise = _read(source.view.blurred(_BLUR * step, _SHADING * step), to_source, centres, step)
-        return xp.asarray(values), xp.asarray(noise), target.view.blurred(_BLUR * step, _SHADING * step)
+        return xp.asarray(values), xp.asarray(noise)
 
-    values, noise, blurred = map(xp.stack, zip(*for_each(scale, list(steps)), strict=True))
+    def blur() -> Array:
+        return xp.stack([target.view.blurred(_BLUR * step, _SHADING * step) for step in steps])
+
+    found, blurred = for_each(lambda side: side(), [lambda: list(map(read, steps)), blur], scene)
+    values, noise = map(xp.stack, zip(*found, strict=True))
     centres = centres - origin[:, None]
     radius = xp.sqrt(xp.sum(centres**2) / _COUNT[ndim])
     return Patches(origin, radius, centres, steps, values, blurred.ravel(), geometry.invert(target.view.affine), noise)

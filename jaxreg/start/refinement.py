@@ -18,8 +18,11 @@ _SCALES = np.repeat([0, 1, 2], [10, 7, 9]).astype(np.int32)
 """The scale of each step."""
 _RIGID = 6
 """So many steps are rigid, whatever the model."""
-COARSE, FINE, NONE = 0, 17, len(_SCALES)
+COARSE, FINE = 0, 17
 """Where a refinement may begin. The coarse scales reach far, but can mistake one of a head's layers for another."""
+_SETTLED = 0.03
+"""After a step of fewer samples than this, the rest of the steps of its kind are left out."""
+_ENDS = np.array([_RIGID, *np.cumsum(np.bincount(_SCALES))], np.int32)
 _PRIOR = (0.02, 0.05)
 """The stiffness against scaling and against shear. A patch scores up to 1, so a clear match overrules them."""
 _GAIN = 1.6
@@ -61,7 +64,8 @@ def _normal_equations(patches: Patches, scale: Array, matrix: Array) -> tuple[Ar
     return hessian / _GAIN, (axes.T @ forces @ places.T).ravel()
 
 
-def _step(patches: Patches, scale: Array, matrix: Array, locks: Array) -> Array:
+def _step(patches: Patches, scale: Array, matrix: Array, locks: Array) -> tuple[Array, Array]:
+    """Return the next matrix, and the length of the step to it."""
     ndim, dtype, step = len(patches.origin), matrix.dtype, patches.steps[scale]
     hessian, force = _normal_equations(patches, scale, matrix)
     projections, linear, unit = _projections(ndim).astype(dtype), matrix[:-1, :-1], step / patches.radius
@@ -77,15 +81,18 @@ def _step(patches: Patches, scale: Array, matrix: Array, locks: Array) -> Array:
     # The exponential keeps a rigid step rigid.
     turn, identity = unit * move[:, :-1], np.eye(ndim + 1, dtype=dtype)
     change = geometry.homogeneous(turn, step * move[:, -1] - turn @ patches.origin).at[-1, -1].set(0)
-    return matrix @ functools.reduce(lambda rest, n: identity + change @ rest / n, (4, 3, 2, 1), identity)
+    exponential = functools.reduce(lambda rest, n: identity + change @ rest / n, (4, 3, 2, 1), identity)
+    return matrix @ exponential, jnp.linalg.norm(move)
 
 
 @kernel(small=True, hot=True)
 def refine(patches: Patches, matrix: Array, locks: Array, first: Array) -> Array:
     """Take the steps from `first` on. `locks` is 1 for each of rotation, scaling and shear that must not change."""
 
-    def step(number: Array, matrix: Array) -> Array:
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, matrix = state
         rigid = (number < _RIGID) & np.array([False, True, True])
-        return _step(patches, jnp.asarray(_SCALES)[number], matrix, jnp.where(rigid, 1, locks))
+        matrix, length = _step(patches, jnp.asarray(_SCALES)[number], matrix, jnp.where(rigid, 1, locks))
+        return jnp.where(length < _SETTLED, jnp.where(number < _ENDS, _ENDS, _ENDS[-1]).min(), number + 1), matrix
 
-    return jax.lax.fori_loop(first, jnp.int32(NONE), step, matrix)
+    return jax.lax.while_loop(lambda state: state[0] < _ENDS[-1], step, (first, matrix))[1]

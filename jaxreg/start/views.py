@@ -66,21 +66,24 @@ class View(NamedTuple):
     def at(self, points: Array) -> Array:
         return interpolate(self.values, geometry.split(geometry.map_points(geometry.invert(self.affine), points)))
 
-    def _filters(self, side: int, sigma: Array) -> list[Array]:
-        xp, size, step = namespace(self, sigma), len(self.values), len(self.values) / side
-        centres = (xp.arange(side, dtype=self.values.dtype) + 0.5) * step - 0.5
-        return [averaging_matrix(size, size, centres, step, x) for x in sigma / self.spacing]  # type: ignore[arg-type]
-
     def shrunk(self, side: int, sigma: Array) -> "View":
         """Return it on a smaller array, blurred by `sigma` millimetres."""
-        matrices, zoom = self._filters(side, sigma), np.full(self.values.ndim, len(self.values) / side)
+        size, step = len(self.values), len(self.values) / side
+        centres = (namespace(self, sigma).arange(side, dtype=self.values.dtype) + 0.5) * step - 0.5
+        matrices = [averaging_matrix(size, size, centres, step, x) for x in sigma / self.spacing]  # type: ignore[arg-type]
+        zoom = np.full(self.values.ndim, step)
         return View(*(separable(matrices, x) for x in self[:2]), geometry.zoomed(self.affine, zoom))  # type: ignore[call-arg, arg-type]
+
+    def _smooth(self, sigma: Array) -> Array:
+        index = np.arange(len(self.values), dtype=self.values.dtype)
+        # Every row of a filter is one kernel, shifted.
+        kernels = [averaging_matrix(len(index), len(index), index[:1], 1, x)[0] for x in sigma / self.spacing]  # type: ignore[arg-type]
+        rows = [kernel[abs(index[:, None] - index).astype(np.int32)] for kernel in kernels]
+        return separable([x / x.sum(1, keepdims=True) for x in rows], self.values)
 
     def blurred(self, sigma: Array, shading: Array | None = None) -> Array:
         """Return the values blurred by `sigma` millimetres, with NaN for those that do not count."""
-        smooth = separable(self._filters(len(self.values), sigma), self.values)
-        if shading is not None:
-            smooth = smooth - separable(self._filters(len(self.values), shading), self.values)
+        smooth = self._smooth(sigma) if shading is None else self._smooth(sigma) - self._smooth(shading)
         return namespace(smooth).where(self.weights > 0.5 * self.weights.max(), smooth, np.nan)
 
 

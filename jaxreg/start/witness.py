@@ -37,10 +37,11 @@ def _covered(own: Subject, other: Subject, matrix: Array) -> Array:
 
 
 @portable()
-def _testify(scene: Scene, patches: Patches, matrix: Array, bends: Array) -> Testimony:
+def _testify(scene: Scene, patches: Patches, matrix: Array, bends: Array, known: Array | None) -> Testimony:
     forward = scene.oriented(matrix := cast(matrix, bends.dtype))
     overlaps = _covered(*scene[:2], forward), _covered(scene.target, scene.source, geometry.invert(forward))
-    return Testimony(matrix, to_host(evidence(patches, forward, bends)), namespace(*overlaps).maximum(*overlaps))
+    found = to_host(evidence(patches, forward, bends)) if known is None else known
+    return Testimony(matrix, found, namespace(*overlaps).maximum(*overlaps))
 
 
 @portable()
@@ -70,8 +71,9 @@ class Witness:
     def patches(self) -> Patches:
         return patches_of(self.scene)
 
-    def hear(self, transform: Transform) -> Testimony:
+    def hear(self, transform: Transform, known: Array | None = None) -> Testimony:
+        """`known` is the evidence for the transform, if a search has measured it."""
         transform, patches = held(transform), self.patches
         if isinstance(transform, Affine):
-            return _testify(self.scene, patches, transform.matrix, 0 * patches.centres)
-        return _testify(self.scene, patches, *_nearest_affine(patches, held(transform(patches.points.T))))
+            return _testify(self.scene, patches, transform.matrix, 0 * patches.centres, known)
+        return _testify(self.scene, patches, *_nearest_affine(patches, held(transform(patches.points.T))), known)
