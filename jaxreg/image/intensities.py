@@ -97,7 +97,7 @@ def _fill(data: Array, known: Array) -> Array:
     """Replace unknown voxels by an average of the known ones nearby, so that their borders do not look like edges."""
     xp, dtype = namespace(data), data.dtype
     # At half the resolution, which is several times faster and as good for values that have no weight.
-    axes = [(np.arange(n, dtype=dtype), np.arange(0.5, n, 2, dtype)) for n in known.shape]
+    axes = [(np.arange(n, dtype=dtype), np.arange(0.5, n, 2, dtype=dtype)) for n in known.shape]
     down = [averaging_matrix(len(x), len(x), halves, 2, 0.5) for x, halves in axes]  # type: ignore[arg-type]
     up = [averaging_matrix(len(halves), len(halves), x / 2 - 0.25, 1, 0.3) for x, halves in axes]  # type: ignore[arg-type]
     near = xp.concatenate([separable(down, data), separable(down, known.astype(dtype))[None]])

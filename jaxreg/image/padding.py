@@ -114,7 +114,7 @@ def _is_drawn(filled: Array, steps: Array, ndim: int) -> Array:
     return convex.all() & (touching.sum(1, steps.dtype).max(1) >= _STRAIGHT * count).any()
 
 
-def _circle(filled: Array, cell: Array) -> tuple[Array, Array, Array]:
+def _circle(filled: Array, cell: Array, voxel: Array) -> tuple[Array, Array, Array]:
     """Return the centre and radius of the circle through most of a picture's border, and that share."""
     xp, side = namespace(filled), filled.shape[-1]
     points, _, free = (x[0] for x in _borders(filled, cell.dtype))
@@ -125,7 +125,9 @@ def _circle(filled: Array, cell: Array) -> tuple[Array, Array, Array]:
     bisected = xp.sum(a**2, 1, keepdims=True) * b - xp.sum(b**2, 1, keepdims=True) * a
     offsets = xp.stack([bisected[:, 1], -bisected[:, 0]], 1) / (2 * (a[:, :1] * b[:, 1:] - a[:, 1:] * b[:, :1]))
     centres, radii = first + offsets, xp.linalg.norm(offsets, axis=1)
-    near = abs(xp.linalg.norm(points[None] - centres[:, None], axis=2) - radii[:, None]) < 1.2 * cell.mean()
+    near = abs(xp.linalg.norm(points[None] - centres[:, None], axis=2) - radii[:, None]) < xp.maximum(
+        1.2 * cell.mean(), 0.8 * voxel
+    )
     sized = (radii > 0.15 * side * cell.min()) & (radii < 0.75 * side * cell.max())
     shares = trees.divide(xp.sum(near & free[None] & sized[:, None], 1, cell.dtype), count)
     shares = xp.where((radii > 0.3 * side * cell.min()) | (shares > _PERFECT), shares, 0)
@@ -157,7 +159,7 @@ def _shape(none: _Findings, volume: Volume, constant: Array) -> _Findings:
         return found
     change, spacing = xp.nan_to_num(abs(sections - value)), geometry.spacing_of(volume.affine)
     tolerances = xp.array(_FRAME_NOISE, change.dtype) * xp.sort(change.reshape(-1))[int(0.98 * change.size)]
-    clean, stray = ((*_circle(change > x, steps[0] * spacing), x) for x in tolerances)
+    clean, stray = ((*_circle(change > x, steps[0] * spacing, spacing.max()), x) for x in tolerances)
     centre, radius, share, tolerance = trees.where(clean[2] > 0.9 * stray[2], clean, stray)
     is_round = (share > _ROUND) & _has_detail(sections, change > tolerance, value, 3)
     # The rim of a lens is blurred and fringed.

@@ -92,10 +92,11 @@ def _is_distorted(linear: Array) -> Array:
 
 
 @portable()
-def find_doubts(heard: Testimony, rivalry: Array | float, pressed: Array | float, ok: Array) -> Array:
+def find_doubts(heard: Testimony, luck: Array, rivalry: Array | float, pressed: Array | float, ok: Array) -> Array:
     """Return the sum of the doubts' values.
 
     Args:
+        luck: how many times the usual evidence chance gives on images of this size.
         rivalry: the evidence for the search's best rival, over that for its choice.
         pressed: the share of the control cells that rest on the no-fold limit.
         ok: whether it ran to its end. A failure needs no doubts.
@@ -103,7 +104,7 @@ def find_doubts(heard: Testimony, rivalry: Array | float, pressed: Array | float
     xp = namespace(heard, rivalry, pressed, ok)
     found = {
         Doubt.RIVAL: rivalry > _RIVAL,
-        Doubt.CHANCE: heard.evidence < CHANCE,
+        Doubt.CHANCE: heard.evidence < CHANCE * luck,
         Doubt.DISTORTED: _is_distorted(xp.nan_to_num(heard.matrix[:-1, :-1])),
         Doubt.LITTLE_OVERLAP: heard.overlap < _OVERLAP,
         Doubt.FOLD_LIMIT: pressed > _PRESSED,

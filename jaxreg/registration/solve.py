@@ -244,7 +244,8 @@ def solve_volumes(
     code, least = judge(*held(found), plan.fixed.shape, promised)
     # A deformation can match any detail, so after a search the linear part must stand on its own.
     heard = run.hear(linear if searches else transform)
-    doubts = find_doubts(heard, rivalry, run.outcomes[-1].pressed if run.outcomes else 0.0, code == Status.OK.value)
+    pressed = run.outcomes[-1].pressed if run.outcomes else 0.0
+    doubts = find_doubts(heard, run.witness.patches.luck, rivalry, pressed, code == Status.OK.value)
     return to_device(Result(transform, code, least, tuple(run.history), doubts))
 
 

@@ -128,7 +128,7 @@ def _early_candidates(scene: Scene, patches: Patches, max_angle: Array, locks: A
                 xp.where(here[:, None, None], matrices, found.matrices), xp.where(here, heard, found.evidence)
             )
 
-        decided = found.evidence.max() > _DECISIVE
+        decided = found.evidence.max() > _DECISIVE * patches.luck
         needed = xp.where(number < 2, ~decided, scores[1] > xp.where(decided, _ALIKE, _CLOSE) * scores[0])
         return number + 1, either(needed, with_pair, lambda: found)
 
@@ -157,7 +157,7 @@ def _find_start(scene: Scene, patches: Patches, max_angle: Array, model: str) ->
         late = _refined(patches, seeds, firsts, locks)  # type: ignore[arg-type]
         return _choose(patches, _Candidates(*(xp.concatenate(x) for x in zip(early, late, strict=True))))
 
-    start = rarely(~(agreed | (start.evidence > _DECISIVE)), search_widely, start)
+    start = rarely(~(agreed | (start.evidence > _DECISIVE * patches.luck)), search_widely, start)
     return start._replace(matrix=scene.oriented(_without_drift(start.matrix, patches, locks)))
 
 

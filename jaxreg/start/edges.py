@@ -114,6 +114,7 @@ def search_edges(scene: Scene, linears: Float[Array, "pose d d"], side: int) -> 
     sizes = xp.sum(linears**2, (1, 2), keepdims=True) / ndim
     groups = (cell * linears.swapaxes(1, 2) / sizes).reshape(-1, GROUP, ndim, ndim)
     scores: Any
+    shifts: Any
     if xp is np:
         found = in_streams(lambda x: _best_shifts(source, spectra, x), lambda _, x: tuple(map(np.asarray, x)), groups)
         scores, shifts = map(np.concatenate, zip(*found, strict=True))

@@ -37,6 +37,7 @@ class Patches(NamedTuple):
         steps: the distance between a patch's samples.
         target: one flattened view after another.
         noise: the variance below which a patch is flat.
+        luck: how many times the usual evidence chance gives. It is over 1 if so few voxels make the patches overlap.
     """
 
     origin: Array
@@ -47,6 +48,7 @@ class Patches(NamedTuple):
     target: Array
     to_target: Array
     noise: Float[Array, " scale"]
+    luck: Array
 
     @property
     def from_origin(self) -> Array:
@@ -82,7 +84,8 @@ def patches_of(scene: Scene) -> Patches:
     centres = geometry.map_points(source.detail.affine, source.detail.draw(_COUNT[ndim])).T
     origin = centres.mean(1)
     finest = 0.8 * xp.maximum(source.resolution, target.resolution)
-    coarsest = xp.maximum(_COARSEST[ndim] * (2 * source.detail.volume) ** (1 / ndim), 1.5 * finest)
+    wanted = _COARSEST[ndim] * (2 * source.detail.volume) ** (1 / ndim)
+    coarsest = xp.maximum(wanted, 1.5 * finest)
     finest = xp.maximum(finest, coarsest / 2 ** (SCALES - 1))
     steps = coarsest * (finest / coarsest) ** xp.linspace(0, 1, SCALES, dtype=centres.dtype)
     to_source = geometry.invert(source.view.affine)
@@ -98,7 +101,8 @@ def patches_of(scene: Scene) -> Patches:
     values, noise = map(xp.stack, zip(*found, strict=True))
     centres = centres - origin[:, None]
     radius = xp.sqrt(xp.sum(centres**2) / _COUNT[ndim])
-    return Patches(origin, radius, centres, steps, values, blurred.ravel(), geometry.invert(target.view.affine), noise)
+    to_target, luck = geometry.invert(target.view.affine), xp.sqrt(finest * 2 ** (SCALES - 1) / wanted)
+    return Patches(origin, radius, centres, steps, values, blurred.ravel(), to_target, noise, luck)
 
 
 class Match(NamedTuple):

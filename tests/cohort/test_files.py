@@ -185,5 +185,7 @@ def test_version_1_reports_keep_opening_and_newer_ones_are_refused(tmp_path):
 
 def test_a_report_from_before_doubts_is_not_taken_for_free_of_them(tmp_path):
     report = results.read_report(Path(__file__).parent / "data" / "subject-v1")
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old" / "thumbnail.png").write_bytes(b"a picture")
     rows = summarize([report | {"subject": "old", "folder": "old"}], tmp_path)
     assert (rows[0]["status"], rows[0]["doubts"]) == ("ok", "unchecked")

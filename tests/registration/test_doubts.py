@@ -39,6 +39,13 @@ def test_unrelated_images_match_by_chance(ndim, model):
     assert {"chance", "rival"} & {*doubts_of(support.image(ndim), unrelated(ndim, 1), model)}
 
 
+@pytest.mark.parametrize("shape", [(16, 16), (32, 30), (12, 13, 12)])
+def test_a_few_voxels_that_match_by_luck_are_no_evidence(shape):
+    fixed, moving = (support.image(len(shape), shape=shape, transform=x) for x in (support.linear(len(shape)), None))
+    assert jaxreg.register(fixed, moving, "affine").doubts == ()
+    assert doubts_of(fixed, moving.replace(data=np.random.default_rng(0).random(shape, np.float32)), "affine")
+
+
 def test_a_wrong_initial_transform_is_doubted_without_a_search():
     assert "chance" in doubts_of(*support.pair(2, None), [Stage("translation")], initial=support.linear(2, (0, 0, 2)))
 
