@@ -125,12 +125,14 @@ def _circle(filled: Array, cell: Array, voxel: Array) -> tuple[Array, Array, Arr
     bisected = xp.sum(a**2, 1, keepdims=True) * b - xp.sum(b**2, 1, keepdims=True) * a
     offsets = xp.stack([bisected[:, 1], -bisected[:, 0]], 1) / (2 * (a[:, :1] * b[:, 1:] - a[:, 1:] * b[:, :1]))
     centres, radii = first + offsets, xp.linalg.norm(offsets, axis=1)
-    near = abs(xp.linalg.norm(points[None] - centres[:, None], axis=2) - radii[:, None]) < xp.maximum(
-        1.2 * cell.mean(), 0.8 * voxel
-    )
+    gaps = abs(xp.linalg.norm(points[None] - centres[:, None], axis=2) - radii[:, None])
     sized = (radii > 0.15 * side * cell.min()) & (radii < 0.75 * side * cell.max())
-    shares = trees.divide(xp.sum(near & free[None] & sized[:, None], 1, cell.dtype), count)
-    shares = xp.where((radii > 0.3 * side * cell.min()) | (shares > _PERFECT), shares, 0)
+    # The border of a perfect circle is still a staircase of voxels.
+    close, stepped = (
+        trees.divide(xp.sum((gaps < limit) & free[None] & sized[:, None], 1, cell.dtype), count)
+        for limit in (1.2 * cell.mean(), xp.maximum(1.2 * cell.mean(), 0.8 * voxel))
+    )
+    shares = xp.where(stepped > _PERFECT, stepped, xp.where(radii > 0.3 * side * cell.min(), close, 0))
     return centres[xp.argmax(shares)], radii[xp.argmax(shares)], shares.max()
 
 

@@ -36,6 +36,16 @@ def test_default_call_meets_its_landmarks(name, limit):
     assert jaxreg.certify(result.transform).ok
 
 
+@pytest.mark.parametrize("axis", [(1, 0, 0), (0, 0, 1), (2 / 3, -1 / 3, 2 / 3)])
+def test_a_turn_of_50_degrees_costs_no_precision_between_contrasts(axis):
+    case = common.cases()["contrast-rigid"]
+    fixed, moving = (jaxreg.load_image(case[side]) for side in ("fixed", "moving"))
+    points, targets = common.landmarks(case, fixed, moving)
+    turn = jaxreg.transforms.Affine.rigid(np.radians(50) * np.array(axis), [0, 0, 0], targets.mean(0))
+    result = jaxreg.register(fixed, moving.replace(affine=turn.matrix @ moving.affine), "rigid")
+    assert np.linalg.norm(result.transform(points) - turn(targets), axis=1).mean() < 0.07 and not result.doubts
+
+
 @pytest.mark.parametrize("names", [("head1_t1", "head1_pet"), ("head2_t2", "head2_ct")])
 def test_heads_of_two_modalities_align_and_agree_both_ways(data, names):
     first, second = (jaxreg.load_image(data / "pairs" / f"{name}.nii.gz") for name in names)

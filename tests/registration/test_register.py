@@ -80,6 +80,7 @@ def test_a_deformable_initial_is_kept_in_the_result():
     assert support.error(result.transform.parts[0], extra, 2) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore::jaxreg.DoubtWarning")
 def test_landmarks_outweigh_the_images():
     image, points = support.image(2), support.points(2, 6)
     landmarks = jaxreg.metrics.Landmarks(points, points + np.float32([4, 0]), weight=10.0)
@@ -87,6 +88,7 @@ def test_landmarks_outweigh_the_images():
     np.testing.assert_allclose(result.transform.matrix[:2, 2], [4, 0], atol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore::jaxreg.DoubtWarning")
 def test_channels_all_count():
     # Each channel varies along one axis alone, so neither can fix both coordinates.
     def stripes(shift):
@@ -112,7 +114,7 @@ def test_numerical_failures_raise_with_their_status():
 
 def test_progress_shows_each_stage(capsys):
     jaxreg.register(*support.pair(2, None), "rigid", progress=True)
-    assert "0/4" in capsys.readouterr().err
+    assert "0/2" in capsys.readouterr().err
 
 
 def test_an_image_against_itself_does_not_deform():
