@@ -56,6 +56,9 @@ _BLUR = 0.2
 _STOCHASTIC_ITERATIONS = 500
 _SLAB = 8
 """A moving image that is fewer voxels of a level thick is a slab."""
+_THIN, _FINER = 0.7, 48
+"""A last linear level is added if its voxels are this share of the thickest slices, and number at most so many times
+the preset's samples. It starts near its end, and takes few steps."""
 
 
 class Recipe:
@@ -66,6 +69,7 @@ class Recipe:
         self.voxels = math.prod(Layout.of(fixed, coarse=False).shape)
         self.side = self.voxels ** (1 / self.ndim)
         self.anisotropy = float(max(fixed.spacing)) / self.unit
+        self.thickest = float(max(*fixed.spacing, *moving.spacing)) / self.unit
         self.thickness = float(min(moving.spacing * np.array(moving.shape))) / self.unit
         self.dense = self.voxels <= preset.dense_voxels
         self.small = self.dense and self.voxels <= _SMALL
@@ -101,7 +105,8 @@ class Recipe:
             tentative = metric is None and optimizer is None and not slab
             last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
             last = last.replace(fallback=FALLBACKS[self.ndim] if tentative else None)
-            last = last.replace(levels=self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab))
+            levels = self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab)
+            last = last.replace(levels=levels + (self._finer(levels[-1]) if tentative else []))
         return [Search(0.0 if model == "translation" else 180.0, linear), coarse, last]
 
     def _metric(self, stage: Stage, usual: Metric) -> Metric:
@@ -144,6 +149,13 @@ class Recipe:
         if isinstance(stage.optimizer, StochasticOptimizer):
             finest = 1
         return [Level(shrink, self._iterations(stage, 40)) for shrink in self._pyramid(finest)]
+
+    def _finer(self, level: Level) -> list[Level]:
+        """Return one more level for volumes whose every axis this one blurs. Between contrasts, wide windows err."""
+        assert isinstance(level.shrink, int)
+        shrink = level.shrink // 2
+        gains = self.ndim == 3 and shrink >= _THIN * self.thickest and not self.preset.skipped
+        return [Level(shrink, 10)] if gains and self.voxels <= _FINER * self.preset.linear_samples * shrink**3 else []
 
     def _control_spacing(self, stage: Stage) -> float:
         """Return the distance between control points, in voxels of the level."""

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from nibabel.affines import apply_affine
+from scipy import ndimage
 
 import jaxreg
 from bench import common, fair
@@ -37,13 +39,14 @@ def test_default_call_meets_its_landmarks(name, limit):
 
 
 @pytest.mark.parametrize("axis", [(1, 0, 0), (0, 0, 1), (2 / 3, -1 / 3, 2 / 3)])
-def test_a_turn_of_50_degrees_costs_no_precision_between_contrasts(axis):
-    case = common.cases()["contrast-rigid"]
-    fixed, moving = (jaxreg.load_image(case[side]) for side in ("fixed", "moving"))
-    points, targets = common.landmarks(case, fixed, moving)
-    turn = jaxreg.transforms.Affine.rigid(np.radians(50) * np.array(axis), [0, 0, 0], targets.mean(0))
-    result = jaxreg.register(fixed, moving.replace(affine=turn.matrix @ moving.affine), "rigid")
-    assert np.linalg.norm(result.transform(points) - turn(targets), axis=1).mean() < 0.07 and not result.doubts
+def test_a_turn_of_50_degrees_costs_no_precision_between_contrasts(data, axis):
+    t1, pd = (jaxreg.load_image(data / "cases" / "atlas" / f"{name}.nii.gz") for name in ("t1", "pd"))
+    points = apply_affine(t1.affine, np.argwhere(t1.data > 0.2 * t1.data.max())[::997])
+    truth = jaxreg.transforms.Affine.rigid(np.radians(50) * np.array(axis), [5, -3, 4], points.mean(0))
+    matrix = np.linalg.inv(np.asarray(truth.matrix @ pd.affine, float)) @ np.asarray(pd.affine)
+    turned = pd.replace(data=ndimage.affine_transform(np.asarray(pd.data, np.float32), matrix, order=1))
+    result = jaxreg.register(t1, turned, "rigid")
+    assert np.linalg.norm(result.transform(points) - truth(points), axis=1).mean() < 0.07 and not result.doubts
 
 
 @pytest.mark.parametrize("names", [("head1_t1", "head1_pet"), ("head2_t2", "head2_ct")])
