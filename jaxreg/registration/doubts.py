@@ -13,7 +13,7 @@ from jaxreg.image import geometry
 from jaxreg.start.evidence import CHANCE
 from jaxreg.start.witness import Testimony
 
-_RIVAL = 0.8
+_RIVAL = 0.7
 """The share of the chosen alignment's evidence that a different one must have."""
 _VOLUME_RATIO, _AXIS_RATIO = 2.2, 1.6
 """How far the sizes, and the proportions, of two healthy people can differ."""

@@ -19,8 +19,8 @@ from jaxreg.transforms import Affine
 
 _WORSE = 0.03
 """A tentative stage is undone if it raises the cost of the one before by this share."""
-_WEAKER = 0.1
-"""Or if it loses this share of the evidence."""
+_WEAKER, _JITTER = 0.1, 0.03
+"""Or if it loses this share of the evidence, and more than faint evidence varies by luck."""
 _WEAKER_BEFORE_FIELD = 0.36
 """The same, in a volume that is to be deformed. The organs of two bodies differ too much for an affine to match their
 detail, and a deformation does best from a compromise over all of them. But not from one that has less evidence than
@@ -57,7 +57,7 @@ def _costs_more(costs: list[Array], mask: Array | None, extent: Array) -> Array:
 
 def loses_evidence(before: Testimony, after: Testimony, *, before_field: bool) -> Array:
     """Return whether the detail matched beyond chance and now matches clearly worse, or the images drifted apart."""
-    weaker = after.evidence < (1 - _WEAKER) * before.evidence
+    weaker = (after.evidence < (1 - _WEAKER) * before.evidence) & (after.evidence < before.evidence - _JITTER)
     if before_field:
         weaker &= (after.evidence < (1 - _WEAKER_BEFORE_FIELD) * before.evidence) | (after.evidence < _NOTHING)
     old, new = (abs(geometry.determinant(x.matrix[:-1, :-1])) ** (2 / (len(x.matrix) - 1)) for x in (before, after))
