@@ -10,11 +10,11 @@ from jax import Array
 from jaxreg.core.arrays import namespace
 from jaxreg.core.kernels import portable
 from jaxreg.image import geometry
-from jaxreg.start.evidence import CHANCE
+from jaxreg.start.evidence import CHANCE, CLEAR
 from jaxreg.start.witness import Testimony
 
-_RIVAL = 0.7
-"""The share of the chosen alignment's evidence that a different one must have."""
+_RIVAL, _FAINT_RIVAL = 0.8, 0.7
+"""The share of the chosen alignment's evidence that a different one must have, if that is clear and if it is not."""
 _VOLUME_RATIO, _AXIS_RATIO = 2.2, 1.6
 """How far the sizes, and the proportions, of two healthy people can differ."""
 _OVERLAP = 1 / 3
@@ -103,7 +103,7 @@ def find_doubts(heard: Testimony, luck: Array, rivalry: Array | float, pressed: 
     """
     xp = namespace(heard, rivalry, pressed, ok)
     found = {
-        Doubt.RIVAL: rivalry > _RIVAL,
+        Doubt.RIVAL: (rivalry > _RIVAL) | ((rivalry > _FAINT_RIVAL) & (heard.evidence < CLEAR[len(heard.matrix) - 1])),
         Doubt.CHANCE: heard.evidence < CHANCE * luck,
         Doubt.DISTORTED: _is_distorted(xp.nan_to_num(heard.matrix[:-1, :-1])),
         Doubt.LITTLE_OVERLAP: heard.overlap < _OVERLAP,
