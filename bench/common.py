@@ -59,13 +59,17 @@ def best_affine_error(points: np.ndarray, targets: np.ndarray) -> float:
     return float(np.linalg.norm(design @ np.linalg.lstsq(design, targets)[0] - targets, axis=1).mean())
 
 
+def unit(moving: jaxreg.Image) -> float:
+    """Return the length in which errors are given: a picture's pixel, or a millimetre."""
+    return float(moving.spacing.mean()) if moving.ndim == 2 else 1.0
+
+
 def accuracy(case: dict[str, str], transform: Transform) -> float:
     """Return the mean landmark error in millimetres or pixels, or the mean Dice of the fixed image's labels."""
     if "landmarks" in case:
         moving = jaxreg.load_image(case["moving"])
         points, targets = landmarks(case, jaxreg.load_image(case["fixed"]), moving)
-        pixel = moving.spacing.mean() if moving.ndim == 2 else 1
-        return float(evaluation.landmark_error(transform, points, targets).mean() / pixel)
+        return float(evaluation.landmark_error(transform, points, targets).mean() / unit(moving))
     wanted = jaxreg.load_image(case["fixed_labels"])
     scores = evaluation.dice(wanted, jaxreg.warp_labels(case["moving_labels"], transform, wanted))
     return float(np.mean([scores[int(label)] for label in np.unique(wanted.data) if label]))

@@ -61,7 +61,8 @@ def _family_row(name: str, case: dict[str, str]) -> list[str]:
     if "landmarks" in case:
         points, targets = common.landmarks(case, images["fixed"], images["moving"])
         linear = getattr(result.transform, "parts", [result.transform])[-1]
-        affine = f"{common.accuracy(case, linear):.2f} ({common.best_affine_error(points, targets):.2f})"
+        best = common.best_affine_error(points, targets) / common.unit(images["moving"])
+        affine = f"{common.accuracy(case, linear):.2f} ({best:.2f})"
     return [name, case["model"], figure, affine, ", ".join(map(str, result.doubts)), f"{seconds:.1f}"]
 
 

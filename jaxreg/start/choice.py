@@ -114,22 +114,25 @@ def _early_candidates(scene: Scene, patches: Patches, max_angle: Array, locks: A
     header = xp.eye(ndim + 1, dtype=dtype)
     seeds = xp.stack([header, glimpsed, header, glimpsed, runner_up, runner_up])
     firsts = xp.array([COARSE, COARSE, FINE, FINE, COARSE, FINE], xp.int32)
-    pairs = np.arange(len(seeds), dtype=np.int32) // 2
+    # A glimpse of the header's own map adds nothing, so the header's two then go first and alone.
+    same = patches.distances(header[None], glimpsed)[0] < _SAME
+    order = xp.where(same, np.array([0, 2, 1, 3, 4, 5], np.int32), np.arange(6, dtype=np.int32))
 
     def next_pair(state: tuple[Array, _Candidates]) -> tuple[Array, _Candidates]:
         number, found = state
 
         def with_pair() -> _Candidates:
-            members = 2 * number + np.arange(2, dtype=np.int32)
+            members = order[2 * number + np.arange(2, dtype=np.int32)]
             new = _refined(patches, seeds[members], firsts[members], locks)
-            matrices, heard = (xp.concatenate([x] * 3) for x in new)
-            here = pairs == number
+            here = np.arange(len(seeds), dtype=np.int32)[:, None] == members[None]
+            source, done = xp.argmax(here, 1), here.any(1)
             return _Candidates(
-                xp.where(here[:, None, None], matrices, found.matrices), xp.where(here, heard, found.evidence)
+                xp.where(done[:, None, None], new.matrices[source], found.matrices),
+                xp.where(done, new.evidence[source], found.evidence),
             )
 
         decided = found.evidence.max() > _DECISIVE * patches.luck
-        needed = xp.where(number < 2, ~decided, scores[1] > xp.where(decided, _ALIKE, _CLOSE) * scores[0])
+        needed = xp.array([True, ~decided & ~same, scores[1] > xp.where(decided, _ALIKE, _CLOSE) * scores[0]])[number]
         return number + 1, either(needed, with_pair, lambda: found)
 
     first: Any = xp.int32(0), _Candidates(seeds, xp.full(len(seeds), -1, dtype))

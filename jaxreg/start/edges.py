@@ -18,6 +18,7 @@ from jaxreg.core import trees
 from jaxreg.core.arrays import namespace, to_device
 from jaxreg.core.fusion import together
 from jaxreg.core.kernels import kernel, portable
+from jaxreg.core.loops import for_each
 from jaxreg.core.workers import in_streams
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
@@ -110,7 +111,7 @@ def search_edges(scene: Scene, linears: Float[Array, "pose d d"], side: int) -> 
         edge, spectra = _prepare(seen, cell, side)
         return seen._replace(edge=edge), spectra
 
-    source, spectra = see(scene.source, origin)[0], see(scene.target, middle)[1]
+    (source, _), (_, spectra) = for_each(lambda x: see(*x), [(scene.source, origin), (scene.target, middle)])
     sizes = xp.sum(linears**2, (1, 2), keepdims=True) / ndim
     groups = (cell * linears.swapaxes(1, 2) / sizes).reshape(-1, GROUP, ndim, ndim)
     scores: Any
