@@ -147,7 +147,9 @@ def _find_start(scene: Scene, patches: Patches, max_angle: Array, model: str) ->
 
     early = _early_candidates(scene, patches, max_angle, locks)
     start = _choose(patches, early)
-    witnesses = patches.distances(early.matrices[:4], start.matrix).reshape(2, 2).min(0) < _SAME
+    # The header and the glimpse must each lead here. A glimpse that was not refined need only lie near.
+    near = patches.distances(early.matrices, start.matrix) < xp.where(early.evidence < 0, _DISTINCT, _SAME)
+    witnesses = near[:4].reshape(2, 2).any(0)
     agreed = witnesses.all() & (start.evidence > CLEAR[ndim]) & (_turns(start.matrix[None])[0] < _SMALL_TURN)
 
     def search_widely(_: Start) -> Start:
