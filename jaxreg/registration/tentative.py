@@ -40,12 +40,11 @@ class Judge(NamedTuple):
     undone: Array
 
     def objects(self, before: Affine, after: Affine, fixed: Volume) -> Array:
-        def costs(transform: Affine) -> Array:
-            return run_level(
-                self.inputs.replace(previous=transform), self.identity, np.int32(0), self.shapes
-            ).trace.costs
-
-        return ~self.undone & _costs_more([costs(before), costs(after)], fixed.weights, fixed.extent)
+        costs = [
+            run_level(self.inputs.replace(previous=transform), self.identity, np.int32(0), self.shapes).trace.costs
+            for transform in (before, after)
+        ]
+        return ~self.undone & _costs_more(costs, fixed.weights, fixed.extent)
 
 
 @portable()
