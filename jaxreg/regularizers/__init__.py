@@ -4,5 +4,6 @@ from jaxreg.regularizers.base import Quadratic, Regularizer
 from jaxreg.regularizers.bending import Bending
 from jaxreg.regularizers.elastic import Elastic
 from jaxreg.regularizers.membrane import Membrane
+from jaxreg.regularizers.total_variation import TotalVariation
 
-__all__ = ["Bending", "Elastic", "Membrane", "Quadratic", "Regularizer"]
+__all__ = ["Bending", "Elastic", "Membrane", "Quadratic", "Regularizer", "TotalVariation"]

@@ -2,8 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from jaxreg.regularizers import Bending, Elastic, Membrane
+import jaxreg
+from jaxreg import Level, Stage
+from jaxreg.regularizers import Bending, Elastic, Membrane, TotalVariation
+from jaxreg.regularizers.forces import energy_and_force
 from tests import support
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -53,3 +57,31 @@ def test_energy_is_differentiable_in_its_weight():
     assert jax.grad(lambda w: (Membrane(w) + Bending()).energy(field, spacing))(3.0) == pytest.approx(
         Membrane().energy(field, spacing)
     )
+
+
+@pytest.mark.parametrize("shape", [(9, 12), (7, 6, 8)])
+def test_total_variation_and_its_force(shape):
+    rng, spacing = np.random.default_rng(0), SPACING[: len(shape)]
+    field, direction = rng.normal(size=(2, len(shape), *shape))
+    slopes = [np.diff(field, axis=n, append=field.take([-1], n)) / h for n, h in enumerate(spacing, 1)]
+    expected = 2 * np.mean(np.sqrt(np.sum(np.square(slopes), (0, 1)) + 0.01) - 0.1)
+    assert TotalVariation(2.0, 0.1).energy(field, spacing) == pytest.approx(expected)
+    total = TotalVariation(2.0, 0.1) + Bending(0.5) + Membrane(0.3)
+    value, force = energy_and_force(total, field, spacing)
+    energy = jax.jit(lambda u: total.energy(u, spacing))
+    assert value == pytest.approx(energy(field))
+    assert support.taylor_order(energy, force, field, direction) == pytest.approx(2, abs=0.02)
+
+
+def test_total_variation_lets_a_boundary_slide():
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 80)), 1.5).astype(np.float32)
+    fixed, moving = np.r_[texture[:32, 6:70], texture[32:, 10:74]], texture[:, 8:72]
+    near = np.stack(np.meshgrid([27.0, 28, 35, 36], np.arange(12.0, 52)), -1)
+    truth = near + np.where(near[..., :1] < 32, [0, -2], [0, 2])
+
+    def miss(regularizer):
+        levels = [Level(2, 40, control_spacing=2), Level(1, 80, control_spacing=1)]
+        result = jaxreg.register(fixed, moving, [Stage("bspline", "ncc", levels=levels, regularizer=regularizer)])
+        return np.linalg.norm(result.transform(near) - truth, axis=-1).mean()
+
+    assert miss(TotalVariation(0.5)) < 0.5 * miss(Membrane(5.0))

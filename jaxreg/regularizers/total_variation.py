@@ -1,0 +1,61 @@
+"""Total variation."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxreg.core.arrays import namespace
+from jaxreg.core.struct import require_positive
+from jaxreg.image.separable import apply_along
+from jaxreg.regularizers.base import Displacements, Regularizer
+
+
+def _forward_differences(size: int, step: Any) -> Any:
+    """Return the square matrix of the differences at a spacing. Its last row is zero, as the border is free."""
+    matrix = np.eye(size, k=1, dtype=step.dtype) - np.eye(size, dtype=step.dtype)
+    matrix[-1] = 0
+    return matrix / step
+
+
+class TotalVariation(Regularizer):
+    """The mean of √(‖∇u‖² + ε²) - ε: isotropic total variation (Vishnevskiy et al. 2017), smoothed for L-BFGS.
+
+    A change of displacement costs the same however abruptly it happens, so organs can slide along a wall. One norm
+    covers every component and direction, so that the wall may lie at any angle to the grid.
+
+    Attributes:
+        weight: its weight against the metric.
+        smoothing: ε. For strains well below it, this is a `Membrane` of weight `weight / smoothing`.
+
+    Example:
+        >>> import numpy as np
+        >>> ramp, step = np.zeros((2, 2, 5, 4))
+        >>> ramp[1], step[1, 2:] = np.arange(5)[:, None], 4
+        >>> [round(float(TotalVariation(1, 1e-6).energy(u, np.ones(2))), 4) for u in (ramp, step)]
+        [0.8, 0.8]
+    """
+
+    weight: float = 1.0
+    smoothing: float = 0.05
+
+    def __post_init__(self) -> None:
+        require_positive(self, "weight", or_zero=True)
+        require_positive(self, "smoothing")
+
+    def _slopes(self, field: Displacements, spacing: Array) -> tuple[list[Any], list[Array], Array]:
+        """Return the matrices of the differences, what they give along each axis, and the smoothed norm."""
+        matrices = [_forward_differences(size, step) for size, step in zip(field.shape[1:], spacing, strict=True)]
+        slopes = [apply_along(matrix, field, axis) for axis, matrix in enumerate(matrices, 1)]
+        squares = sum((slope * slope).sum(0) for slope in slopes)
+        return matrices, slopes, namespace(self, field, spacing).sqrt(squares + self.smoothing**2)
+
+    def energy(self, field: Displacements, spacing: Array) -> Array:
+        return self.weight * (self._slopes(field, spacing)[2] - self.smoothing).mean()
+
+    def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
+        """Return the energy and its gradient, without autodiff."""
+        matrices, slopes, norm = self._slopes(field, spacing)
+        share = (self.weight / norm.size / norm)[None]
+        first, *rest = (apply_along(matrices[n].T, slope * share, n + 1) for n, slope in enumerate(slopes))
+        return self.weight * (norm - self.smoothing).mean(), sum(rest, first)
