@@ -12,15 +12,18 @@ from jaxreg.core.arrays import is_traced
 from jaxreg.core.names import choose
 from jaxreg.core.progress import progress_bar
 from jaxreg.image.image import Image
-from jaxreg.io.images import as_image, as_mask
+from jaxreg.image.volume import Volume
+from jaxreg.io.images import as_beside, as_image, as_mask
 from jaxreg.io.transforms import load_transform
 from jaxreg.metrics import Landmarks
 from jaxreg.registration import checks
+from jaxreg.registration.arrangement import arrange_sides
 from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.plan import Plan, make_plan
 from jaxreg.registration.recipes import PRESETS, Recipe
 from jaxreg.registration.result import LevelHistory, RegistrationError, Result
-from jaxreg.registration.solve import Observer, arrange_pair, key_words, solve_volumes
+from jaxreg.registration.sides import Side, contrast_on, labels_on
+from jaxreg.registration.solve import Observer, key_words, solve_volumes
 from jaxreg.registration.stage import Search, Stage
 from jaxreg.transforms import Affine, Transform, warping
 
@@ -42,6 +45,30 @@ def _called(source: Any, name: str) -> str:
     return f"{name} ({source})" if isinstance(source, str | os.PathLike) else name
 
 
+def _sides(fixed: Image, moving: Image, also: Any, labels: Any) -> tuple[Side[Image], ...]:
+    """Read the other contrasts and the labels, and put each on the grid of its subject's image."""
+    images, roles, others = (fixed, moving), ("fixed", "moving"), []
+    if not isinstance(also, list | tuple | None):
+        raise TypeError(f"also must be a list of pairs, such as [(fixed_t2, moving_t2)], not {type(also).__name__}.")
+    for index, given in enumerate(also or ()):
+        sources = checks.as_pair(given, f"also is a list of pairs, so also[{index}]", "fixed image, moving image")
+        names = [_called(x, f"also[{index}][{n}]") for n, x in enumerate(sources)]
+        pair = list(map(as_beside, sources, images, names))
+        checks.check_shapes(pair[0], pair[1], (names[0], names[1]), multichannel=False)
+        if pair[0].ndim != fixed.ndim:
+            raise ValueError(f"also[{index}] is {pair[0].ndim}D, but the images are {fixed.ndim}D.")
+        others.append(list(map(contrast_on, pair, images)))
+    maps: list[Any] = [None, None]
+    if labels is not None:
+        sources = checks.as_pair(labels, "labels", "fixed labels, moving labels")
+        names = [_called(x, f"The {role} label map") for role, x in zip(roles, sources, strict=True)]
+        maps = list(map(as_beside, sources, images, names))
+        for own, image, name in zip(maps, images, names, strict=True):
+            checks.check_labels(own, image, name)
+        maps = labels_on(maps, images)
+    return tuple(Side(images[n], tuple(pair[n] for pair in others), maps[n]) for n in (0, 1))
+
+
 class Job(NamedTuple):
     """One pair, with all that goes with it."""
 
@@ -51,9 +78,19 @@ class Job(NamedTuple):
     moving_mask: Image | None
     initial: Transform | None
     names: tuple[str, ...]
+    sides: tuple[Side[Image], ...]
 
     @classmethod
-    def of(cls, fixed: Any, moving: Any, fixed_mask: Any = None, moving_mask: Any = None, initial: Any = None) -> "Job":
+    def of(
+        cls,
+        fixed: Any,
+        moving: Any,
+        fixed_mask: Any = None,
+        moving_mask: Any = None,
+        initial: Any = None,
+        also: Any = None,
+        labels: Any = None,
+    ) -> "Job":
         sources = {"fixed": fixed, "moving": moving, "fixed_mask": fixed_mask, "moving_mask": moving_mask}
         names = tuple(_called(source, name) for name, source in sources.items())
         fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
@@ -61,11 +98,12 @@ class Job(NamedTuple):
         masks = as_mask(fixed_mask, fixed, "fixed_mask"), as_mask(moving_mask, moving, "moving_mask")
         initial = None if initial is None else as_transform(initial, "initial", fixed, moving)
         checks.check_extras(fixed, *masks, initial)
-        return cls(fixed, moving, *masks, initial, names)
+        return cls(fixed, moving, *masks, initial, names, _sides(fixed, moving, also, labels))
 
     def check_contents(self) -> None:
         checks.check_contents(self.fixed, self.fixed_mask, self.names[0], self.names[2])
         checks.check_contents(self.moving, self.moving_mask, self.names[1], self.names[3])
+        checks.check_further(self.sides)
 
     def plan(
         self,
@@ -108,9 +146,11 @@ class Job(NamedTuple):
         as_given = any(isinstance(stage, Stage) and not stage.normalize for stage in stages)
         return make_plan(fixed, moving, stages, bool(detect_padding) and not as_given)
 
+    def arrange(self, plan: Plan) -> list[Side[Volume]]:
+        return arrange_sides(self.sides, (self.fixed_mask, self.moving_mask), (plan.fixed, plan.moving))
+
     def solve(self, plan: Plan, key: Array | None, observe: Observer | None = None) -> Result:
-        volumes = arrange_pair(plan, self.fixed, self.moving, self.fixed_mask, self.moving_mask)
-        return solve_volumes(plan, *volumes, key_words(key), self.initial, observe)
+        return solve_volumes(plan, self.arrange(plan), key_words(key), self.initial, observe)
 
     def register(self, plan: Plan, key: Array | None, progress: bool) -> Result:
         """Like `solve`, but raise for an empty input and for a numerical failure."""
@@ -153,6 +193,8 @@ def solve(
     fixed_mask: Any = None,
     moving_mask: Any = None,
     initial: Any = None,
+    also: Sequence[tuple[Any, Any]] | None = None,
+    labels: tuple[Any, Any] | None = None,
 ) -> Result:
     """Run a plan: a pure function that works under `jit`, `vmap` and `grad`.
 
@@ -162,7 +204,7 @@ def solve(
     """
     if not isinstance(plan, Plan):
         raise TypeError(f"solve takes the Plan from jaxreg.plan first, not {type(plan).__name__}.")
-    job = Job.of(fixed, moving, fixed_mask, moving_mask, initial)
+    job = Job.of(fixed, moving, fixed_mask, moving_mask, initial, also, labels)
     if job.fixed.ndim != len(plan.fixed.shape):
         raise ValueError(f"The plan is for {len(plan.fixed.shape)}D images, but these are {job.fixed.ndim}D.")
     return job.solve(plan, key)
@@ -195,6 +237,8 @@ def register(
     preset: str = "default",
     stiffness: Any = 1.0,
     landmarks: Any = None,
+    also: Sequence[tuple[Any, Any]] | None = None,
+    labels: tuple[Any, Any] | None = None,
     detect_padding: bool = True,
     progress: bool = False,
 ) -> Result:
@@ -214,6 +258,10 @@ def register(
         preset: "fast", "default" or "accurate".
         stiffness: multiplies the default regulariser. Larger values give smoother deformations.
         landmarks: `Landmarks`, or (fixed points, moving points), as a further term of every stage's cost.
+        also: more (fixed, moving) pairs of the same two subjects, such as other contrasts. Each image may lie on any
+            grid in its subject's space. The cost is the mean of the metric over all pairs.
+        labels: (fixed labels, moving labels), whose overlap is a further term of every stage's cost. Zero is the
+            background, as is a label that only one map has.
         detect_padding: count as missing CT padding, a frame, zero-filled parts of a field of view, and a wide region
             where only one image has tissue.
         progress: show a progress bar.
@@ -225,7 +273,7 @@ def register(
     Warns:
         DoubtWarning: the result has `doubts`.
     """
-    job = Job.of(fixed, moving, fixed_mask, moving_mask, initial)
+    job = Job.of(fixed, moving, fixed_mask, moving_mask, initial, also, labels)
     planned = job.plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding)
     result = job.register(planned, key, progress)
     if not is_traced(result.doubt_code):

@@ -15,11 +15,14 @@ from jaxreg.core import workers
 from jaxreg.core.arrays import is_traced, to_device
 from jaxreg.core.names import choose
 from jaxreg.core.progress import progress_bar
+from jaxreg.image.volume import Volume
 from jaxreg.io.images import as_image
+from jaxreg.registration.arrangement import padded_sides
+from jaxreg.registration.checks import as_pair
 from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.plan import Plan
 from jaxreg.registration.result import Result
-from jaxreg.registration.solve import arrange_pair, key_words, solve_volumes
+from jaxreg.registration.solve import key_words, solve_volumes
 
 MEMORY = 4 << 30
 _BYTES_A_VOXEL = {False: 150, True: 500}
@@ -37,7 +40,9 @@ def bucket(job: Job, plan: Plan) -> Hashable:
     masks = (job.fixed_mask is None, job.moving_mask is None)
     doubles = np.float64 in (job.fixed.data.dtype, job.moving.data.dtype) and jax.config.jax_enable_x64  # type: ignore[attr-defined]
     shapes = (plan.fixed.shape, plan.moving.shape, plan.levels, math.prod(job.fixed.data.shape[job.fixed.ndim :]))
-    return jax.tree.structure(settings), tuple(map(np.shape, jax.tree.leaves(settings))), masks, doubles, shapes
+    further = [other.data.shape[other.ndim :] for other in job.sides[0].others], job.sides[0].labels is None
+    sizes = tuple(map(np.shape, jax.tree.leaves(settings)))
+    return jax.tree.structure(settings), sizes, masks, doubles, shapes, tuple(further[0]), further[1]
 
 
 def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int) -> Generator[Result, None, None]:
@@ -46,6 +51,16 @@ def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int
 
     threads = min(workers.cores(), *(pairs_that_fit(plan, memory) for _, plan in jobs))
     return workers.in_order(run, jobs, threads)
+
+
+def _alike(members: list[Any]) -> list[Any]:
+    """Let a volume have holes in every member if it has in one, so that they can be stacked."""
+
+    def is_volume(node: Any) -> bool:
+        return isinstance(node, Volume)
+
+    holes = jax.tree.map(lambda *volumes: any(x.has_holes for x in volumes), *members, is_leaf=is_volume)
+    return [jax.tree.map(lambda x, flag: x.replace(has_holes=flag), one, holes, is_leaf=is_volume) for one in members]
 
 
 def _stacked(
@@ -57,21 +72,15 @@ def _stacked(
     mesh = jax.sharding.Mesh(np.array(devices), ("pair",))
     sharding = devices[0] if len(devices) == 1 else jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("pair"))
 
-    def run(stages: Any, fixed: Any, moving: Any, initial: Any) -> Result:
-        return solve_volumes(plan.replace(stages=stages), fixed, moving, words, initial)
+    def run(own: Plan, sides: Any, initial: Any) -> Result:
+        return solve_volumes(own, sides, words, initial)
 
     for start in range(0, len(jobs), size):
         chunk = jobs[start : start + size]
-        inputs = [(own.stages, *arrange_pair(own, *job[:4]), job.initial) for job, own in chunk]
-        holes = [any(one[side].has_holes for one in inputs) for side in (1, 2)]  # type: ignore[union-attr]
+        subjects = _alike([padded_sides(job.arrange(own), plan) for job, own in chunk])
         inputs = [
-            (
-                s,
-                f.replace(has_holes=holes[0]).padded(plan.fixed.shape),
-                m.replace(has_holes=holes[1]).padded(plan.moving.shape),
-                i,
-            )
-            for s, f, m, i in inputs
+            (plan.replace(stages=own.stages), sides, job.initial)
+            for (job, own), sides in zip(chunk, subjects, strict=True)
         ]
         # The last chunk is filled with repeats, so that every chunk has one shape.
         stack = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs, *inputs[-1:] * (size - len(chunk)))
@@ -90,6 +99,11 @@ def _each(value: Any, count: int, name: str) -> list[Any]:
     return list(value)
 
 
+def _each_pair(value: Any, count: int, name: str) -> list[tuple[Any, Any]]:
+    fixed, moving = as_pair(value, name, "fixed ones, moving ones")
+    return list(zip(_each(fixed, count, f"{name}[0]"), _each(moving, count, f"{name}[1]"), strict=True))
+
+
 def register_batch(
     fixed: Any,
     moving: Sequence[Any],
@@ -103,6 +117,8 @@ def register_batch(
     key: Array | None = None,
     preset: str = "default",
     stiffness: float = 1.0,
+    also: Sequence[tuple[Any, Any]] | None = None,
+    labels: tuple[Any, Any] | None = None,
     detect_padding: bool = True,
     strategy: str = "auto",
     memory: int = MEMORY,
@@ -111,9 +127,9 @@ def register_batch(
 ) -> list[Result]:
     """Register many pairs of any shapes. Each result is the one that `register` gives for that pair alone.
 
-    `fixed`, the masks and `initial` are each one value for all, or a list as long as `moving`. A pair that fails, as a
-    constant image does, has that in its status and does not affect the others. One `DoubtWarning` names the pairs that
-    have doubts.
+    `fixed`, the masks and `initial` are each one value for all, or a list as long as `moving`. So is each half of
+    `labels`, and of a pair in `also`. A pair that fails, as a constant image does, has that in its status and does not
+    affect the others. One `DoubtWarning` names the pairs that have doubts.
 
     Args:
         strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes. "auto" takes threads on
@@ -136,10 +152,14 @@ def register_batch(
         "moving_mask": moving_mask,
         "initial": initial,
     }
+    columns = [_each(value, len(moving), name) for name, value in shared.items()]
+    if not isinstance(also, list | tuple | None):
+        raise TypeError(f"also must be a list of pairs, not {type(also).__name__}.")
+    contrasts = [_each_pair(pair, len(moving), f"also[{n}]") for n, pair in enumerate(also or ())]
+    columns.append([[pairs[n] for pairs in contrasts] for n in range(len(moving))])
+    columns.append([None] * len(moving) if labels is None else _each_pair(labels, len(moving), "labels"))
     buckets: dict[Hashable, dict[int, tuple[Job, Plan]]] = collections.defaultdict(dict)
-    for index, sources in enumerate(
-        zip(*(_each(value, len(moving), name) for name, value in shared.items()), strict=True)
-    ):
+    for index, sources in enumerate(zip(*columns, strict=True)):
         try:
             job = Job.of(*sources)
             plan = job.plan(model, metric, optimizer, preset, stiffness, None, detect_padding)

@@ -54,10 +54,13 @@ def _lookup(data: Array, coordinates: Coordinates, degree: int, last: Array | No
     return lookup(data.reshape(-1), np.array(data.shape, np.uint32), np.uint32(0), coordinates, degree, last)
 
 
-def lookup(flat: Array, shape: Any, start: Any, coordinates: Coordinates, degree: int, last: Array | None) -> list[Any]:
+def lookup(
+    flat: Array, shape: Any, start: Any, coordinates: Coordinates, degree: int, last: Array | None, equal: Any = None
+) -> list[Any]:
     """Return the value and the gradient at each point. What goes unused is removed by the compiler.
 
-    The array lies in `flat` from `start` on. Its shape, like that offset, is unsigned data.
+    The array lies in `flat` from `start` on. Its shape, like that offset, is unsigned data. Given a label for each
+    point in `equal`, it interpolates whether the array has that label.
     """
     xp, tops = namespace(flat, shape, *coordinates), (shape - 1).astype(coordinates[0].dtype)
     cells, fractions, within = [], [], []
@@ -90,13 +93,20 @@ def lookup(flat: Array, shape: Any, start: Any, coordinates: Coordinates, degree
 
     def contract(axis: int, shift: Any) -> list[Array]:
         if axis == len(shape):
-            return [take(flat, base + shift)]
+            found = take(flat, base + shift)
+            return [found if equal is None else (found == equal).astype(flat.dtype)]
         offsets, t = taps[axis], fractions[axis]
         values, *slopes = zip(*(contract(axis + 1, shift + offset) for offset in offsets), strict=True)
         return [blend(values, t, 0), blend(values, t, 1), *(blend(slope, t, 0) for slope in slopes)]
 
     value, *slopes = contract(0, np.uint32(0))
     return [value, *(xp.where(ok, slope, 0) for ok, slope in zip(within, slopes, strict=True))]
+
+
+def agreement(labels: Array, coordinates: Coordinates, wanted: Array, last: Array | None) -> Array:
+    """Interpolate linearly whether a label map has the label that is wanted at each point."""
+    shape, points = np.array(labels.shape, np.uint32), namespace(*coordinates).broadcast_arrays(*coordinates)
+    return lookup(labels.reshape(-1), shape, np.uint32(0), points, 1, last, wanted)[0]
 
 
 def value_and_gradient(

@@ -51,10 +51,10 @@ class PackedImage(Struct, eq=False):
         last = np.asarray(shape - 1 if last is None else last, dtype)
         return cls(pack(channels, dtype), *to_device((shape, last)), len(channels))  # type: ignore[call-arg]
 
-    def with_gradient(self, coordinates: Coordinates) -> list[Sequence[Array]]:
-        """Under a trace, return each channel's linear interpolant and its derivative along each axis."""
+    def with_gradient(self, coordinates: Coordinates, equal: Array | None = None) -> list[Sequence[Array]]:
+        """Under a trace, return each channel's linear interpolant and its derivative along each axis. See `lookup`."""
         starts = [np.uint32(channel) * math.prod(list(self.shape)) for channel in range(self.channels)]
-        return [together(lookup(self.flat, self.shape, start, coordinates, 1, self.last)) for start in starts]
+        return [together(lookup(self.flat, self.shape, start, coordinates, 1, self.last, equal)) for start in starts]
 
     def at(self, coordinates: Coordinates, degree: int = 1) -> Any:
         """Return the channels at any number of concrete points, as a NumPy array."""

@@ -125,6 +125,16 @@ def shrink(volume: Volume, factors: tuple[int, ...], sigma: Array) -> Scaled:
     return Scaled(*average(volume, centres, widths, sigma), volume.extent / widths, factors)
 
 
+@portable("factors")
+def shrink_labels(volume: Volume, factors: tuple[int, ...]) -> Scaled:
+    """Keep the label in the middle of each block of `factors` voxels."""
+    xp, labels = namespace(volume), volume.data
+    for axis, (factor, end) in enumerate(zip(factors, volume.extent, strict=True), 1):
+        middles = np.arange(0, labels.shape[axis], factor, dtype=np.int32) + factor // 2
+        labels = xp.take(labels, xp.minimum(middles, end.astype(np.int32) - 1), axis)
+    return Scaled(labels, None, volume.extent / xp.array(factors, labels.dtype), factors)
+
+
 def unchanged(volume: Volume) -> Scaled:
     return Scaled(volume.data, volume.weights, volume.extent, (1,) * volume.ndim)
 

@@ -81,9 +81,11 @@ def _is_array(source: Any) -> bool:
 
 
 def as_mask(source: Any, image: Image, name: str) -> Image | None:
+    return None if source is None else as_beside(source, image, name)
+
+
+def as_beside(source: Any, image: Image, name: str) -> Image:
     """Like `as_image`, but a bare array lies on the grid of `image`."""
-    if source is None:
-        return None
     if not _is_array(source) or type(source).__module__.startswith("ants"):
         return as_image(source, name)
     if tuple(n for n in source.shape if n > 1) != tuple(n for n in image.shape if n > 1):

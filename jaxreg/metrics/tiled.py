@@ -21,6 +21,7 @@ from jaxreg.metrics.base import Metric
 from jaxreg.metrics.lncc import LNCC, Box, Reference, pool
 from jaxreg.metrics.mi import MI, mutual_information
 from jaxreg.metrics.ncc import NCC
+from jaxreg.metrics.overlap import Overlap
 from jaxreg.metrics.ssd import SSD
 
 Values = Float[Array, "channel lattice sample"]
@@ -62,6 +63,10 @@ class Tiled(Struct, eq=False):
     def total(self, sums: Array) -> Array:
         raise TypeError(f"{type(self).__name__} must define total(sums).")
 
+    def label(self, tile: Tile) -> Array | None:
+        """The label that each sample looks for, if the images are label maps."""
+        return None
+
     @property
     def reach(self) -> int:
         """The width of a tile's margin."""
@@ -83,6 +88,17 @@ class _Differences(Tiled):
 
     def sums(self, tile: Tile, warped: Values) -> Array:
         return tile.means(self.metric.penalty(warped - tile.fixed)[0]).mean()
+
+    def total(self, sums: Array) -> Array:
+        return sums
+
+
+class _Overlap(Tiled):
+    def label(self, tile: Tile) -> Array:
+        return tile.fixed[0]
+
+    def sums(self, tile: Tile, warped: Values) -> Array:
+        return tile.means(Overlap().penalty(1 - warped)[0]).mean()
 
     def total(self, sums: Array) -> Array:
         return sums
@@ -158,11 +174,13 @@ class _LocalCorrelation(Tiled):
 
 def can_tile(metric: Metric) -> bool:
     """Whether `tiled` takes it. A subclass may have changed the cost."""
-    return type(metric) in (SSD, NCC, MI) or (type(metric) is LNCC and (metric.radius or 0) <= _WIDEST_RADIUS)
+    return type(metric) in (SSD, NCC, MI, Overlap) or (type(metric) is LNCC and (metric.radius or 0) <= _WIDEST_RADIUS)
 
 
 def tiled(metric: Metric, fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> Tiled:
     """Return a metric's tiled form, given all the samples at the start of a level."""
+    if isinstance(metric, Overlap):
+        return _Overlap()
     if isinstance(metric, SSD | MI):
         return _Differences(metric) if isinstance(metric, SSD) else _Histograms(metric)
     whole = _Correlation.of(fixed, warped, weights)

@@ -11,8 +11,10 @@ from jaxreg.core import trees
 from jaxreg.core.arrays import held, namespace
 from jaxreg.core.trees import Params
 from jaxreg.image import geometry
+from jaxreg.image.interpolation import agreement
 from jaxreg.image.pyramid import Scaled
 from jaxreg.metrics import Metric
+from jaxreg.metrics.overlap import Overlap
 from jaxreg.objective.models import FieldModel, Frame, LinearModel, Model
 from jaxreg.objective.samplers import Samples, Sites
 from jaxreg.regularizers import Regularizer
@@ -26,8 +28,8 @@ class Batch(NamedTuple):
     from lowering it by changing the overlap.
 
     Attributes:
-        share: the fraction of the fixed image that the weights cover. It scales the metric, so that a mask does not
-            change its balance with the regulariser.
+        share: the fraction of the fixed image that the weights cover, times the weight. It scales the metric, so that
+            a mask does not change its balance with the regulariser.
         overlap: the fraction of the fixed image's weight that lies in the moving image.
     """
 
@@ -47,6 +49,7 @@ class Objective:
         previous: what the earlier stages found. It acts after the model.
         to_moving: from the world to indices of `moving`.
         spacing: the distance between neighbouring samples, in the frame's unit.
+        weight: of the metric.
         index_matrix: from the fixed volume's indices to those of `moving`, if the earlier stages are linear.
     """
 
@@ -59,6 +62,7 @@ class Objective:
     metric: Metric
     regularizer: Regularizer | None
     spacing: Array
+    weight: float = 1.0
     index_matrix: Array | None = None
 
     def __post_init__(self) -> None:
@@ -80,8 +84,16 @@ class Objective:
         world = self.previous(geometry.join(geometry.map_coordinates(self.frame.affine, index)))
         return geometry.map_coordinates(self.to_moving, geometry.split(world))
 
-    def warp(self, params: Params, sites: Sites) -> Array:
-        return self.moving.at(self.positions(params, sites))
+    @property
+    def compares_labels(self) -> bool:
+        return isinstance(self.metric, Overlap)
+
+    def warp(self, params: Params, batch: Batch) -> Array:
+        """Return what the metric compares with the fixed image's samples."""
+        positions = self.positions(params, batch.sites)
+        if self.compares_labels:
+            return agreement(self.moving.values[0], positions, batch.fixed[0], self.moving.last)[None]
+        return self.moving.at(positions)
 
     def weigh(self, samples: Samples, params: Params) -> Batch:
         positions = self.positions(params, samples.sites)
@@ -94,7 +106,7 @@ class Objective:
         """Return the `share` and the `overlap` of a `Batch` with these weights."""
         total, own = weights.sum(), samples.weights.sum()
         overlap = namespace(total).where(own > 0, trees.divide(total, own), 1)
-        return total * samples.volume / self.fixed.extent.prod(), overlap
+        return self.weight * total * samples.volume / self.fixed.extent.prod(), overlap
 
     @property
     def control_share(self) -> Array:
@@ -110,4 +122,4 @@ class Objective:
 
     def cost(self, batch: Batch) -> Callable[[Params], Array]:
         metric = batch.metric.bind(batch.fixed, batch.weights, self.spacing)
-        return lambda params: batch.share * metric(self.warp(params, batch.sites)) + self.energy(params)
+        return lambda params: batch.share * metric(self.warp(params, batch)) + self.energy(params)

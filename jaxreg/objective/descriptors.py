@@ -10,7 +10,7 @@ from jaxreg.core.loops import for_each
 from jaxreg.image import geometry
 from jaxreg.image.pyramid import Scaled
 from jaxreg.metrics import MIND, SSD
-from jaxreg.objective.level import Inputs
+from jaxreg.objective.level import Contrast, Inputs
 from jaxreg.transforms import Transform
 
 
@@ -30,8 +30,13 @@ def with_descriptors(inputs: Inputs, metric: MIND, so_far: Transform) -> Inputs:
     reach = axes.T * (frame.extent * frame.spacing / (4 * inputs.voxel)).mean()
     ends = to_host(held(so_far(xp.stack([frame.centre[None] + reach, frame.centre[None] - reach]))))
     carried = cast(ends[0] - ends[1], axes.dtype).T * (abs(axes).sum() / abs(2 * reach).sum())
-    sides = [(inputs.fixed, geometry.invert(frame.affine), axes), (inputs.moving, inputs.pair.to_moving, carried)]
-    fixed, moving = for_each(lambda side: _described(metric, *side), sides, metric)
-    zero, one = xp.zeros((), axes.dtype), xp.ones((), axes.dtype)
-    pair = inputs.pair._replace(ranges=(zero, one, zero, one))
-    return inputs.replace(terms=inputs.terms.replace(metric=SSD()), fixed=fixed, moving=moving, pair=pair)
+    ranges = (xp.zeros((), axes.dtype), xp.ones((), axes.dtype)) * 2
+
+    def describe(own: Inputs) -> Contrast:
+        sides = [(own.fixed, geometry.invert(frame.affine), axes), (own.moving, own.pair.to_moving, carried)]
+        fixed, moving = for_each(lambda side: _described(metric, *side), sides, metric)
+        return Contrast(fixed, moving, ranges)
+
+    (fixed, moving, _), *others = map(describe, inputs.contrasts)
+    terms, pair = inputs.terms.replace(metric=SSD()), inputs.pair._replace(ranges=ranges)
+    return inputs.replace(terms=terms, fixed=fixed, moving=moving, pair=pair, others=tuple(others))

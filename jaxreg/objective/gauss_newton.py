@@ -48,7 +48,7 @@ def _residuals(objective: Objective, batch: Batch) -> tuple[Callable[[Params], A
     metric = batch.metric
     assert isinstance(metric, LeastSquares)
     weights = batch.weights[None] * trees.divide(batch.share, len(batch.fixed) * batch.weights.sum())
-    return lambda params: metric.residual(batch.fixed, objective.warp(params, batch.sites), objective.spacing), weights
+    return lambda params: metric.residual(batch.fixed, objective.warp(params, batch), objective.spacing), weights
 
 
 def _translations(params: Array) -> list[Array]:

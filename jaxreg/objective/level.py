@@ -19,6 +19,7 @@ from jaxreg.image.interpolation import DEGREES
 from jaxreg.image.pyramid import Scaled, as_interpolant, too_small
 from jaxreg.image.volume import Volume
 from jaxreg.metrics import Landmarks, Metric
+from jaxreg.metrics.overlap import Overlap
 from jaxreg.objective.cost import Objective
 from jaxreg.objective.models import ControlGrid, CustomModel, FieldModel, Frame, LinearModel, Model
 from jaxreg.objective.problems import make_problem
@@ -29,6 +30,9 @@ from jaxreg.regularizers import Regularizer
 from jaxreg.transforms import Affine, Composed, Transform
 from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.composed import parts_of
+
+_LABELS = 6.0
+"""The weight of the labels' overlap. At a boundary their pull then outweighs the images', and inside they have none."""
 
 
 class Shapes(NamedTuple):
@@ -66,8 +70,11 @@ class Pair(NamedTuple):
 
 @portable()
 def describe_pair(fixed: Volume, moving: Volume) -> Pair:
-    ranges = (fixed.offset, fixed.scale, moving.offset, moving.scale)
-    return Pair(Frame.of(fixed.affine, fixed.extent), geometry.invert(moving.affine), ranges)
+    return Pair(Frame.of(fixed.affine, fixed.extent), geometry.invert(moving.affine), ranges_of(fixed, moving))
+
+
+def ranges_of(fixed: Volume, moving: Volume) -> tuple[Any, Any, Any, Any]:
+    return fixed.offset, fixed.scale, moving.offset, moving.scale
 
 
 class Terms(Struct, eq=False):
@@ -91,6 +98,14 @@ class Terms(Struct, eq=False):
     widen_mask: bool = static()
 
 
+class Contrast(NamedTuple):
+    """Another pair of images, on the grids of the first. `Pair` describes `ranges`."""
+
+    fixed: Scaled
+    moving: Scaled
+    ranges: tuple[Any, Any, Any, Any]
+
+
 class Inputs(Struct, eq=False):
     """What a level's cost depends on.
 
@@ -99,6 +114,7 @@ class Inputs(Struct, eq=False):
         smoothing: the level's blur, likewise.
         key: the words of the random key.
         number: tells the level's random draws from those of the others.
+        labels: the fixed and the moving label map, with the shapes of the images' values.
     """
 
     terms: Terms
@@ -110,6 +126,20 @@ class Inputs(Struct, eq=False):
     smoothing: Any
     key: Any
     number: Any
+    others: tuple[Contrast, ...] = ()
+    labels: tuple[Array, Array] | None = None
+
+    @property
+    def contrasts(self) -> list["Inputs"]:
+        """The inputs of each pair of images alone."""
+        alone = self.replace(others=(), labels=None)
+        return [
+            alone,
+            *(
+                alone.replace(fixed=x.fixed, moving=x.moving, pair=self.pair._replace(ranges=x.ranges))
+                for x in self.others
+            ),
+        ]
 
     @property
     def seed(self) -> list[Array]:
@@ -163,7 +193,21 @@ def make_objective(inputs: Inputs, shapes: Shapes) -> Objective:
         terms.metric,
         terms.regularizer,
         frame.spacing * xp.asarray(np.multiply(shapes.fixed, shapes.strides), frame.affine.dtype),
+        1 / (1 + len(inputs.others)),
     )
+
+
+def further_objectives(inputs: Inputs, shapes: Shapes) -> list[Objective]:
+    """Return the other terms of the cost: the contrasts, which share the metric's weight, and the labels."""
+    weighted = [(own, 1 / (1 + len(inputs.others))) for own in inputs.contrasts[1:]]
+    if inputs.labels is not None:
+        plain = inputs.terms.replace(metric=Overlap(), interpolation="linear", image_smoothing=None, normalize=True)
+        fixed, moving = (
+            inputs.fixed.replace(values=inputs.labels[0], degree=0),
+            inputs.moving.replace(values=inputs.labels[1]),
+        )
+        weighted.append((inputs.replace(terms=plain.replace(outside="ignore"), fixed=fixed, moving=moving), _LABELS))
+    return [dataclasses.replace(make_objective(own, shapes), regularizer=None, weight=w) for own, w in weighted]
 
 
 def _misses(objective: Objective, landmarks: Landmarks, params: Params) -> Array:
@@ -175,16 +219,24 @@ def _misses(objective: Objective, landmarks: Landmarks, params: Params) -> Array
     return jnp.sqrt(landmarks.weight / len(points)) * (points - landmarks.moving) / frame.unit
 
 
-def pose(inputs: Inputs, shapes: Shapes, objective: Objective, start: Params) -> tuple[Problem, Array]:
-    """Return the level's problem without its constraint, and the overlap of the images."""
+def _pose_term(inputs: Inputs, shapes: Shapes, objective: Objective, start: Params) -> tuple[Problem, Array]:
     terms, seed = inputs.terms, inputs.seed
     draw = terms.sampler.prepare(objective.fixed, shapes.strides)
     batch = objective.weigh(draw(seed), start)
     sampling = make_sampling(objective, draw, getattr(terms.sampler, "count", None), seed, start)
     problem = dataclasses.replace(make_problem(objective, batch, start, inputs.resolution), sampling=sampling)
-    if terms.landmarks is not None:
-        problem = problem.plus_squares(functools.partial(_misses, objective, terms.landmarks))
     return problem, batch.overlap
+
+
+def pose(inputs: Inputs, shapes: Shapes, objective: Objective, start: Params) -> tuple[Problem, Array]:
+    """Return the level's problem without its constraint, and the overlap of the images."""
+    problem, overlap = _pose_term(inputs, shapes, objective, start)
+    for other in further_objectives(inputs, shapes):
+        other = dataclasses.replace(other, moving=other.moving.replace(curved=objective.moving.curved))
+        problem = problem._plus(_pose_term(inputs, shapes, other, start)[0])
+    if inputs.terms.landmarks is not None:
+        problem = problem.plus_squares(functools.partial(_misses, objective, inputs.terms.landmarks))
+    return problem, overlap
 
 
 @portable("coarse", "fine")
@@ -194,7 +246,7 @@ def refine(params: Array, coarse: ControlGrid, fine: ControlGrid) -> Array:
 
 @portable("name", "grid")
 def assemble(params: Params, previous: Transform, frame: Frame, name: str, grid: ControlGrid | None) -> Transform:
-    """Return the whole transform after a terms."""
+    """Return the whole transform after a stage."""
     own = params if isinstance(params, Transform) else make_model(name, grid, frame).transform(params)
     first, *rest = parts_of(cast(previous, frame.affine.dtype))
     if isinstance(own, Affine) and isinstance(first, Affine):

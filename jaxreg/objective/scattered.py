@@ -12,6 +12,7 @@ from jaxreg.core.kernels import bound, kernel
 from jaxreg.image import geometry
 from jaxreg.image.packed import PackedImage
 from jaxreg.metrics import Metric
+from jaxreg.metrics.overlap import Overlap
 from jaxreg.objective.cost import Objective
 from jaxreg.objective.models import LinearModel
 from jaxreg.objective.samplers import Samples
@@ -23,7 +24,8 @@ def _scattered_cost(
 ) -> tuple[Array, Array]:
     """Return the cost, and its gradient by the matrix that takes the homogeneous points to the moving image."""
     positions = geometry.map_coordinates(matrix, list(points[:-1, None]))
-    warped, *slopes = map(jnp.stack, zip(*moving.with_gradient(positions), strict=True))
+    channels = moving.with_gradient(positions, fixed[0] if isinstance(metric, Overlap) else None)
+    warped, *slopes = map(jnp.stack, zip(*channels, strict=True))
     value, force = jax.value_and_grad(metric.bind(fixed, weights, spacing))(warped)
     return value, jnp.stack([(force * slope).sum((0, 1)) for slope in slopes]) @ points.T
 

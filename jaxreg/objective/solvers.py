@@ -9,10 +9,9 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax import Array
 
-from jaxreg import optim, regularizers
+from jaxreg import optim
 from jaxreg.constraints import Constraint, NoFolding
 from jaxreg.core import workers
 from jaxreg.core.arrays import runs_on_host, to_host
@@ -22,7 +21,7 @@ from jaxreg.metrics import Metric
 from jaxreg.metrics.tiled import can_tile
 from jaxreg.objective.constrained import has_cell_floor, inequalities
 from jaxreg.objective.floor import CellFloor
-from jaxreg.objective.level import Inputs, Shapes, Terms, make_objective, pose
+from jaxreg.objective.level import Inputs, Shapes, Terms, further_objectives, make_objective, pose
 from jaxreg.objective.models import FieldModel
 from jaxreg.objective.problems import with_scaling
 from jaxreg.objective.samplers import GridSampler, RandomSampler
@@ -30,7 +29,7 @@ from jaxreg.objective.scattered import ScatteredCost
 from jaxreg.objective.tiles import TiledCost
 from jaxreg.optim import Problem, Solution
 from jaxreg.optim.lagrangian import Penalty
-from jaxreg.regularizers.base import QuadraticSum
+from jaxreg.regularizers.forces import energy_and_force, is_built_in
 from jaxreg.transforms import Affine, Transform
 
 Solver = Callable[[Penalty | None, Params, Any], tuple[Solution, Array]]
@@ -40,20 +39,6 @@ Term = Callable[[Any], tuple[Any, Any]]
 
 _WORTH_A_THREAD = 80_000
 """With fewer parameters, NumPy's steps are so short that a second thread would mostly wait for Python's lock."""
-
-
-def _is_built_in(regularizer: Any) -> bool:
-    if type(regularizer) is QuadraticSum:
-        return all(map(_is_built_in, regularizer.terms))
-    return type(regularizer) in (regularizers.Membrane, regularizers.Bending, regularizers.Elastic)
-
-
-def _force(regularizer: regularizers.Quadratic, field: Any, spacing: Any) -> Any:
-    """Return R u. The two terms of the default share their products."""
-    match getattr(regularizer, "terms", None):
-        case (regularizers.Membrane() as membrane, regularizers.Bending() as bending):
-            return bending._with_membrane(field, spacing, membrane.weight)
-    return regularizer.operator(field, spacing)
 
 
 def runs_in_parts(terms: Terms, previous: Transform, shapes: Shapes) -> bool:
@@ -69,21 +54,23 @@ def runs_in_parts(terms: Terms, previous: Transform, shapes: Shapes) -> bool:
         and type(terms.optimizer) is optim.LBFGS
         and type(terms.optimizer.preconditioner) in (optim.Identity, optim.Natural, optim.GaussianKernel)
         and (terms.interpolation, terms.outside, terms.normalize, terms.landmarks) == ("linear", "ignore", True, None)
-        and (terms.regularizer is None or _is_built_in(terms.regularizer))
+        and (terms.regularizer is None or is_built_in(terms.regularizer))
         and (terms.constraint is None or has_cell_floor(terms.constraint))
     )
 
 
-def _total(data: Any, penalties: list[Term], params: Any) -> tuple[Any, Any]:
+def _total(costs: list[Any], penalties: list[Term], params: Any) -> tuple[Any, Any]:
     """Add up the terms, so that NumPy computes the penalties while XLA computes the data term."""
+    data, *others = costs
     if not penalties:
-        return data(params)
-    if params.size >= _WORTH_A_THREAD:
+        found = [data(params)]
+    elif params.size >= _WORTH_A_THREAD:
         found = workers.each(lambda term: term(params), [data, *penalties])
     else:
         waiting, found = iter(penalties), []
         found.append(data(params, lambda: found.extend(term(params) for term in itertools.islice(waiting, 1))))
-    values, gradients = zip(*found, strict=True)
+        found.extend(term(params) for term in waiting)
+    values, gradients = zip(*found, *(other(params) for other in others), strict=True)
     return sum(values), functools.reduce(operator.iadd, gradients)
 
 
@@ -91,22 +78,26 @@ def _in_parts(inputs: Inputs, start: Any, shapes: Shapes) -> Solver:
     terms, objective = inputs.terms, make_objective(inputs, shapes)
     optimizer, regularizer, model = terms.optimizer, terms.regularizer, objective.model
     assert isinstance(optimizer, optim.LBFGS)
-    samples = terms.sampler.prepare(objective.fixed, shapes.strides)(inputs.seed)
-    data = (TiledCost if terms.sampler.gridded else ScatteredCost)(objective, samples, start)
+    data, *others = (
+        (TiledCost if terms.sampler.gridded else ScatteredCost)(
+            own, terms.sampler.prepare(own.fixed, shapes.strides)(inputs.seed), start
+        )
+        for own in (objective, *further_objectives(inputs, shapes))
+    )
     problem = with_scaling(objective, Problem(lambda params: data(params)[0]), start, inputs.resolution)
 
     def energy(params: Any) -> tuple[Any, Any]:
-        assert isinstance(regularizer, regularizers.Quadratic) and isinstance(model, FieldModel)
-        force = _force(regularizer, params, model.spacing)
+        assert regularizer is not None and isinstance(model, FieldModel)
+        value, force = energy_and_force(regularizer, params, model.spacing)
         force *= objective.control_share
-        return np.vdot(params, force) / 2, force
+        return objective.control_share * value, force
 
     def solve(penalty: Penalty | None, params: Params, limit: Any) -> tuple[Solution, Array]:
         penalties: list[Term] = [] if regularizer is None else [energy]
         if penalty is not None:
             assert isinstance(terms.constraint, NoFolding) and isinstance(model, FieldModel)
             penalties.append(CellFloor(terms.constraint.minimum, model).penalized(penalty))
-        evaluate = functools.partial(_total, data, penalties)
+        evaluate = functools.partial(_total, [data, *others], penalties)
         return optimizer._descend(evaluate, problem, params, limit, shapes.capacity), data.overlap
 
     return solve

@@ -79,7 +79,8 @@ def _sums(metric: Tiled, tile: Tile, warped: Array) -> Array:
 @kernel(small=True)
 def _warp(metric: Tiled, tile: Tile, moving: PackedImage, positions: Array) -> tuple[Array, list[Array], Array]:
     """Return the warped samples, their slopes along each axis, and the metric's sums."""
-    warped, *slopes = map(jnp.stack, zip(*moving.with_gradient(jnp.unstack(positions)), strict=True))
+    channels = moving.with_gradient(jnp.unstack(positions), metric.label(tile))
+    warped, *slopes = map(jnp.stack, zip(*channels, strict=True))
     return warped, slopes, metric.sums(tile, warped)
 
 
@@ -184,6 +185,8 @@ class TiledCost:
         # One sample with the weight of all that are left out stands for them.
         rest, (dark, warped_dark) = weights.sum().reshape(1, 1), (x[:, None, None] for x in backgrounds)
         sample = Tile(dark, rest, share.reshape(1), boxes[0].strides)  # type: ignore[arg-type]
+        if objective.compares_labels:
+            warped_dark = (abs(warped_dark - dark) <= _FLAT).astype(dark.dtype)
         self.rest = np.asarray(_sums(metric, sample, warped_dark)) if rest else 0
 
     def __call__(self, params: Any, meanwhile: Callable[[], Any] = lambda: None) -> tuple[Any, Any]:

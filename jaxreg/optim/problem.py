@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -114,10 +115,22 @@ class Problem:
 
     def plus_squares(self, residuals: Callable[[Params], Params], constant: Array | float = 0.0) -> "Problem":
         """Return this problem with half the sum of some squared residuals, and a constant, added to its cost."""
-        term, sampling = Problem.least_squares(residuals), self.sampling
+        return self._plus(Problem.least_squares(residuals), constant)
 
-        def extended(cost: Callable[[Params], Array]) -> Callable[[Params], Array]:
-            return lambda params: cost(params) + term.value(params) + constant
+    def _plus(self, term: "Problem", constant: Array | float = 0.0) -> "Problem":
+        """Return this problem with the cost of another added. It keeps its own scaling and preconditioners."""
+        sampling, bounds = self.sampling, (self.majorizer, term.majorizer)
+
+        def add(cost: Callable[[Params], Array], other: Callable[[Params], Array]) -> Callable[[Params], Array]:
+            return lambda params: cost(params) + other(params) + constant
+
+        def drawn(params: Params, number: Array) -> Callable[[Params], Array]:
+            assert sampling is not None
+            other = term.value if term.sampling is None else term.sampling.cost(params, number)
+            return add(sampling.cost(params, number), other)
+
+        def majorizer(params: Params) -> Params:
+            return functools.reduce(trees.add, [bound(params) for bound in bounds if bound is not None])
 
         def gauss_newton(params: Params) -> LocalModel:
             assert self.gauss_newton is not None and term.gauss_newton is not None
@@ -129,9 +142,10 @@ class Problem:
 
         return dataclasses.replace(
             self,
-            value=extended(self.value),
+            value=add(self.value, term.value),
+            majorizer=None if self.majorizer is None else majorizer,
             gauss_newton=None if self.gauss_newton is None else gauss_newton,
-            sampling=None if sampling is None else sampling._replace(cost=lambda *draw: extended(sampling.cost(*draw))),
+            sampling=None if sampling is None else sampling._replace(cost=drawn),
         )
 
 

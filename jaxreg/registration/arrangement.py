@@ -1,13 +1,21 @@
 """From an image and its mask to the volume that the solver works on."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxreg.core.arrays import is_traced, runs_on_host
+from jaxreg.core.arrays import float_type, is_traced, runs_on_host
+from jaxreg.core.loops import for_each
 from jaxreg.image.image import Image
+from jaxreg.image.intensities import normalize
+from jaxreg.image.pyramid import Scaled, shrink, shrink_labels
 from jaxreg.image.volume import Layout, Volume
+from jaxreg.registration.plan import Plan
+from jaxreg.registration.sides import Side, same_grid
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.warping import warp
 
@@ -20,10 +28,8 @@ def weights_on(mask: Image, image: Image) -> Any:
     data = xp.where(xp.isfinite(data) & (data > 0), data, 0)
     # Whole numbers are labels, which all count fully. Fractions are weights.
     data = xp.where(xp.all(data == xp.round(data)), xp.minimum(data, 1), data / xp.maximum(data.max(), 1e-30))
-    if mask.shape == image.shape and not is_traced(mask.affine, image.affine):
-        corners = np.abs(np.linalg.solve(image.affine, mask.affine) - np.eye(image.ndim + 1)) @ np.r_[image.shape, 1]
-        if corners.max() < 0.25:
-            return data
+    if same_grid(image, mask):
+        return data
     return warp(Image(data, mask.affine), Affine.identity(image.ndim), image, "nearest").data
 
 
@@ -57,3 +63,30 @@ def arrange(image: Image, mask: Image | None, layout: Layout, dtype: np.dtype) -
     has_holes = image.data.dtype.kind not in "biu" and (is_traced(data) or not np.isfinite(data).all())
     volume = Volume(data, weights, affine.astype(dtype), np.array(extent, dtype), has_holes=bool(has_holes))  # type: ignore[arg-type]
     return volume if runs_on_host(volume) else volume.padded(layout.shape)
+
+
+def arrange_sides(
+    sides: Sequence[Side[Image]], masks: Sequence[Image | None], layouts: Sequence[Layout]
+) -> list[Side[Volume]]:
+    """Arrange the fixed subject and the moving one."""
+    dtype = float_type(*(side.image.data for side in sides))
+
+    def arrange_side(parts: tuple[Side[Image], Image | None, Layout]) -> Side[Volume]:
+        side, mask, layout = parts
+        side = side.map(lambda x: arrange(x, mask, layout, dtype), lambda x: arrange(x, None, layout, dtype))
+        return side if runs_on_host(side) else side.map(lambda volume: volume.padded(layout.shape))
+
+    return for_each(arrange_side, list(zip(sides, masks, layouts, strict=True)))
+
+
+def padded_sides(sides: Sequence[Side[Volume]], plan: Plan) -> list[Side[Volume]]:
+    shapes = plan.fixed.shape, plan.moving.shape
+    return [side.map(functools.partial(Volume.padded, shape=shape)) for side, shape in zip(sides, shapes, strict=True)]
+
+
+def normalized(sides: Sequence[Side[Volume]], detect_padding: bool) -> list[Side[Volume]]:
+    return for_each(lambda side: side.map(lambda x: normalize(x, detect_padding), lambda labels: labels), sides)
+
+
+def shrunk(side: Side[Volume], factors: tuple[int, ...], sigma: Array) -> Side[Scaled]:
+    return side.map(lambda volume: shrink(volume, factors, sigma), lambda labels: shrink_labels(labels, factors))

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from jaxreg.metrics.base import LeastSquares
 from jaxreg.optim.stochastic import StochasticOptimizer
 from jaxreg.registration.arrangement import weights_on
 from jaxreg.registration.recipes import needs
+from jaxreg.registration.sides import Side
 from jaxreg.registration.stage import DEGREES, Level, Search, Stage
 from jaxreg.regularizers import Quadratic, Regularizer
 from jaxreg.transforms import Transform
@@ -143,3 +146,36 @@ def check_stages(stages: list[Search | Stage], ndim: int) -> None:
         for level, metric in itertools.product(stage.levels or (), filter(None, (stage.metric, stage.fallback))):
             if fault := _level_fault(stage.replace(metric=metric), level):
                 raise ValueError(f"The {stage.name} stage cannot run: {fault}")
+
+
+def as_pair(value: Any, name: str, parts: str) -> tuple[Any, Any]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise TypeError(f"{name} must be a pair, ({parts}), not {type(value).__name__}.")
+    return value[0], value[1]
+
+
+def check_labels(labels: Image, image: Image, name: str) -> None:
+    if labels.ndim != image.ndim or channels(labels) > 1:
+        raise ValueError(f"{name} has the shape {labels.data.shape}, but must be one {image.ndim}D map of labels.")
+    if not is_traced(labels.data) and labels.data.dtype.kind == "f":
+        data = np.asarray(labels.data)
+        if np.any(np.abs(data - np.round(data)) > 1e-3):
+            raise ValueError(
+                f"{name} holds fractions, so it is no label map. Resample labels with warp_labels, and pass "
+                "probabilities in `also`."
+            )
+
+
+def check_further(sides: Sequence[Side[Image]]) -> None:
+    """Refuse other contrasts and labels that, on their subjects' grids, have nothing to align."""
+    for side, role in zip(sides, ("fixed", "moving"), strict=True):
+        for index, other in enumerate(side.others):
+            name = f"The {role} image of also[{index}]"
+            if not is_traced(other.data) and not np.isfinite(np.asarray(other.data)).any():
+                raise ValueError(f"{name} has no voxel within {role}. Their headers must put them in one space.")
+            check_contents(other, None, name, "")
+        if side.labels is not None and not is_traced(side.labels.data) and not np.any(side.labels.data):
+            raise ValueError(
+                "The two label maps share no label within their images. Number the same structures alike, and check "
+                "that each map's header agrees with its image's."
+            )

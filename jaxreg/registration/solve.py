@@ -1,7 +1,7 @@
 """The driver: every level of every stage in turn."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,25 +10,25 @@ from jax import Array
 
 from jaxreg.constraints import Constraint, NoFolding
 from jaxreg.core import trees
-from jaxreg.core.arrays import cast, float_type, held, is_traced, namespace, runs_on_host, to_device, to_host
+from jaxreg.core.arrays import cast, held, is_traced, namespace, runs_on_host, to_device, to_host
 from jaxreg.core.kernels import portable
 from jaxreg.core.loops import either, for_each
 from jaxreg.core.struct import unchecked
 from jaxreg.image.image import Image
-from jaxreg.image.intensities import normalize
-from jaxreg.image.pyramid import Scaled, shrink, unchanged
+from jaxreg.image.pyramid import Scaled, unchanged
 from jaxreg.image.volume import Volume
 from jaxreg.metrics import MIND, SSD, Metric
 from jaxreg.objective.descriptors import with_descriptors
 from jaxreg.objective.implicit import optimum
-from jaxreg.objective.level import Inputs, Shapes, Terms, assemble, describe_pair, refine
+from jaxreg.objective.level import Contrast, Inputs, Shapes, Terms, assemble, describe_pair, ranges_of, refine
 from jaxreg.objective.minimize import Outcome, run_level
 from jaxreg.objective.solvers import runs_in_parts
 from jaxreg.registration import tentative
-from jaxreg.registration.arrangement import arrange
+from jaxreg.registration.arrangement import arrange_sides, normalized, padded_sides, shrunk
 from jaxreg.registration.doubts import find_doubts
 from jaxreg.registration.plan import LevelPlan, Plan
 from jaxreg.registration.result import LevelHistory, Result, Status
+from jaxreg.registration.sides import Side
 from jaxreg.registration.stage import DEGREES, Level, Search, Stage
 from jaxreg.registration.verdict import judge
 from jaxreg.regularizers import Regularizer
@@ -83,9 +83,9 @@ class _Run:
     """The state of one registration between its stages."""
 
     def __init__(
-        self, plan: Plan, fixed: Volume, moving: Volume, key: Any, observe: Observer | None, linear: bool = True
+        self, plan: Plan, sides: Sequence[Side[Volume]], key: Any, observe: Observer | None, linear: bool = True
     ) -> None:
-        self.fixed, self.moving = for_each(lambda volume: normalize(volume, plan.detect_padding), [fixed, moving])
+        self.sides = list(sides)
         self.plan, self.key, self.observe = plan, key, observe
         self.pair = describe_pair(*(volume.replace(data=None, weights=None) for volume in (self.fixed, self.moving)))
         self.witness = Witness(self.fixed, self.moving, linear=linear)
@@ -93,19 +93,27 @@ class _Run:
         self.history: list[LevelHistory] = []
         self.outcomes: list[Outcome] = []
         self.judge: tentative.Judge | None = None
-        self.last_images: tuple[Any, list[Scaled]] = (None, [])
+        self.last_images: tuple[Any, list[Side[Scaled]]] = (None, [])
 
-    def images(self, planned: LevelPlan, smoothing: Any, *, padded: bool) -> list[Scaled]:
+    @property
+    def fixed(self) -> Volume:
+        return self.sides[0].image
+
+    @property
+    def moving(self) -> Volume:
+        return self.sides[1].image
+
+    def images(self, planned: LevelPlan, smoothing: Any, *, padded: bool) -> list[Side[Scaled]]:
         """Return a level's images. A program for the whole level takes padded ones, so that similar sizes share it."""
-        volumes, factors = [self.fixed, self.moving], [planned.shapes.fixed, planned.shapes.moving]
+        sides, factors = self.sides, [planned.shapes.fixed, planned.shapes.moving]
         if padded:
-            volumes = [self.fixed.padded(self.plan.fixed.shape), self.moving.padded(self.plan.moving.shape)]
+            sides = padded_sides(sides, self.plan)
         if not planned.filtered:
-            return list(map(unchanged, volumes))
+            return [side.map(unchanged) for side in sides]
         recipe = (factors, object() if is_traced(smoothing) else float(smoothing), padded)
         if recipe != self.last_images[0]:  # A stage often starts at the resolution where the one before ended.
             sigma = _millimetres(smoothing, self.pair.frame.unit)
-            self.last_images = recipe, for_each(lambda n: shrink(volumes[n], factors[n], sigma), [0, 1], volumes, sigma)
+            self.last_images = recipe, for_each(lambda n: shrunk(sides[n], factors[n], sigma), [0, 1], sides, sigma)
         return self.last_images[1]
 
     def inputs(self, stage: Stage, level: Level, planned: LevelPlan, previous: Transform) -> Inputs:
@@ -113,12 +121,28 @@ class _Run:
         compared = [
             SSD() if isinstance(metric, MIND) else metric for metric in (stage.metric, stage.fallback) if metric
         ]
-        in_parts = runs_on_host(self.fixed, self.moving, self.key, terms, previous) and all(
+        in_parts = runs_on_host(self.sides, self.key, terms, previous) and all(
             runs_in_parts(terms.replace(metric=metric), previous, shapes) for metric in compared
         )
         images = self.images(planned, level.smoothing, padded=not in_parts or is_traced(level.smoothing))
         voxel, number = float(np.prod(shapes.fixed) ** (1 / self.fixed.ndim)), np.uint32(len(self.history))
-        return Inputs(terms, images[0], images[1], self.pair, previous, voxel, level.smoothing, self.key, number)
+        fixed, moving = images
+        ranges = map(ranges_of, *(side.others for side in self.sides))
+        others = tuple(map(Contrast, fixed.others, moving.others, ranges))
+        labels = None if fixed.labels is None or moving.labels is None else (fixed.labels.values, moving.labels.values)
+        return Inputs(
+            terms,
+            fixed.image,
+            moving.image,
+            self.pair,
+            previous,
+            voxel,
+            level.smoothing,
+            self.key,
+            number,
+            others,
+            labels,
+        )
 
     def hear(self, transform: Transform) -> Testimony:
         if self.heard is None or self.heard[0] is not transform:
@@ -147,7 +171,7 @@ class _Run:
         """Return the start, and the share of its evidence that its best rival has."""
         start = find_start(self.witness.scene, self.witness.patches, search.max_angle, search.model)
         if self.plan.detect_padding:
-            self.fixed = without_unshared(self.fixed, self.witness.scene, start)
+            self.sides[0] = self.sides[0]._replace(image=without_unshared(self.fixed, self.witness.scene, start))
         transform = unchecked(Affine, start.matrix)
         self.heard = transform, self.witness.hear(transform, start.evidence)
         return transform, trees.divide(start.rival, start.evidence)
@@ -192,7 +216,7 @@ class _Run:
             lambda: np.False_ if judge is None else judge.objects(before, after, self.fixed),
         ]
         new, worse = for_each(lambda ask: ask(), asks, before, after, judge, self.fixed, self.moving)
-        if stage.landmarks is None:  # They outrank the images' detail.
+        if stage.landmarks is None and self.sides[0].labels is None:  # They outrank the images' detail.
             deforms = self.fixed.ndim == 3 and getattr(self.plan.stages[-1], "name", None) in DEGREES
             worse = worse | tentative.loses_evidence(old, new, before_field=deforms)
         kept = tentative.unless(worse, before, after)
@@ -204,25 +228,22 @@ def first_level(plan: Plan, fixed: Image, moving: Image, previous: Transform) ->
     """Return the inputs, the start and the shapes of a plan's first level, for studying its problem alone."""
     stage, planned = plan.stages[0], plan.levels[0][0]
     assert isinstance(stage, Stage) and stage.levels
-    volumes = [
-        x.padded(y.shape)
-        for x, y in zip(arrange_pair(plan, fixed, moving, None, None), (plan.fixed, plan.moving), strict=True)
-    ]
-    run = _Run(plan, volumes[0], volumes[1], key_words(None), None)
+    sides = padded_sides(arrange_sides([Side(fixed), Side(moving)], [None, None], [plan.fixed, plan.moving]), plan)
+    run = _Run(plan, normalized(sides, plan.detect_padding), key_words(None), None)
     inputs, start = run.inputs(stage, stage.levels[0], planned, previous), _start_of(stage, planned.shapes, run.fixed)
     return run.under_metric(stage, inputs, start, planned.shapes, lambda inputs: inputs), start, planned.shapes
 
 
 def solve_volumes(
-    plan: Plan, fixed: Volume, moving: Volume, key: Any, initial: Transform | None, observe: Observer | None = None
+    plan: Plan, sides: Sequence[Side[Volume]], key: Any, initial: Transform | None, observe: Observer | None = None
 ) -> Result:
     """Run a plan on arranged images: the start, then the levels of each stage, then the verdict."""
     searches = initial is None and isinstance(plan.stages[0], Search)
     is_linear = isinstance(initial, Affine | None) and all(
         isinstance(s, Search) or s.name in FAMILIES for s in plan.stages
     )
-    run = _Run(plan, fixed, moving, key, observe, searches or is_linear)
-    transform: Transform = Affine.identity(fixed.ndim) if initial is None else initial
+    run = _Run(plan, normalized(sides, plan.detect_padding), key, observe, searches or is_linear)
+    transform: Transform = Affine.identity(run.fixed.ndim) if initial is None else initial
     linear = transform
     rivalry: Array | float = 0.0
     for index, (stage, levels) in enumerate(zip(plan.stages, plan.levels, strict=True)):
@@ -237,7 +258,7 @@ def solve_volumes(
     found = (
         transform,
         run.outcomes[-1].certificate if run.outcomes else None,
-        [volume.replace(data=None) for volume in (run.fixed, run.moving)],
+        [volume.replace(data=None) for side in run.sides for volume in (side.image, *side.others)],
         [level.stop for level in run.history],
         [outcome.overlap for outcome in run.outcomes],
     )
@@ -254,12 +275,3 @@ def key_words(key: Array | None) -> Any:
     if key is not None and not hasattr(key, "dtype"):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     return np.zeros(2, np.uint32) if key is None else to_host(jax.random.key_data(key))
-
-
-def arrange_pair(
-    plan: Plan, fixed: Image, moving: Image, fixed_mask: Image | None, moving_mask: Image | None
-) -> tuple[Volume, Volume]:
-    dtype = float_type(fixed.data, moving.data)
-    sides = [(fixed, fixed_mask, plan.fixed), (moving, moving_mask, plan.moving)]
-    first, second = for_each(lambda side: arrange(*side, dtype), sides)  # type: ignore[call-arg]
-    return first, second

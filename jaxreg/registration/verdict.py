@@ -53,7 +53,7 @@ def judge(
 
     finite = xp.array([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(transform)]).all()
     failures = {
-        Status.NO_CONTRAST: _is_blank(volumes[0]) | _is_blank(volumes[1]),
+        Status.NO_CONTRAST: xp.array(list(map(_is_blank, volumes))).any(),
         Status.NOT_FINITE: stopped(Stop.NOT_FINITE) | ~finite,
         Status.NO_OVERLAP: xp.any(xp.array(overlaps, least.dtype) < _LEAST_OVERLAP),
         Status.FOLDED: (promised & ~(least > 0))

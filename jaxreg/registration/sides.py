@@ -1,0 +1,90 @@
+"""All that is known of one subject: its image, other contrasts and labels, on one grid."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg.core.arrays import float_type, is_traced, to_host
+from jaxreg.image.filters import averaging_matrix
+from jaxreg.image.image import Image
+from jaxreg.image.separable import separable
+from jaxreg.transforms.affine import Affine
+from jaxreg.transforms.warping import warp, warp_labels
+
+Form = TypeVar("Form")
+
+_EXACT = 16_777_213
+"""The largest prime that single precision holds. Labels are compared by their remainders."""
+_FINER = 1.3
+"""An image with this many voxels to one of the new grid is averaged before it is resampled."""
+
+
+class Side(NamedTuple, Generic[Form]):
+    """One of the two subjects, as `Image`s, as `Volume`s or as the images of a level."""
+
+    image: Form
+    others: tuple[Form, ...] = ()
+    labels: Form | None = None
+
+    def map(self, intensities: Callable[[Form], Any], labels: Callable[[Form], Any] | None = None) -> "Side[Any]":
+        """Apply a function to each image, and the same or another to the labels."""
+        new = None if self.labels is None else (labels or intensities)(self.labels)
+        return Side(intensities(self.image), tuple(map(intensities, self.others)), new)
+
+
+def same_grid(image: Image, other: Image) -> bool:
+    """Whether two grids are known to agree within a quarter of a voxel."""
+    if image.shape != other.shape or is_traced(image.affine, other.affine):
+        return False
+    drift = np.abs(np.linalg.solve(image.affine, other.affine) - np.eye(image.ndim + 1)) @ np.r_[image.shape, 1]
+    return bool(drift.max() < 0.25)
+
+
+def _averaged(image: Image, like: Image) -> Image:
+    """Average an image over the voxels of a coarser grid, so that resampling keeps all its signal."""
+    if is_traced(image.affine, like.affine):
+        return image
+    widths = np.linalg.norm(np.linalg.solve(image.affine, like.affine)[:-1, :-1], axis=1)
+    if widths.max() < _FINER:
+        return image
+    xp: Any = jnp if is_traced(image.data) else np
+    data = xp.moveaxis(xp.asarray(image.data).reshape(*image.shape, -1), -1, 0).astype(float_type(image.data))
+    axes = zip(image.shape, np.maximum(widths, 1), strict=True)
+    matrices = [averaging_matrix(n, n, np.arange(n, dtype=data.dtype), width, 0.3) for n, width in axes]  # type: ignore[arg-type]
+    known = xp.isfinite(data)
+    total, count = (separable(matrices, x) for x in (xp.where(known, data, 0), known.astype(data.dtype)))
+    mean = xp.where(known, total / xp.maximum(count, 1e-6), np.nan)
+    return image.replace(data=xp.moveaxis(mean, 0, -1).reshape(image.data.shape))
+
+
+def contrast_on(image: Image, like: Image) -> Image:
+    """Return another contrast on a subject's grid, with NaN where it was not scanned."""
+    if same_grid(image, like) and np.allclose(image.affine, like.affine, rtol=0, atol=1e-3 * min(like.spacing)):
+        return like.replace(data=image.data)
+    return warp(_averaged(image, like), Affine.identity(like.ndim), like, fill=np.nan)
+
+
+def labels_on(maps: Sequence[Image], likes: Sequence[Image]) -> list[Image]:
+    """Return two label maps on their subjects' grids. A label that only one has becomes background."""
+    placed = [
+        (own if same_grid(own, like) else warp_labels(own, Affine.identity(like.ndim), like, 0)).data
+        for own, like in zip(maps, likes, strict=True)
+    ]
+    xp: Any = jnp if is_traced(placed) else np
+    first, second = (_numbered(xp.asarray(to_host(data)), xp) for data in placed)
+    if xp is np:
+        shared = [np.isin(first, np.unique(second)), np.isin(second, np.unique(first))]
+    else:
+        shared = [jnp.isin(*pair, method="binary_search") for pair in ((first, second), (second, first))]
+    return [
+        like.replace(data=xp.where(keep, data, 0).reshape(like.shape))
+        for like, keep, data in zip(likes, shared, (first, second), strict=True)
+    ]
+
+
+def _numbered(labels: Any, xp: Any) -> Any:
+    if labels.dtype.kind == "f":
+        labels = xp.round(xp.nan_to_num(labels))
+    return (labels % _EXACT if labels.dtype.itemsize >= 4 else labels).astype(np.int32)
