@@ -19,15 +19,14 @@ from jaxreg.metrics import Landmarks
 from jaxreg.registration import checks
 from jaxreg.registration.arrangement import arrange_sides
 from jaxreg.registration.doubts import warn_of
-from jaxreg.registration.plan import Plan, make_plan
-from jaxreg.registration.recipes import PRESETS, Recipe
+from jaxreg.registration.plan import Plan
+from jaxreg.registration.planning import Model, Request, plan_request
+from jaxreg.registration.recipes import PRESETS
 from jaxreg.registration.result import LevelHistory, RegistrationError, Result
+from jaxreg.registration.run import Observer
 from jaxreg.registration.sides import Side, contrast_on, labels_on
-from jaxreg.registration.solve import Observer, key_words, solve_volumes
-from jaxreg.registration.stage import Search, Stage
+from jaxreg.registration.solve import key_words, solve_volumes
 from jaxreg.transforms import Affine, Transform, warping
-
-Model = str | Stage | Sequence[Search | Stage]
 
 
 def as_transform(source: Any, name: str, like: Image | None = None, moving: Image | None = None) -> Transform:
@@ -126,25 +125,10 @@ class Job(NamedTuple):
         )
         if not is_traced(stiffness) and not 0 < stiffness < float("inf"):
             raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
-        recipe = Recipe(fixed, moving, choose("preset", preset, PRESETS), stiffness)
-        if isinstance(model, str):
-            stages = recipe.stages(model, metric, optimizer)
-        else:
-            stages = [*model] if isinstance(model, list | tuple) else [model]  # type: ignore[list-item]
-            if not stages or not all(isinstance(stage, Stage | Search) for stage in stages):
-                raise TypeError("model must be a name, such as 'bspline', or a list of Stage objects.")
-            given = {name: value for name, value in (("metric", metric), ("optimizer", optimizer)) if value is not None}
-            given |= {"fallback": None} if given else {}
-            stages[-1] = stages[-1].replace(**given) if isinstance(stages[-1], Stage) else stages[-1]
-        if landmarks is not None:
-            landmarks = landmarks if isinstance(landmarks, Landmarks) else Landmarks(*landmarks)
-        stages = [
-            recipe.complete(s.replace(landmarks=s.landmarks or landmarks)) if isinstance(s, Stage) else s
-            for s in stages
-        ]
-        checks.check_stages(stages, fixed.ndim)
-        as_given = any(isinstance(stage, Stage) and not stage.normalize for stage in stages)
-        return make_plan(fixed, moving, stages, bool(detect_padding) and not as_given)
+        if landmarks is not None and not isinstance(landmarks, Landmarks):
+            landmarks = Landmarks(*landmarks)
+        request = Request(model, metric, optimizer, choose("preset", preset, PRESETS), stiffness, landmarks)
+        return plan_request(request, fixed, moving, bool(detect_padding))
 
     def arrange(self, plan: Plan) -> list[Side[Volume]]:
         return arrange_sides(self.sides, (self.fixed_mask, self.moving_mask), (plan.fixed, plan.moving))
@@ -212,7 +196,7 @@ def solve(
 
 @contextlib.contextmanager
 def _progress(plan: Plan) -> Iterator[Observer]:
-    total = sum(len(stage.levels or ()) for stage in plan.stages if isinstance(stage, Stage))
+    total = sum(map(len, plan.levels + (plan.midpoint.levels if plan.midpoint else ())))
     with progress_bar(True, total=total, desc="starting", unit="level", leave=False) as bar:
 
         def observe(level: LevelHistory) -> None:
@@ -247,8 +231,8 @@ def register(
     Args:
         fixed: an `Image`, a path, an array, or a nibabel, SimpleITK or ANTsPy image.
         moving: likewise.
-        model: "translation", "rigid", "similarity", "affine", "bspline" or "elastic", which brings the stages before
-            it; or a list of `Stage`s, which start from the headers unless the first is a `Search`.
+        model: "translation", "rigid", "similarity", "affine", "bspline", "elastic" or "symmetric", which brings the
+            stages before it; or a list of `Stage`s, which start from the headers unless the first is a `Search`.
         metric: of the last stage, as an object or a name.
         optimizer: of the last stage, as an object, a name or any optax transformation.
         fixed_mask: where it is above zero, the fixed image counts. It may lie on any grid.
@@ -256,7 +240,7 @@ def register(
         initial: a transform, or its file, to start from in place of the search. The result includes it.
         key: a JAX random key for the sampling. The default is fixed.
         preset: "fast", "default" or "accurate".
-        stiffness: multiplies the default regulariser. Larger values give smoother deformations.
+        stiffness: multiplies the stiffness that the default chooses from the images. Larger values give smoother deformations.
         landmarks: `Landmarks`, or (fixed points, moving points), as a further term of every stage's cost.
         also: more (fixed, moving) pairs of the same two subjects, such as other contrasts. Each image may lie on any
             grid in its subject's space. The cost is the mean of the metric over all pairs.

@@ -26,23 +26,24 @@ from jaxreg.registration.solve import key_words, solve_volumes
 
 MEMORY = 4 << 30
 _BYTES_A_VOXEL = {False: 150, True: 500}
-"""Roughly the peak of a registration for each fixed voxel, without and with a dense field."""
+"""Roughly the peak of a registration for each fixed voxel, without and with a dense field or a midpoint."""
 
 
 def pairs_that_fit(plan: Plan, memory: int) -> int:
-    dense = any(getattr(stage, "name", None) == "elastic" for stage in plan.stages)
+    dense = any(getattr(stage, "name", None) in ("elastic", "symmetric") for stage in plan.stages)
     return max(1, memory // (_BYTES_A_VOXEL[dense] * math.prod(plan.fixed.shape) + 16 * math.prod(plan.moving.shape)))
 
 
 def bucket(job: Job, plan: Plan) -> Hashable:
     """Return what two pairs must share to be stacked."""
-    settings = (plan.stages, job.initial)
+    settings = (plan.stages, plan.back and plan.back.stages, job.initial)
     masks = (job.fixed_mask is None, job.moving_mask is None)
     doubles = np.float64 in (job.fixed.data.dtype, job.moving.data.dtype) and jax.config.jax_enable_x64  # type: ignore[attr-defined]
     shapes = (plan.fixed.shape, plan.moving.shape, plan.levels, math.prod(job.fixed.data.shape[job.fixed.ndim :]))
     further = [other.data.shape[other.ndim :] for other in job.sides[0].others], job.sides[0].labels is None
     sizes = tuple(map(np.shape, jax.tree.leaves(settings)))
-    return jax.tree.structure(settings), sizes, masks, doubles, shapes, tuple(further[0]), further[1]
+    both_ways = plan.back and plan.back.levels, plan.midpoint
+    return jax.tree.structure(settings), both_ways, sizes, masks, doubles, shapes, tuple(further[0]), further[1]
 
 
 def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int) -> Generator[Result, None, None]:
@@ -79,8 +80,7 @@ def _stacked(
         chunk = jobs[start : start + size]
         subjects = _alike([padded_sides(job.arrange(own), plan) for job, own in chunk])
         inputs = [
-            (plan.replace(stages=own.stages), sides, job.initial)
-            for (job, own), sides in zip(chunk, subjects, strict=True)
+            (plan._with_stages_of(own), sides, job.initial) for (job, own), sides in zip(chunk, subjects, strict=True)
         ]
         # The last chunk is filled with repeats, so that every chunk has one shape.
         stack = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs, *inputs[-1:] * (size - len(chunk)))

@@ -44,6 +44,26 @@ def either(condition: Any, yes: Callable[[], Value], no: Callable[[], Value]) ->
     return jax.lax.cond(condition, yes, no) if is_traced(condition) else yes() if condition else no()
 
 
+def second_try(
+    attempt: Callable[[Any], Value], argument: Any, wanted: Callable[[Value], Any], another: Callable[[Value], Any]
+) -> tuple[Value, Value]:
+    """Return a first attempt's result, and that of a second with `another` argument if it is wanted, else the same.
+
+    Under a trace both are turns of one loop, so that the attempt is compiled once.
+    """
+    if not is_traced(first := attempt(argument)):
+        return first, attempt(another(first)) if wanted(first) else first
+
+    def turn(state: tuple[Array, Value, Value]) -> tuple[Array, Value, Value]:
+        count, first, _ = state
+        found = attempt(jax.lax.cond(count == 0, lambda: argument, lambda: another(first)))
+        return count + 1, jax.tree.map(lambda new, old: jnp.where(count == 0, new, old), found, first), found
+
+    blank = jax.tree.map(jnp.zeros_like, first)  # The attempt above gives the shapes, and the compiler drops it.
+    start = jnp.int32(0), blank, blank
+    return jax.lax.while_loop(lambda state: (state[0] == 0) | ((state[0] == 1) & wanted(state[1])), turn, start)[1:]
+
+
 def slab_rows(shape: Sequence[int], size: int = SLAB_SIZE) -> int:
     """Return how many rows along the first axis make a slab of about `size` points, evenly."""
     slabs = math.ceil(shape[0] / max(1, size // math.prod(shape[1:])))

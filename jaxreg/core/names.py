@@ -6,7 +6,7 @@ from typing import TypeVar
 
 Value = TypeVar("Value")
 
-MODELS = ("translation", "rigid", "similarity", "affine", "bspline", "elastic")
+MODELS = ("translation", "rigid", "similarity", "affine", "bspline", "elastic", "symmetric")
 
 
 def choose(kind: str, name: object, options: Mapping[str, Value]) -> Value:

@@ -32,6 +32,7 @@ def describe(fixed: Image, moving: Image, result: Result) -> dict[str, Any]:
         "status": str(result.status),
         "doubts": {str(doubt): doubt.message for doubt in result.doubts},
         "min_jacobian": float(result.min_jacobian) if np.isfinite(result.min_jacobian) else None,
+        "stiffness": float(result.stiffness),
         "similarity_before": agreement(fixed, moving, None)[0],
         "similarity": similarity,
         "overlap": overlap,

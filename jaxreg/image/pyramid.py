@@ -16,6 +16,7 @@ from jaxreg.core.struct import Struct, static
 from jaxreg.image import geometry
 from jaxreg.image.filters import averaging_matrix, neighbours
 from jaxreg.image.interpolation import cubic_coefficients, interpolate, value_and_gradient
+from jaxreg.image.packed import PackedImage
 from jaxreg.image.separable import separable
 from jaxreg.image.volume import Volume
 
@@ -101,6 +102,15 @@ class Scaled(Struct, eq=False):
         if self.weights is None:
             return weight
         return weight * interpolate(self.weights, [x - self.border for x in coordinates], 1, self.last)
+
+    def sampled(self, coordinates: geometry.Coordinates) -> tuple[Array, Array]:
+        """Return the values and the weights at many points, by a compiled program even for NumPy's."""
+        if namespace(self, *coordinates) is not np or self.degree != 1 or self.border:
+            return self.at(coordinates), self.weight_at(coordinates)
+        values, weights = PackedImage.of(self.values, self.values.dtype, self.last), self.fade_at(coordinates)
+        if self.weights is not None:
+            weights = weights * PackedImage.of(self.weights[None], self.values.dtype, self.last).at(coordinates)[0]
+        return values.at(coordinates), weights
 
     def coverage(self) -> Array:
         """Return the weight of every voxel, which is zero in the padding."""

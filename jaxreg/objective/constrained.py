@@ -116,7 +116,9 @@ def minimize_constrained(
         return ~failed.any(), params, raised, summarize(model.transform(params), bounds)
 
     certified = isinstance(constraint, NoFolding)
-    limits = (limit, xp.minimum(limit, _LATER_ITERATIONS) if certified else limit)
+    # Even a level that is given no steps must end free of folds.
+    later = xp.where(limit > 0, xp.minimum(limit, _LATER_ITERATIONS), _LATER_ITERATIONS)
+    limits = (limit, later if certified else limit)
     # Under a trace the solver asks for the audit's shapes and then calls it. With `jit` it is traced once.
     audits = (audit if xp is np else jax.jit(audit)) if certified else None
     solution, overlap = constraint.solver._rounds(

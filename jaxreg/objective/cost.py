@@ -50,6 +50,7 @@ class Objective:
         to_moving: from the world to indices of `moving`.
         spacing: the distance between neighbouring samples, in the frame's unit.
         weight: of the metric.
+        stiffness: of the regulariser.
         index_matrix: from the fixed volume's indices to those of `moving`, if the earlier stages are linear.
     """
 
@@ -63,6 +64,7 @@ class Objective:
     regularizer: Regularizer | None
     spacing: Array
     weight: float = 1.0
+    stiffness: Array | float = 1.0
     index_matrix: Array | None = None
 
     def __post_init__(self) -> None:
@@ -110,9 +112,10 @@ class Objective:
 
     @property
     def control_share(self) -> Array:
-        """The volume that the control points stand for, over that of the fixed image."""
+        """The volume that the control points stand for, over that of the fixed image, times the stiffness."""
         assert isinstance(self.model, FieldModel)
-        return float(math.prod(self.model.grid.counts) * math.prod(self.model.grid.spacing)) / self.frame.extent.prod()
+        volume = float(math.prod(self.model.grid.counts) * math.prod(self.model.grid.spacing))
+        return self.stiffness * volume / self.frame.extent.prod()
 
     def energy(self, params: Params) -> Array:
         if self.regularizer is None:

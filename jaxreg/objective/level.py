@@ -115,6 +115,7 @@ class Inputs(Struct, eq=False):
         key: the words of the random key.
         number: tells the level's random draws from those of the others.
         labels: the fixed and the moving label map, with the shapes of the images' values.
+        stiffness: multiplies the regulariser.
     """
 
     terms: Terms
@@ -128,6 +129,7 @@ class Inputs(Struct, eq=False):
     number: Any
     others: tuple[Contrast, ...] = ()
     labels: tuple[Array, Array] | None = None
+    stiffness: Any = 1.0
 
     @property
     def contrasts(self) -> list["Inputs"]:
@@ -194,6 +196,7 @@ def make_objective(inputs: Inputs, shapes: Shapes) -> Objective:
         terms.regularizer,
         frame.spacing * xp.asarray(np.multiply(shapes.fixed, shapes.strides), frame.affine.dtype),
         1 / (1 + len(inputs.others)),
+        inputs.stiffness,
     )
 
 

@@ -12,6 +12,7 @@ from jaxreg.constraints import Constraint, NoFolding
 from jaxreg.core.arrays import is_traced
 from jaxreg.image.image import Image
 from jaxreg.metrics.base import LeastSquares
+from jaxreg.objective.constrained import has_cell_floor
 from jaxreg.optim.stochastic import StochasticOptimizer
 from jaxreg.registration.arrangement import weights_on
 from jaxreg.registration.recipes import needs
@@ -129,6 +130,18 @@ def _level_fault(stage: Stage, level: Level) -> str | None:
     return None
 
 
+def _check_symmetric(stage: Stage, well_placed: bool) -> None:
+    if not well_placed:
+        raise ValueError("The symmetric stage must come last, and follow only a Search and linear stages.")
+    if stage.fallback is not None or (
+        isinstance(stage.constraint, Constraint) and not has_cell_floor(stage.constraint)
+    ):
+        raise ValueError(
+            "The symmetric stage takes no fallback metric, and no constraint but NoFolding with nothing exempt: its "
+            "splines lie between the images. Use the 'bspline' model."
+        )
+
+
 def check_stages(stages: list[Search | Stage], ndim: int) -> None:
     """Refuse complete stages whose parts cannot work together."""
     for index, stage in enumerate(stages):
@@ -141,6 +154,11 @@ def check_stages(stages: list[Search | Stage], ndim: int) -> None:
             raise ValueError("A tentative stage must be linear, and follow a Search or another linear stage.")
         if stage.fallback is not None and not all(linear[:-1]):
             raise ValueError("A stage with a fallback metric can follow only a Search and linear stages.")
+        several = stage.name in DEGREES and len(stage.levels or ()) > 1 and stage.fallback is None
+        if (stage.adaptive or stage.discrete) and not several:
+            raise ValueError("adaptive and discrete need a deformable model on two or more levels, with no fallback.")
+        if stage.name == "symmetric":
+            _check_symmetric(stage, index == len(stages) - 1 and all(linear[:-1]))
         if stage.landmarks is not None and stage.landmarks.fixed.shape[-1] != ndim:
             raise ValueError(f"The landmarks are {stage.landmarks.fixed.shape[-1]}D, but the images are {ndim}D.")
         for level, metric in itertools.product(stage.levels or (), filter(None, (stage.metric, stage.fallback))):

@@ -16,6 +16,7 @@ from jaxreg.objective.level import Shapes
 from jaxreg.objective.models import ControlGrid
 from jaxreg.objective.samplers import GridSampler
 from jaxreg.registration.stage import DEGREES, Level, Search, Stage
+from jaxreg.start import discrete
 
 _LEAST_FIXED, _LEAST_MOVING = 8, 16
 """An axis is not shrunk below this many voxels."""
@@ -26,10 +27,12 @@ class LevelPlan(NamedTuple):
 
     Attributes:
         filtered: whether its images differ from the volumes.
+        cells: the size of the grid of a discrete search that starts it.
     """
 
     shapes: Shapes
     filtered: bool
+    cells: tuple[int, ...] | None = None
 
 
 class Plan(Struct):
@@ -41,6 +44,8 @@ class Plan(Struct):
     Attributes:
         stages: in the order that they run.
         detect_padding: whether padding, and tissue that only one image has, count as missing.
+        back: for the symmetric model, the plan of the linear stages from the moving image to the fixed one.
+        midpoint: for the symmetric model, the shapes of its steps on the grid between the images.
     """
 
     stages: tuple[Search | Stage, ...]
@@ -48,6 +53,12 @@ class Plan(Struct):
     moving: Layout = static()
     levels: tuple[tuple[LevelPlan, ...], ...] = static()
     detect_padding: bool = static(default=True)
+    back: "Plan | None" = None
+    midpoint: "Plan | None" = None
+
+    def _with_stages_of(self, other: "Plan") -> "Plan":
+        back = self.back and other.back and self.back._with_stages_of(other.back)
+        return self.replace(stages=other.stages, back=back)
 
 
 def mean_voxel(image: Image) -> float:
@@ -72,6 +83,13 @@ def _control_spacings(
         found.insert(0, tuple(map(int, steps)))
         finer = wanted
     return found
+
+
+def _search_cells(spacing: np.ndarray, shape: tuple[int, ...], factors: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a grid of about cubic cells. They are larger where the level that is searched has too few voxels."""
+    sides, root = spacing * shape, 1 / len(shape)
+    width = max(np.prod(sides) ** root / discrete.CELLS[len(shape)], 2 * np.prod(spacing * factors) ** root)
+    return tuple(max(2, round(side / width)) for side in sides)
 
 
 def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layout, Layout]) -> tuple[LevelPlan, ...]:
@@ -113,12 +131,15 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
         blurred = is_traced(level.smoothing) or bool(level.smoothing)
         filtered = blurred or math.prod(own + other) > 1 or stage.interpolation == "cubic"
         shapes = Shapes(own, other, strides, grid, max(x.iterations for x in levels), enforce)
-        found.append(LevelPlan(shapes, filtered))
+        cells = _search_cells(spacing, shape, factors[1]) if stage.discrete and not index else None
+        found.append(LevelPlan(shapes, filtered, cells))
     return tuple(found)
 
 
-def make_plan(fixed: Image, moving: Image, stages: Sequence[Search | Stage], detect_padding: bool) -> Plan:
-    """Fix the shapes of complete stages."""
-    layouts = Layout.of(fixed, coarse=False), Layout.of(moving, coarse=True)
+def make_plan(
+    fixed: Image, moving: Image, stages: Sequence[Search | Stage], detect_padding: bool, *, alike: bool = False
+) -> Plan:
+    """Fix the shapes of complete stages. `alike` pads both images in the same way, so that they can change places."""
+    layouts = Layout.of(fixed, coarse=False), Layout.of(moving, coarse=not alike)
     levels = tuple(() if isinstance(stage, Search) else _plan_levels(stage, fixed, moving, layouts) for stage in stages)
     return Plan(tuple(stages), *layouts, levels, detect_padding)

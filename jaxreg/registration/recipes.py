@@ -179,7 +179,7 @@ class Recipe:
             Level(
                 shrink,
                 self._iterations(stage, counts.get(shrink, coarse * 2 // 3)),
-                control_spacing=spacing * shrink * self.unit if stage.name == "bspline" else None,
+                control_spacing=spacing * shrink * self.unit if stage.name != "elastic" else None,
             )
             for shrink in shrinks
         ]
@@ -222,7 +222,15 @@ class Recipe:
                     or (self._regularizer(stage, shrink) if deformable else None),
                 )
             )
-        return stage.replace(levels=levels, constraint=stage.constraint or (NoFolding() if deformable else None))
+        # Both choices are judged by local correlation, so they serve the pairs that it serves.
+        chooses = deformable and not stage.levels and len(levels) > 1 and type(stage.metric) is metrics.LNCC
+        chooses &= stage.fallback is None
+        return stage.replace(
+            levels=levels,
+            constraint=stage.constraint or (NoFolding() if deformable else None),
+            adaptive=chooses and stage.regularizer is None if stage.adaptive is None else stage.adaptive,
+            discrete=chooses if stage.discrete is None else stage.discrete,
+        )
 
 
 def needs(optimizer: Any) -> str | None:

@@ -89,6 +89,7 @@ class Result(Struct, eq=False):
             on the voxels.
         history: the record of each level, in order.
         doubt_code: the sum of the values of its `doubts`.
+        stiffness: what the last deformable stage chose from the images. The `stiffness` argument multiplies it.
     """
 
     transform: Transform
@@ -96,6 +97,7 @@ class Result(Struct, eq=False):
     min_jacobian: Array
     history: tuple[LevelHistory, ...]
     doubt_code: Array | int = 0
+    stiffness: Array | float = 1.0
 
     @property
     def status(self) -> Any:

@@ -40,7 +40,7 @@ OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "nesterov-constant-2": lambda: optim.Nesterov("constant-2"),
 }
 
-DEGREES = {"bspline": 3, "elastic": 1}
+DEGREES = {"bspline": 3, "elastic": 1, "symmetric": 3}
 """The degree of each deformable model's spline."""
 
 
@@ -108,8 +108,8 @@ class Stage(Struct):
     A stage acts on fixed-space points before everything found so far: after an affine A, "bspline" gives A(x + u(x)).
 
     Attributes:
-        model: "translation", "rigid", "similarity", "affine", "bspline" or "elastic"; or a `Transform` of your own,
-            whose fields are the starting parameters.
+        model: "translation", "rigid", "similarity", "affine", "bspline", "elastic" or "symmetric"; or a `Transform`
+            of your own, whose fields are the starting parameters. "symmetric" comes last, after linear stages alone.
         metric: a `Metric`, or "ssd", "ncc", "lncc", "ngf", "mi" or "mind".
         optimizer: an `Optimizer`, its name, or any optax `GradientTransformation`.
         levels: a `Level` for each resolution.
@@ -125,6 +125,12 @@ class Stage(Struct):
         tentative: for a linear stage after a `Search` or another linear stage: undo it if the fine detail then matches
             clearly worse, or if it makes that other stage's cost more than 3 % worse.
         fallback: a metric that replaces `metric` if the fine detail matches only faintly when the stage begins.
+        adaptive: for a deformable model on several levels: grow stiffer where the images' fine detail does not match,
+            and leave out levels that only interpolate. The default is True where `plan` chooses the levels and the
+            regulariser, and the metric is LNCC.
+        discrete: for a deformable model on several levels, after an affine: also start from a discrete search for
+            large motion, and keep the better result. The default is True where `plan` chooses the levels, and the
+            metric is LNCC.
     """
 
     model: Any
@@ -142,6 +148,8 @@ class Stage(Struct):
     widen_mask: bool = static(default=False)
     tentative: bool = static(default=False)
     fallback: Any = None
+    adaptive: bool | None = static(default=None)
+    discrete: bool | None = static(default=None)
 
     def __post_init__(self) -> None:
         model, optimizer = self.model, self.optimizer

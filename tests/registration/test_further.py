@@ -142,4 +142,11 @@ def test_labels_on_a_real_hippocampus(data):
     case = json.loads((folder / "cases.json").read_text())["hippocampus-033"]
     fixed, moving, *labels = (folder / case[role] for role in ("fixed", "moving", "fixed_labels", "moving_labels"))
     result = jaxreg.register(fixed, moving, labels=labels)
-    assert min(evaluation.dice(jaxreg.load_image(labels[0]), jaxreg.warp_labels(labels[1], result.transform, fixed)).values()) > 0.88
+    assert (
+        min(
+            evaluation.dice(
+                jaxreg.load_image(labels[0]), jaxreg.warp_labels(labels[1], result.transform, fixed)
+            ).values()
+        )
+        > 0.88
+    )

@@ -1,0 +1,100 @@
+"""How much of a level's detail the two images share, measured in a few thousand windows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxreg.core import trees
+from jaxreg.core.arrays import cast, namespace
+from jaxreg.core.kernels import portable
+from jaxreg.image import geometry
+from jaxreg.objective.cost import Objective
+from jaxreg.objective.level import Inputs, Shapes, make_objective
+from jaxreg.objective.samplers import Sites
+
+_WIDTH = 5
+_WINDOWS = {2: 48, 3: 12}
+"""The most windows along an axis."""
+_FLAT = 2e-4
+"""A window with much less variance than this does not count."""
+
+
+class Support(NamedTuple):
+    """The windows' squared correlations under one transform.
+
+    Attributes:
+        match: their mean over the windows that have detail.
+        signal: by how much that exceeds the same for unrelated windows, times the voxels of a window.
+        roughness: the energy of second differences over that of first ones, along the axis and in the image where it
+            is largest. It is 3 for noise, 0.6 to 2 for scans, and falls as they are interpolated.
+        scores: each window's, less what chance gives.
+        known: whether a window lies within both images and their masks.
+    """
+
+    match: Array
+    signal: Array
+    roughness: Array
+    scores: Array
+    known: Array
+
+
+def _measure(objective: Objective, params: Array) -> Support:
+    fixed, xp, dtype = objective.fixed, namespace(objective.fixed, params), params.dtype
+    ndim, axes, shape = len(fixed.extent), [], []
+    for size, end in zip(objective.model.grid.shape, fixed.extent, strict=True):  # type: ignore[attr-defined]
+        size = -(-size // fixed.factors[len(axes)])
+        width = min(_WIDTH, size)
+        count = min(_WINDOWS[ndim], size // width)
+        starts = xp.round((np.arange(count, dtype=dtype) + 0.5) / count * xp.maximum(xp.floor(end) - width, 0))
+        axes.append(xp.minimum(starts[:, None] + np.arange(width, dtype=dtype)[None], xp.ceil(end) - 1).reshape(1, -1))
+        shape += [count, width]
+
+    def windows(values: Array) -> Array:
+        """Return the shape (window, channel, *width)."""
+        values = values.reshape(-1, *shape).transpose(*range(1, 2 * ndim, 2), 0, *range(2, 2 * ndim + 1, 2))
+        return values.reshape(math.prod(shape[::2]), -1, *shape[1::2])
+
+    sites = Sites([(x + 0.5) * factor - 0.5 for x, factor in zip(axes, fixed.factors, strict=True)], True)
+    own, weights = map(windows, fixed.sampled(geometry.mesh(axes)))
+    other, reached = map(windows, objective.moving.sampled(objective.positions(params, sites)))
+    inner = tuple(range(2, ndim + 2))
+    known = ((weights * reached).mean(inner) > 0.7).astype(dtype)
+
+    def roughness(values: Array, axis: int) -> Array:
+        second, first = ((known * (xp.diff(values, order, axis) ** 2).mean(inner)).sum() for order in (2, 1))
+        return trees.divide(second, first)
+
+    def standard(values: Array) -> tuple[Array, Array]:
+        values = values - values.mean(inner, keepdims=True)
+        variance = (values**2).mean(inner, keepdims=True)
+        return values / xp.sqrt(variance + _FLAT), known * (variance / (variance + _FLAT)).reshape(values.shape[:2])
+
+    def compare(shift: int) -> tuple[Array, Array]:
+        worth = own_detail * xp.roll(detail, shift, 0)
+        both = known * xp.roll(known, shift, 0)
+        return (both * (first * xp.roll(second, shift, 0)).mean(inner) ** 2).sum(1), worth.sum(1)
+
+    (first, own_detail), (second, detail) = standard(own), standard(other)
+    scores, worth = compare(0)
+    strangers = [compare(shift) for shift in {1, shape[-2], len(known) // 2 + 1}]
+    chance = trees.divide(*(sum(part.sum() for part in parts) for parts in zip(*strangers, strict=True)))
+    match = trees.divide(scores.sum(), worth.sum())
+    rough = xp.max(xp.array([roughness(x, axis) for x in (own, other) for axis in inner if x.shape[axis] > 2]))
+    signal = xp.where(worth.sum() > _FEWEST, (match - chance) * math.prod(shape[1::2]), np.inf)
+    return Support(match, signal, rough, scores - chance * worth, known[:, 0])
+
+
+_FEWEST = 20
+"""Fewer windows with detail than this cannot show that the detail does not match."""
+
+
+@portable("shapes")
+def measure(inputs: Inputs, params: Array, shapes: Shapes) -> Support:
+    """Return the support for a spline. Of several contrasts, the best one speaks."""
+    inputs = cast(inputs, inputs.fixed.values.dtype)
+    best, *others = (_measure(make_objective(own, shapes), params) for own in inputs.contrasts)
+    for other in others:
+        best = trees.where(other.signal > best.signal, other, best)
+    return best

@@ -1,0 +1,117 @@
+"""A discrete search for large motion, which starts a spline (Heinrich et al. 2014; Siebert et al. 2021).
+
+Each cell of a coarse grid tries every displacement by whole cells within a reach, so no local minimum holds it.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxreg.core import trees
+from jaxreg.core.arrays import cast, namespace
+from jaxreg.core.kernels import portable
+from jaxreg.core.loops import map_slabs
+from jaxreg.image import geometry, splines
+from jaxreg.image.filters import averaging_matrix
+from jaxreg.image.pyramid import Scaled
+from jaxreg.image.separable import along, separable
+from jaxreg.metrics import MIND
+from jaxreg.objective.level import Inputs, Shapes, make_objective
+
+CELLS = {2: 32, 3: 21}
+"""About how many cells lie along each side of the image."""
+VOXELS = 3
+"""A cell pools the descriptors of so many voxels along each axis."""
+_REACH = {2: 5, 3: 4}
+"""In cells. It is a sixth to a fifth of the image."""
+_WINDOW = 1.3
+"""A cell's costs are averaged with its neighbours', by a Gaussian of so many cells."""
+_COUPLINGS = (0.002, 0.006, 0.02, 0.06, 0.2, 0.6)
+"""The growing price of a squared cell's distance from the neighbours' mean, in standard deviations of the costs."""
+
+
+def _blur(count: int, sigma: float, like: Array) -> Array:
+    return averaging_matrix(count, count, np.arange(count, dtype=like.dtype), 0.01, sigma)  # type: ignore[arg-type]
+
+
+def _averaged(image: Scaled, steps: Array, centres: list[Any]) -> tuple[Array, Array]:
+    """Return an image and its weights in boxes of `steps` voxels."""
+    xp, axes = namespace(image), zip(image.values.shape[1:], image.extent, centres, steps, strict=True)
+    matrices = [averaging_matrix(n, end, x, xp.maximum(step, 1), 0.2 * step) for n, end, x, step in axes]
+    values = separable(matrices, image.values)
+    return values, xp.ones_like(values[0]) if image.weights is None else separable(matrices, image.weights)
+
+
+def _cells(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return each cell's mean MIND-SSC descriptor, and its weight."""
+    xp, dtype = namespace(values), values.dtype
+    pools = [np.kron(np.eye(n // VOXELS), np.full(VOXELS, 1 / VOXELS)).astype(dtype) for n in weights.shape]
+    described = cast(MIND(), dtype)._describe(values, xp.array(weights.shape, dtype), xp.eye(weights.ndim, dtype=dtype))
+    return separable(pools, described), separable(pools, weights)
+
+
+def _costs(fixed: tuple[Array, Array], moving: tuple[Array, Array], moves: np.ndarray) -> Array:
+    """Return the cost of each move for each cell, less the cell's mean. The moving grid has a margin for the moves."""
+    (own, weights), (other, known) = fixed, moving
+    xp, cells, reach = namespace(own, other), weights.shape, int(moves.max())
+    # In the moving grid's flat layout, a move is one offset.
+    inner = (slice(None), *(slice(n) for n in cells))
+    size = int(np.ravel_multi_index(tuple(n - 1 for n in cells), known.shape)) + 1
+    flat = xp.pad(own, [(0, 0)] + [(0, 2 * reach)] * len(cells)).reshape(len(own), -1)[:, :size]
+    rows = xp.concatenate([other, (other**2).sum(0)[None], known[None]]).reshape(len(other) + 2, -1)
+    room = cells[0] * math.prod(known.shape[1:])
+
+    def moved(offset: Array) -> Array:
+        there = rows[:, offset : offset + size] if xp is np else jax.lax.dynamic_slice_in_dim(rows, offset, size, 1)
+        found = xp.stack([there[-2] - 2 * xp.einsum("cn,cn->n", flat, there[:-2]), there[-1]])
+        return xp.pad(found, [(0, 0), (0, room - size)]).reshape(2, cells[0], *known.shape[1:])[inner]
+
+    offsets = xp.asarray(np.ravel_multi_index(tuple((moves + reach).T), known.shape), np.int32)
+    found = map_slabs(lambda few: xp.stack(list(map(moved, few))), offsets, rows=2 * reach + 1 if xp is np else 1)
+    costs, counted = found[:, 0], found[:, 1]
+    costs = costs - trees.divide((costs * counted).sum(0), counted.sum(0))[None]
+    costs = separable([_blur(n, _WINDOW, own) for n in cells], costs * counted * weights[None])
+    return trees.divide(costs, costs.std())
+
+
+def _coupled(costs: Array, moves: np.ndarray) -> Array:
+    """Return a smooth field of low cost, by turns of choosing each cell's best move and of smoothing."""
+    xp, cells = namespace(costs), costs.shape[1:]
+    costs, moves = xp.asarray(costs.reshape(len(moves), -1).T, order="K").copy(), xp.asarray(moves, costs.dtype)
+    blurs, field = [_blur(n, 1.0, costs) for n in cells], xp.zeros((len(cells), *cells), costs.dtype)
+    terms = xp.concatenate([-2 * moves.T, (moves**2).sum(1)[None]])
+    for coupling in _COUPLINGS:
+        mean = xp.concatenate([field, xp.ones_like(field[:1])]).reshape(len(terms), -1)
+        best = xp.argmin(costs + mean.T @ (coupling * terms), 1)
+        field = separable(blurs, moves[best].T.reshape(field.shape))
+    return field
+
+
+@portable("shapes", "cells", "onto")
+def propose(inputs: Inputs, shapes: Shapes, cells: tuple[int, ...], onto: Shapes) -> Array:
+    """Search on one level's images, after an affine. Return the parameters of a spline on another level's grid."""
+    inputs = cast(inputs, inputs.fixed.values.dtype)
+    objective, dtype, grid = make_objective(inputs, shapes), inputs.fixed.values.dtype, onto.grid
+    assert grid is not None and objective.index_matrix is not None
+    xp, fixed, ndim = namespace(inputs), objective.fixed, len(cells)
+    reach, steps = _REACH[ndim], fixed.extent / (VOXELS * np.array(cells, dtype))
+
+    def centres(margin: int) -> list[Any]:
+        counts = [np.arange(-margin * VOXELS, (n + margin) * VOXELS, dtype=dtype) for n in cells]
+        return [(x + 0.5) * step - 0.5 for x, step in zip(counts, steps, strict=True)]
+
+    to_moving = objective.index_matrix @ np.linalg.inv(fixed.to_level)
+    places = geometry.map_coordinates(to_moving, geometry.mesh(centres(reach)))
+    warped = _cells(*objective.moving.sampled(places))
+    moves = np.indices((2 * reach + 1,) * ndim).reshape(ndim, -1).T - reach
+    field = _coupled(_costs(_cells(*_averaged(fixed, steps, centres(0))), warped, moves), moves)
+
+    widths = objective.frame.extent / np.array(cells, dtype)
+    knots = [
+        (xp.arange(n, dtype=dtype) - grid.degree // 2) * step for n, step in zip(grid.counts, grid.spacing, strict=True)
+    ]
+    bases = [splines.basis(x / width - 0.5, n, 1) for x, width, n in zip(knots, widths, cells, strict=True)]
+    return separable(bases, field * along(widths * objective.frame.spacing, 0, ndim + 1))
