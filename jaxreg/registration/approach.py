@@ -1,5 +1,6 @@
 """The coarse levels of a deformable stage, and what they show: how stiff to be, and how fine to go."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -88,7 +89,7 @@ def _stiffness(support: Support) -> Array:
     return xp.where(wanted > _WORTH_REPEATING, wanted, 1).astype(support.signal.dtype)
 
 
-def _approach(inputs: list[Inputs], zero: Array, limits: list[Any], route: Route) -> Approach:
+def _approach(route: Route, inputs: list[Inputs], zero: Array, limits: list[Any]) -> Approach:
     def descend(stiffness: Any) -> tuple[Approach, Any]:
         stiff = [own.replace(stiffness=own.stiffness * stiffness) for own in inputs]
         outcomes, support = [_first_level(stiff, route, zero, limits[0], stiffness == 1)], None
@@ -110,4 +111,4 @@ def _approach(inputs: list[Inputs], zero: Array, limits: list[Any], route: Route
 
 def approach(inputs: list[Inputs], zero: Array, limits: list[Any], route: Route) -> Approach:
     """Run all levels but the last. If the finest detail then does not match, run them again more stiffly."""
-    return member_by_member(lambda *arrays: _approach(*arrays, route), *held((inputs, zero, limits)))
+    return member_by_member(functools.partial(_approach, route), *held((inputs, zero, limits)))

@@ -73,8 +73,8 @@ def arrange_sides(
 
     def arrange_side(parts: tuple[Side[Image], Image | None, Layout]) -> Side[Volume]:
         side, mask, layout = parts
-        side = side.map(lambda x: arrange(x, mask, layout, dtype), lambda x: arrange(x, None, layout, dtype))
-        return side if runs_on_host(side) else side.map(lambda volume: volume.padded(layout.shape))
+        found = side.map(lambda x: arrange(x, mask, layout, dtype), lambda x: arrange(x, None, layout, dtype))
+        return found if runs_on_host(found) else found.map(lambda volume: volume.padded(layout.shape))
 
     return for_each(arrange_side, list(zip(sides, masks, layouts, strict=True)))
 

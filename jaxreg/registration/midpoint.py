@@ -118,7 +118,7 @@ def _unpacked(volume: Volume) -> tuple[Array, Array]:
             data = xp.take(
                 data, xp.minimum(np.arange(data.shape[axis], dtype=np.int32), end.astype(np.int32) - 1), axis
             )
-    data = data if volume.scale is None else volume.offset + volume.scale * data
+    data = data if volume.scale is None or volume.offset is None else volume.offset + volume.scale * data
     return xp.moveaxis(data, 0, -1), unchanged(volume).coverage()
 
 

@@ -157,10 +157,14 @@ class Recipe:
         gains = self.ndim == 3 and shrink >= _THIN * self.thickest and not self.preset.skipped
         return [Level(shrink, 10)] if gains and self.voxels <= _FINER * self.preset.linear_samples * shrink**3 else []
 
+    def _has_every_voxel(self, stage: Stage) -> bool:
+        """Whether an elastic field has a node at every voxel. In a large image, every other one fits as well."""
+        return stage.name == "elastic" and (self.dense or bool(stage.levels))
+
     def _control_spacing(self, stage: Stage) -> float:
         """Return the distance between control points, in voxels of the level."""
         if stage.name == "elastic":
-            return 1
+            return 1 if self._has_every_voxel(stage) else 2
         if isinstance(stage.optimizer, StochasticOptimizer):
             return 8  # A few thousand samples cannot hold a finer grid in place.
         # Thick slices cannot support as much detail.
@@ -173,13 +177,13 @@ class Recipe:
         if self.small:
             finest = finest * 3 // 2  # A finer grid settles later.
         elif stage.name == "elastic":
-            coarse, finest = coarse // 2, finest // 5  # Each coarser level already has a point for every voxel.
+            finest = finest // (5 if self.dense else 2)  # The level before has already fitted a fine grid.
         counts = {shrinks[-1]: finest, 2 * shrinks[-1]: coarse}
         return [
             Level(
                 shrink,
                 self._iterations(stage, counts.get(shrink, coarse * 2 // 3)),
-                control_spacing=spacing * shrink * self.unit if stage.name != "elastic" else None,
+                control_spacing=spacing * shrink * self.unit if spacing > 1 else None,
             )
             for shrink in shrinks
         ]
@@ -188,7 +192,7 @@ class Recipe:
         if isinstance(stage.optimizer, StochasticOptimizer):
             return RandomSampler()
         if stage.name in DEGREES:
-            return GridSampler() if self.dense or stage.name == "elastic" else GridSampler(2, staggered=True)
+            return GridSampler() if self.dense or self._has_every_voxel(stage) else GridSampler(2, staggered=True)
         if isinstance(stage.metric, metrics.MI):
             # On a grid, interpolation would give the histogram a preference for whole-voxel shifts.
             return RandomSampler(self.preset.linear_samples // 4)
@@ -197,7 +201,7 @@ class Recipe:
     def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
         if stage.name == "elastic":  # A dense field has no smoothness of its own.
-            return Elastic(0.03 * weight) + Bending(2 * weight * shrink**2)
+            return Elastic(0.03 * weight) + Bending((2 if self._has_every_voxel(stage) else 0.6) * weight * shrink**2)
         bending = 0.4 * min(shrink, 2) if self.small else 0.3
         return Membrane(0.03 * weight) + Bending(bending * weight * shrink**2)
 

@@ -75,7 +75,7 @@ def labels_on(maps: Sequence[Image], likes: Sequence[Image]) -> list[Image]:
     xp: Any = jnp if is_traced(placed) else np
     first, second = (_numbered(xp.asarray(to_host(data)), xp) for data in placed)
     if xp is np:
-        shared = [np.isin(first, np.unique(second)), np.isin(second, np.unique(first))]
+        shared: list[Any] = [np.isin(first, np.unique(second)), np.isin(second, np.unique(first))]
     else:
         shared = [jnp.isin(*pair, method="binary_search") for pair in ((first, second), (second, first))]
     return [

@@ -12,6 +12,7 @@ from jaxreg.core.kernels import portable
 from jaxreg.image import geometry
 from jaxreg.objective.cost import Objective
 from jaxreg.objective.level import Inputs, Shapes, make_objective
+from jaxreg.objective.models import FieldModel
 from jaxreg.objective.samplers import Sites
 
 _WIDTH = 5
@@ -19,6 +20,8 @@ _WINDOWS = {2: 48, 3: 12}
 """The most windows along an axis."""
 _FLAT = 2e-4
 """A window with much less variance than this does not count."""
+_FEWEST = 20
+"""Fewer windows with detail than this cannot show that the detail does not match."""
 
 
 class Support(NamedTuple):
@@ -28,7 +31,7 @@ class Support(NamedTuple):
         match: their mean over the windows that have detail.
         signal: by how much that exceeds the same for unrelated windows, times the voxels of a window.
         roughness: the energy of second differences over that of first ones, along the axis and in the image where it
-            is largest. It is 3 for noise, 0.6 to 2 for scans, and falls as they are interpolated.
+            is largest. It is 3 for noise, 0.8 to 2.7 for scans, and falls as they are interpolated.
         scores: each window's, less what chance gives.
         known: whether a window lies within both images and their masks.
     """
@@ -42,9 +45,10 @@ class Support(NamedTuple):
 
 def _measure(objective: Objective, params: Array) -> Support:
     fixed, xp, dtype = objective.fixed, namespace(objective.fixed, params), params.dtype
+    assert isinstance(objective.model, FieldModel)
     ndim, axes, shape = len(fixed.extent), [], []
-    for size, end in zip(objective.model.grid.shape, fixed.extent, strict=True):  # type: ignore[attr-defined]
-        size = -(-size // fixed.factors[len(axes)])
+    for whole, factor, end in zip(objective.model.grid.shape, fixed.factors, fixed.extent, strict=True):
+        size = -(-whole // factor)
         width = min(_WIDTH, size)
         count = min(_WINDOWS[ndim], size // width)
         starts = xp.round((np.arange(count, dtype=dtype) + 0.5) / count * xp.maximum(xp.floor(end) - width, 0))
@@ -79,15 +83,11 @@ def _measure(objective: Objective, params: Array) -> Support:
     (first, own_detail), (second, detail) = standard(own), standard(other)
     scores, worth = compare(0)
     strangers = [compare(shift) for shift in {1, shape[-2], len(known) // 2 + 1}]
-    chance = trees.divide(*(sum(part.sum() for part in parts) for parts in zip(*strangers, strict=True)))
+    chance = trees.divide(*(xp.stack(parts).sum() for parts in zip(*strangers, strict=True)))
     match = trees.divide(scores.sum(), worth.sum())
     rough = xp.max(xp.array([roughness(x, axis) for x in (own, other) for axis in inner if x.shape[axis] > 2]))
     signal = xp.where(worth.sum() > _FEWEST, (match - chance) * math.prod(shape[1::2]), np.inf)
     return Support(match, signal, rough, scores - chance * worth, known[:, 0])
-
-
-_FEWEST = 20
-"""Fewer windows with detail than this cannot show that the detail does not match."""
 
 
 @portable("shapes")
