@@ -111,7 +111,7 @@ def minimize_constrained(
 
     def audit(params: Array, margins: Array) -> tuple[Array, Array, Array, Certificate]:
         guarded = None if constraint.exempt is None else to_host(_guarded(constraint, model.frame, grid))
-        params, bounds, failed = relax(model, params, guarded)
+        params, bounds, failed = relax(model, params, guarded, margins.max() > _HIGHEST - _RAISE / 2)
         raised = xp.minimum(margins + _RAISE * failed[None].astype(params.dtype), _HIGHEST)
         return ~failed.any(), params, raised, summarize(model.transform(params), bounds)
 

@@ -31,7 +31,7 @@ from jaxreg.transforms import Affine, Composed, Transform
 from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.composed import parts_of
 
-_LABELS = 6.0
+_LABELS = 12.0
 """The weight of the labels' overlap. At a boundary their pull then outweighs the images', and inside they have none."""
 
 

@@ -20,8 +20,6 @@ from jaxreg.start.discrete import propose
 
 _SETTLED = 0.8
 """Where the first level ends with a better match than this, no large motion is left to search for."""
-_GAIN = 0.02
-"""The searched start is kept if it ends with a score that is higher by this share."""
 _SIGNAL, _STIFFEST = 7.0, 100.0
 """The stiffness is the cube of `_SIGNAL` over the finest level's signal, up to `_STIFFEST`."""
 _WORTH_REPEATING = 2.0
@@ -50,7 +48,7 @@ class Approach(NamedTuple):
 def _is_better(new: Support, old: Support) -> Array:
     """Compare the windows that both know, so that neither gains by changing the overlap."""
     gained, had = ((new.known * old.known * x.scores).sum() for x in (new, old))
-    return gained > had + _GAIN * abs(had)
+    return gained > had
 
 
 def _first_level(inputs: Sequence[Inputs], route: Route, zero: Array, limit: Any, search: Any) -> Outcome:

@@ -42,7 +42,7 @@ _SMALL = 400_000
 
 PRESETS = {
     "fast": Preset(40_000, 0, 1, (20, 20)),
-    "default": Preset(250_000, _SMALL, 0, (30, 15)),
+    "default": Preset(250_000, _SMALL, 0, (30, 20)),
     "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30)),
 }
 
@@ -175,9 +175,9 @@ class Recipe:
         spacing = self._control_spacing(stage)
         coarse, finest = self.preset.iterations
         if self.small:
-            finest = finest * 3 // 2  # A finer grid settles later.
+            finest = finest * 2  # A finer grid settles later.
         elif stage.name == "elastic":
-            finest = finest // (5 if self.dense else 2)  # The level before has already fitted a fine grid.
+            finest = finest // (5 if self.dense else 3)  # The level before has already fitted a fine grid.
         counts = {shrinks[-1]: finest, 2 * shrinks[-1]: coarse}
         return [
             Level(
@@ -202,14 +202,14 @@ class Recipe:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
         if stage.name == "elastic":  # A dense field has no smoothness of its own.
             return Elastic(0.03 * weight) + Bending((2 if self._has_every_voxel(stage) else 0.6) * weight * shrink**2)
-        bending = 0.4 * min(shrink, 2) if self.small else 0.3
-        return Membrane(0.03 * weight) + Bending(bending * weight * shrink**2)
+        bending = 0.2 * min(shrink, 2) if self.small else 0.3
+        return Membrane(0.01 * weight) + Bending(bending * weight * shrink**2)
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""
         deformable = stage.name in DEGREES
         # A small image has few windows, and leans more on the whole.
-        usual = metrics.LNCC(global_weight=1.2 if self.small else 0.7) if deformable else metrics.MI()
+        usual = metrics.LNCC(global_weight=2.0 if self.small else 0.7) if deformable else metrics.MI()
         stage = stage.replace(metric=stage.metric or self._metric(stage, usual))
         stage = self._with_optimizer(stage)
         levels = []

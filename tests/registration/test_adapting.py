@@ -1,0 +1,89 @@
+"""What a deformable stage chooses from the pair: its stiffness, its start and its finest level."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import jaxreg
+from jaxreg import Search, Stage, evaluation
+from jaxreg.registration import approach
+from jaxreg.transforms import Affine
+from tests import support
+
+SHAPE = (150, 140)
+pytestmark = pytest.mark.filterwarnings("ignore::jaxreg.DoubtWarning")
+
+
+def texture(seed, sigma, shape=SHAPE):
+    values = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), sigma)
+    return np.float32(values / values.std())
+
+
+def sections():
+    """Return a pair that shares its anatomy and none of its grain."""
+    pair = [support.image(2, truth, shape=SHAPE) for truth in (support.linear(2), None)]
+    return [x.replace(data=x.data + 0.06 * texture(seed, 0.8)) for seed, x in enumerate(pair)]
+
+
+def test_unshared_detail_is_not_fitted():
+    pair, truth = sections(), support.linear(2)
+    chosen, plain = (jaxreg.register(*pair, [Stage("bspline", adaptive=x)], initial=truth) for x in (True, False))
+    assert plain.stiffness == 1 and chosen.stiffness > 10
+    assert support.error(chosen.transform, truth, 2) < 0.6 * support.error(plain.transform, truth, 2)
+    assert evaluation.report(*pair, chosen)["stiffness"] == pytest.approx(float(chosen.stiffness), rel=1e-3)
+
+
+def test_stiffness_multiplies_the_choice():
+    pair = support.pair(2, support.wave)
+    usual, stiff = (jaxreg.register(*pair, stiffness=x) for x in (1, 300))
+    assert usual.stiffness == 1
+    assert support.error(stiff.transform, support.wave, 2) > 2 * support.error(usual.transform, support.wave, 2)
+
+
+def sliding_pair(shape, sigma):
+    """Return a fine texture whose middle has moved by many times its grain, and that map."""
+    affine = support.oblique(shape)
+    moving = jaxreg.Image(texture(0, sigma, shape), affine)
+
+    def truth(points):
+        offset = np.asarray(points) - support.CENTRE[: len(shape)]
+        return points + np.exp(-(np.sum((offset / 45) ** 2, -1, keepdims=True) ** 2)) * [11.0, -8.0, 6.0][: len(shape)]
+
+    index = (truth(support.world(shape, affine)) - affine[:-1, -1]) @ np.linalg.inv(affine[:-1, :-1]).T
+    data = ndimage.map_coordinates(moving.data, np.moveaxis(index, -1, 0), mode="reflect")
+    return jaxreg.Image(data, affine), moving, truth
+
+
+@pytest.mark.parametrize(("shape", "sigma"), [(SHAPE, 2.0), ((60, 56, 52), 0.9)])
+def test_the_discrete_search_finds_motion_that_descent_misses(shape, sigma):
+    *pair, truth = sliding_pair(shape, sigma)
+    searched, plain = (jaxreg.register(*pair, [Stage("bspline", adaptive=False, discrete=x)]) for x in (True, False))
+    assert (
+        support.error(searched.transform, truth, len(shape))
+        < 0.3
+        < 1
+        < support.error(plain.transform, truth, len(shape))
+    )
+    assert len(searched.transform.parts) == 2 and jaxreg.certify(searched.transform).ok
+
+
+def test_a_search_that_misleads_is_dropped(monkeypatch):
+    pair, calls = support.pair(2, support.wave), []
+    usual, propose = jaxreg.register(*pair), approach.propose
+    monkeypatch.setattr(approach, "_SETTLED", 2.0)
+    monkeypatch.setattr(approach, "propose", lambda *x: calls.append(x) or propose(*x) + 12)
+    assert support.error(jaxreg.register(*pair).transform, usual.transform, 2) == 0
+    assert calls
+
+
+def test_a_level_that_only_interpolates_gets_no_steps(monkeypatch):
+    monkeypatch.setattr(approach, "_LARGE", 10_000)
+    truth = support.linear(2)
+    coarse = [x.replace(data=x.data + 0.05 * texture(n, 0.5, x.shape)) for n, x in enumerate(support.pair(2, truth))]
+    fine = [
+        jaxreg.warp(x, Affine.identity(2), support.image(2, shape=(300, 280)), interpolation="cubic") for x in coarse
+    ]
+    sharp = [x.replace(data=x.data + 0.01 * texture(n, 0.5, x.shape)) for n, x in enumerate(fine)]
+    steps = [jaxreg.register(*pair, [Stage("bspline")], initial=truth).history[-1].iterations for pair in (fine, sharp)]
+    assert steps[0] == 0 < steps[1]
