@@ -21,11 +21,14 @@ from jaxreg.start.discrete import propose
 _SETTLED = 0.8
 """Where the first level ends with a better match than this, no large motion is left to search for."""
 _SIGNAL, _STIFFEST = 7.0, 100.0
-"""The stiffness is the cube of `_SIGNAL` over the finest level's signal, up to `_STIFFEST`."""
+"""Where the finest detail differs, the stiffness is the cube of `_SIGNAL` over its signal, up to `_STIFFEST`."""
+_CLEAN, _WHITE = 1.5, 3.0
+"""The grain of a scan without noise, and that of noise alone."""
 _WORTH_REPEATING = 2.0
 """A lower stiffness counts as 1."""
 _SMOOTH, _EXACT, _LARGE = 0.35, 0.95, 400_000
-"""A large level is left out if both images are this smooth there, unless they are alike but for rounding."""
+"""A large level is left out if the geometric mean of its roughness and grain is below the first,
+unless the images are alike but for rounding."""
 
 
 class Route(NamedTuple):
@@ -77,13 +80,16 @@ def _is_large(shapes: Shapes) -> bool:
 
 def _limit(support: Support, shapes: Shapes, limit: Any) -> Any:
     """Give no steps to a level that only interpolates the one before."""
-    idle = (support.roughness < _SMOOTH) & (support.match < _EXACT) & _is_large(shapes)
+    idle = (support.roughness * support.grain < _SMOOTH**2) & (support.match < _EXACT) & _is_large(shapes)
     return namespace(support).where(idle, np.int32(0), limit)
 
 
 def _stiffness(support: Support) -> Array:
+    """Return the larger of what unlike detail and noise call for."""
     xp = namespace(support)
-    wanted = xp.minimum((_SIGNAL / xp.maximum(support.signal, 1e-3)) ** 3, _STIFFEST)
+    unlike = (_SIGNAL / xp.maximum(support.signal, 1e-3)) ** 3
+    noise = xp.clip((support.grain - _CLEAN) / (_WHITE - _CLEAN) * (1 - support.match), 0, 0.99)
+    wanted = xp.minimum(xp.maximum(unlike, (1 - noise) ** -2), _STIFFEST)
     return xp.where(wanted > _WORTH_REPEATING, wanted, 1).astype(support.signal.dtype)
 
 

@@ -202,8 +202,8 @@ class Recipe:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
         if stage.name == "elastic":  # A dense field has no smoothness of its own.
             return Elastic(0.03 * weight) + Bending((2 if self._has_every_voxel(stage) else 0.6) * weight * shrink**2)
-        bending = 0.2 * min(shrink, 2) if self.small else 0.3
-        return Membrane(0.01 * weight) + Bending(bending * weight * shrink**2)
+        bending = 0.2 * min(shrink, 2) if self.small else 0.4
+        return Membrane(0.015 * weight) + Bending(bending * weight * shrink**2)
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""

@@ -32,6 +32,7 @@ class Support(NamedTuple):
         signal: by how much that exceeds the same for unrelated windows, times the voxels of a window.
         roughness: the energy of second differences over that of first ones, along the axis and in the image where it
             is largest. It is 3 for noise, 0.8 to 2.7 for scans, and falls as they are interpolated.
+        grain: the same in the rougher image, along the axis where it is least. Only noise is rough along all.
         scores: each window's, less what chance gives.
         known: whether a window lies within both images and their masks.
     """
@@ -39,6 +40,7 @@ class Support(NamedTuple):
     match: Array
     signal: Array
     roughness: Array
+    grain: Array
     scores: Array
     known: Array
 
@@ -85,9 +87,9 @@ def _measure(objective: Objective, params: Array) -> Support:
     strangers = [compare(shift) for shift in {1, shape[-2], len(known) // 2 + 1}]
     chance = trees.divide(*(xp.stack(parts).sum() for parts in zip(*strangers, strict=True)))
     match = trees.divide(scores.sum(), worth.sum())
-    rough = xp.max(xp.array([roughness(x, axis) for x in (own, other) for axis in inner if x.shape[axis] > 2]))
+    rough = xp.array([[roughness(x, axis) for axis in inner if x.shape[axis] > 2] for x in (own, other)])
     signal = xp.where(worth.sum() > _FEWEST, (match - chance) * math.prod(shape[1::2]), np.inf)
-    return Support(match, signal, rough, scores - chance * worth, known[:, 0])
+    return Support(match, signal, rough.max(), rough.min(1).max(), scores - chance * worth, known[:, 0])
 
 
 @portable("shapes")

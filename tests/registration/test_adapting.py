@@ -1,6 +1,5 @@
 """What a deformable stage chooses from the pair: its stiffness, its start and its finest level."""
 
-import jax
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -32,6 +31,14 @@ def test_unshared_detail_is_not_fitted():
     assert plain.stiffness == 1 and chosen.stiffness > 10
     assert support.error(chosen.transform, truth, 2) < 0.6 * support.error(plain.transform, truth, 2)
     assert evaluation.report(*pair, chosen)["stiffness"] == pytest.approx(float(chosen.stiffness), rel=1e-3)
+
+
+def test_a_noisy_volume_gets_a_stiffer_field():
+    pair = support.pair(3, support.wave)
+    pair = [x.replace(data=x.data + 0.15 * texture(seed, 0, x.shape)) for seed, x in enumerate(pair)]
+    chosen, plain = (jaxreg.register(*pair, [Stage("bspline", adaptive=x)]) for x in (True, False))
+    assert chosen.stiffness > 3
+    assert support.error(chosen.transform, support.wave, 3) < 0.85 * support.error(plain.transform, support.wave, 3)
 
 
 def test_stiffness_multiplies_the_choice():

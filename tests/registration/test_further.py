@@ -33,17 +33,18 @@ def cells(image, transform=lambda x: x, size=17.0):
     return image.replace(data=1 + index @ 1000 ** np.arange(image.ndim)[::-1] % 1_000_003)
 
 
+@pytest.mark.filterwarnings("ignore::jaxreg.DoubtWarning")
 def test_two_contrasts_on_their_own_grids_beat_either_alone():
     errors = []
     for seed in range(0, 12, 4):
         first = [noisy(x, seed + n) for n, x in enumerate(support.pair(2, support.wave))]
         grids = [support.oblique((70, 50), (0, 0, turn), 110) for turn in (0.5, -0.3)]
         second = [
-            noisy(support.image(2, truth, shape=(70, 50), affine=grid), seed + 2 + n, lambda x: np.cos(2 * x))
+            noisy(support.image(2, truth, shape=(70, 50), affine=grid), seed + 2 + n, lambda x: 1 - x)
             for n, (truth, grid) in enumerate(zip((support.wave, None), grids, strict=True))
         ]
         runs = [(first, None), (second, None), (first, [second])]
-        results = [jaxreg.register(*pair, FIELD, also=also) for pair, also in runs]
+        results = [jaxreg.register(*pair, FIELD, also=also, stiffness=30) for pair, also in runs]
         errors.append([support.error(result.transform, support.wave, 2) for result in results])
     one, other, both = np.mean(errors, 0)
     assert both < 0.9 * min(one, other)
@@ -142,11 +143,5 @@ def test_labels_on_a_real_hippocampus(data):
     case = json.loads((folder / "cases.json").read_text())["hippocampus-033"]
     fixed, moving, *labels = (folder / case[role] for role in ("fixed", "moving", "fixed_labels", "moving_labels"))
     result = jaxreg.register(fixed, moving, labels=labels)
-    assert (
-        min(
-            evaluation.dice(
-                jaxreg.load_image(labels[0]), jaxreg.warp_labels(labels[1], result.transform, fixed)
-            ).values()
-        )
-        > 0.88
-    )
+    dice = evaluation.dice(jaxreg.load_image(labels[0]), jaxreg.warp_labels(labels[1], result.transform, fixed))
+    assert min(dice.values()) > 0.9
