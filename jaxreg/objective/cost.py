@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxreg.core import trees
-from jaxreg.core.arrays import held, namespace
+from jaxreg.core.arrays import held, namespace, to_host
 from jaxreg.core.trees import Params
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import agreement
@@ -84,7 +84,7 @@ class Objective:
         if matrix is not None:
             return geometry.map_coordinates(matrix, index)
         world = self.previous(geometry.join(geometry.map_coordinates(self.frame.affine, index)))
-        return geometry.map_coordinates(self.to_moving, geometry.split(world))
+        return geometry.map_coordinates(self.to_moving, geometry.split(to_host(world)))
 
     @property
     def compares_labels(self) -> bool:

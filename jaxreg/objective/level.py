@@ -144,6 +144,12 @@ class Inputs(Struct, eq=False):
         ]
 
     @property
+    def plain(self) -> "Inputs":
+        """The same, with the simplest image model, which the shared programs can read."""
+        terms = self.terms.replace(interpolation="linear", image_smoothing=None, outside="ignore", normalize=True)
+        return self.replace(terms=terms)
+
+    @property
     def seed(self) -> list[Array]:
         return [*self.key, self.number]
 
@@ -204,12 +210,12 @@ def further_objectives(inputs: Inputs, shapes: Shapes) -> list[Objective]:
     """Return the other terms of the cost: the contrasts, which share the metric's weight, and the labels."""
     weighted = [(own, 1 / (1 + len(inputs.others))) for own in inputs.contrasts[1:]]
     if inputs.labels is not None:
-        plain = inputs.terms.replace(metric=Overlap(), interpolation="linear", image_smoothing=None, normalize=True)
+        plain = inputs.plain.terms.replace(metric=Overlap())
         fixed, moving = (
             inputs.fixed.replace(values=inputs.labels[0], degree=0),
             inputs.moving.replace(values=inputs.labels[1]),
         )
-        weighted.append((inputs.replace(terms=plain.replace(outside="ignore"), fixed=fixed, moving=moving), _LABELS))
+        weighted.append((inputs.replace(terms=plain, fixed=fixed, moving=moving), _LABELS))
     return [dataclasses.replace(make_objective(own, shapes), regularizer=None, weight=w) for own, w in weighted]
 
 

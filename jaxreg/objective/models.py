@@ -157,7 +157,8 @@ class FieldModel(NamedTuple):
         It is linear in `field`, and has a reverse derivative alone.
         """
         if sites.gridded:
-            return [separable_each(self.grid.bases(sites.axes), component) for component in jnp.unstack(field)]
+            components = list(field) if namespace(field) is np else jnp.unstack(field)
+            return [separable_each(self.grid.bases(sites.axes), component) for component in components]
         knots = self.grid.knots([x[0] for x in sites.axes])
         return list(jnp.unstack(_scattered(self.grid.degree)(jnp.moveaxis(field, 0, -1), knots).T[:, None]))
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.core import trees
-from jaxreg.core.arrays import cast, namespace
+from jaxreg.core.arrays import cast, namespace, to_host
 from jaxreg.core.kernels import portable
 from jaxreg.image import geometry
 from jaxreg.objective.cost import Objective
@@ -64,7 +64,7 @@ def _measure(objective: Objective, params: Array) -> Support:
 
     sites = Sites([(x + 0.5) * factor - 0.5 for x, factor in zip(axes, fixed.factors, strict=True)], True)
     own, weights = map(windows, fixed.sampled(geometry.mesh(axes)))
-    other, reached = map(windows, objective.moving.sampled(objective.positions(params, sites)))
+    other, reached = map(windows, objective.moving.sampled(to_host(objective.positions(params, sites))))
     inner = tuple(range(2, ndim + 2))
     known = ((weights * reached).mean(inner) > 0.7).astype(dtype)
 
@@ -96,7 +96,7 @@ def _measure(objective: Objective, params: Array) -> Support:
 def measure(inputs: Inputs, params: Array, shapes: Shapes) -> Support:
     """Return the support for a spline. Of several contrasts, the best one speaks."""
     inputs = cast(inputs, inputs.fixed.values.dtype)
-    best, *others = (_measure(make_objective(own, shapes), params) for own in inputs.contrasts)
+    best, *others = (_measure(make_objective(own.plain, shapes), params) for own in inputs.contrasts)
     for other in others:
         best = trees.where(other.signal > best.signal, other, best)
     return best

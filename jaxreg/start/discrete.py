@@ -94,7 +94,7 @@ def _coupled(costs: Array, moves: np.ndarray) -> Array:
 def propose(inputs: Inputs, shapes: Shapes, cells: tuple[int, ...], onto: Shapes) -> Array:
     """Search on one level's images, after an affine. Return the parameters of a spline on another level's grid."""
     inputs = cast(inputs, inputs.fixed.values.dtype)
-    objective, dtype, grid = make_objective(inputs, shapes), inputs.fixed.values.dtype, onto.grid
+    objective, dtype, grid = make_objective(inputs.plain, shapes), inputs.fixed.values.dtype, onto.grid
     assert grid is not None and objective.index_matrix is not None
     xp, fixed, ndim = namespace(inputs), objective.fixed, len(cells)
     reach, steps = _REACH[ndim], fixed.extent / (VOXELS * np.array(cells, dtype))

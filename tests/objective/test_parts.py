@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 import jaxreg
 from jaxreg import GridSampler, Level, RandomSampler, Stage, constraints, metrics, optim
 from jaxreg.core.arrays import cast
-from jaxreg.objective import boxes, level, solvers, tiles
+from jaxreg.objective import boxes, level, tiles
 from jaxreg.objective.constrained import inequalities
 from jaxreg.objective.floor import CellFloor
 from jaxreg.objective.scattered import ScatteredCost
 from jaxreg.optim.lagrangian import Penalty
 from jaxreg.registration import solve
+from jaxreg.regularizers.forces import energy_and_force
 from tests import support
 
 STAGGERED = GridSampler(2, staggered=True)
@@ -139,7 +140,7 @@ def test_the_floor_and_its_penalty(monkeypatch, ndim, model):
 def test_the_defaults_shared_products_give_its_regularizer():
     field, spacing = np.random.default_rng(0).normal(size=(3, 6, 7, 5)), np.array([1.0, 2.0, 0.7])
     regularizer = jaxreg.regularizers.Membrane(0.3) + jaxreg.regularizers.Bending(2.0)
-    np.testing.assert_allclose(solvers._force(regularizer, field, spacing), regularizer.operator(field, spacing))
+    np.testing.assert_allclose(energy_and_force(regularizer, field, spacing)[1], regularizer.operator(field, spacing))
 
 
 def test_python_and_xla_take_the_same_steps(x64):

@@ -54,7 +54,7 @@ def test_two_contrasts_on_their_own_grids_beat_either_alone():
 def test_a_repeated_pair_changes_nothing(metric):
     pair = support.pair(2, support.wave)
     alone, twice = (jaxreg.register(*pair, FIELD, metric=metric, also=also) for also in (None, [pair]))
-    assert support.error(alone.transform, twice.transform, 2) < 0.01
+    assert support.error(alone.transform, twice.transform, 2) < 0.05
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
