@@ -98,7 +98,7 @@ class Objective:
         return self.moving.at(positions)
 
     def weigh(self, samples: Samples, params: Params) -> Batch:
-        positions = self.positions(params, samples.sites)
+        positions = held(self.positions(params, samples.sites))  # A spline has no forward derivative.
         weights = held(samples.weights * self.moving.weight_at(positions))
         warped = self.moving.at(positions)
         metric = self.metric.adapt(samples.values, warped, weights, self.spacing)

@@ -71,3 +71,13 @@ def test_the_default_plan_has_finite_gradients_beside_missing_voxels():
     assert by_shift == pytest.approx(1, abs=0.01)
     assert np.isfinite(by_voxel).all()
     assert by_voxel.any() and not by_voxel[30:33, 20:22].any()
+
+
+def test_the_default_field_has_a_gradient_by_its_stiffness():
+    pair, points = support.pair(2, support.wave), support.points(2)
+
+    def miss(stiffness):
+        plan = jaxreg.plan(*pair, [Stage("bspline")], stiffness=stiffness)
+        return jnp.sum((jaxreg.solve(plan, *pair).transform(points) - np.float32(support.wave(points))) ** 2)
+
+    assert jax.grad(miss)(100.0) == pytest.approx((miss(120.0) - miss(80.0)) / 40, rel=0.25)
