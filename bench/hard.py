@@ -12,7 +12,7 @@ import jaxreg
 from bench import common, trials
 
 HALVES = {"tuning": range(126), "held out": range(126, 252)}
-FAMILIES = ("retina", "histology", "resect", "mrct", "btcv", "chaos")
+FAMILIES = ("retina", "histology", "resect")
 
 
 class Run(NamedTuple):

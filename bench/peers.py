@@ -26,7 +26,8 @@ def greedy(case: Case, folder: Path) -> Run:
         for role in ("fixed", "moving", "fixed_mask")
         if role in case
     }
-    metric = "NMI" if Path(case["fixed"]).parent.name == "contrast" else "NCC 2x2x2"
+    differ = Path(case["fixed"]).parent.name == "contrast" or case.get("contrasts") == "differ"
+    metric = "NMI" if differ else "NCC 2x2x2"
     thinnest = min(images["fixed"].GetSize())  # It refuses a level of under four slices.
     levels = "x".join(["100", "50", "10"][: 1 + (thinnest >= 8) + (thinnest >= 16)])
     shared = f"-V 0 -threads {len(os.sched_getaffinity(0))} -i fixed moving -n {levels} -m {metric}"

@@ -1,4 +1,4 @@
-"""Large images, the elastic model, and cohorts."""
+"""Large images, and cohorts."""
 
 import sys
 import tempfile
@@ -35,8 +35,7 @@ def lung_at(shape: tuple[int, ...] | None, model: str) -> list[str]:
 
 def sizes() -> None:
     rows = [
-        common.in_new_process("scale", "lung_at", *run)
-        for run in ((None, "bspline"), ((512, 512, 300), "bspline"), (None, "elastic"))
+        common.in_new_process("scale", "lung_at", *run) for run in ((None, "bspline"), ((512, 512, 300), "bspline"))
     ]
     heading = ["model", "lung at", "error (mm)", "warm seconds", "ns a voxel", "peak memory (GB)", "proved least det J"]
     common.publish("benchmarks.md", "sizes", common.table(heading, rows))

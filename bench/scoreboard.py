@@ -78,9 +78,12 @@ def run_jaxreg(group: str, preset: str) -> Row:
     return row | score(group, [result.transform for result in results])
 
 
-def run_peer(group: str, tool: str, python: str = sys.executable) -> Row:
+def peer_results(
+    cases: list[dict[str, str]], tool: str, python: str = sys.executable
+) -> tuple[list[Transform], float, str]:
+    """Return another tool's transforms, its mean time and its version."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [python, str(Path(__file__).with_name("peers.py")), tool, json.dumps(members(group)), folder]
+        command = [python, str(Path(__file__).with_name("peers.py")), tool, json.dumps(cases), folder]
         found = json.loads(
             subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1]
         )
@@ -88,8 +91,13 @@ def run_peer(group: str, tool: str, python: str = sys.executable) -> Row:
             [Affine(np.loadtxt(p)) if p.endswith(".ras") else jaxreg.load_transform(p) for p in paths]
             for _, paths in found["runs"]
         ]
-    seconds = np.mean([seconds for seconds, _ in found["runs"]])
-    return {"seconds": seconds, "version": found["version"]} | score(group, [compose(*chain) for chain in chains])
+    seconds = float(np.mean([seconds for seconds, _ in found["runs"]]))
+    return [compose(*chain) for chain in chains], seconds, found["version"]
+
+
+def run_peer(group: str, tool: str, python: str = sys.executable) -> Row:
+    transforms, seconds, version = peer_results(members(group), tool, python)
+    return {"seconds": seconds, "version": version} | score(group, transforms)
 
 
 def is_dice(group: str) -> bool:

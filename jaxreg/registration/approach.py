@@ -20,7 +20,7 @@ from jaxreg.start.discrete import propose
 
 _SETTLED = 0.8
 """Where the first level ends with a better match than this, no large motion is left to search for."""
-_SIGNAL, _STIFFEST = 7.0, 100.0
+_SIGNAL, _STIFFEST = 9.0, 100.0
 """Where the finest detail differs, the stiffness is the cube of `_SIGNAL` over its signal, up to `_STIFFEST`."""
 _CLEAN, _WHITE = 1.5, 3.0
 """The grain of a scan without noise, and that of noise alone."""

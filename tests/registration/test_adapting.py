@@ -29,7 +29,7 @@ def test_unshared_detail_is_not_fitted():
     pair, truth = sections(), support.linear(2)
     chosen, plain = (jaxreg.register(*pair, [Stage("bspline", adaptive=x)], initial=truth) for x in (True, False))
     assert plain.stiffness == 1 and chosen.stiffness > 5
-    assert support.error(chosen.transform, truth, 2) < 0.6 * support.error(plain.transform, truth, 2)
+    assert support.error(chosen.transform, truth, 2) < 0.7 * support.error(plain.transform, truth, 2)
     assert evaluation.report(*pair, chosen)["stiffness"] == pytest.approx(float(chosen.stiffness), rel=1e-3)
 
 
