@@ -5,7 +5,8 @@ import pytest
 from scipy import ndimage
 
 import jaxreg
-from jaxreg import Level, Stage, evaluation
+from jaxreg import Level, Stage
+from jaxreg.evaluation.report import describe
 from jaxreg.registration import approach
 from jaxreg.transforms import Affine
 from tests import support
@@ -30,7 +31,7 @@ def test_unshared_detail_is_not_fitted():
     chosen, plain = (jaxreg.register(*pair, [Stage("bspline", adaptive=x)], initial=truth) for x in (True, False))
     assert plain.stiffness == 1 and chosen.stiffness > 5
     assert support.error(chosen.transform, truth, 2) < 0.7 * support.error(plain.transform, truth, 2)
-    assert evaluation.report(*pair, chosen)["stiffness"] == pytest.approx(float(chosen.stiffness), rel=1e-3)
+    assert describe(*pair, chosen)["stiffness"] == pytest.approx(float(chosen.stiffness), rel=1e-3)
 
 
 def test_a_noisy_volume_gets_a_stiffer_field():
