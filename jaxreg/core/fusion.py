@@ -11,7 +11,7 @@ from jaxreg.core.arrays import namespace
 
 
 def together(outputs: Sequence[Array]) -> Sequence[Array]:
-    """Return arrays of one shape unchanged, but make XLA compute them in one loop.
+    """Return arrays of one shape unchanged, but where they are lowered for a CPU, compute them in one loop.
 
     The CPU back end does not fuse a loop that has several outputs: it writes what they share, such as the eight
     corners of a trilinear lookup, to memory. A variadic reduction is the one loop with several results that it
@@ -20,11 +20,15 @@ def together(outputs: Sequence[Array]) -> Sequence[Array]:
     It also stores its outputs once. XLA may otherwise repeat a computation in two loops that round differently, and a
     coordinate on a cell's border would get its index from one cell and its weights from the other.
     """
-    return list(outputs) if namespace(*outputs) is np or jax.default_backend() != "cpu" else _together(list(outputs))
+    return list(outputs) if namespace(*outputs) is np else _together(list(outputs))
 
 
 @jax.custom_jvp
 def _together(outputs: list[Array]) -> list[Array]:
+    return jax.lax.platform_dependent(outputs, cpu=_one_reduction, default=list)
+
+
+def _one_reduction(outputs: list[Array]) -> list[Array]:
     stacks = [jnp.stack([x, jnp.zeros_like(x)]) for x in outputs]
     zeros = [jnp.zeros((), x.dtype) for x in outputs]
     return jax.lax.reduce(stacks, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
