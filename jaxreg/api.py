@@ -29,12 +29,14 @@ from jaxreg.registration.solve import key_words, solve_volumes
 from jaxreg.transforms import Affine, Transform, warping
 
 
-def as_transform(source: Any, name: str, like: Image | None = None, moving: Image | None = None) -> Transform:
+def as_transform(
+    source: Any, name: str, like: Image | None = None, moving: Image | None = None, format: str | None = None
+) -> Transform:
     """Accept a `Transform`, a `Result`, the path of a transform file, or a homogeneous matrix."""
     if isinstance(source, Transform | Result):
         return source if isinstance(source, Transform) else source.transform
     if isinstance(source, str | os.PathLike):
-        return load_transform(source, like=like, moving=moving)
+        return load_transform(source, like=like, moving=moving, format=format)
     if hasattr(source, "shape"):
         return Affine(source)
     raise TypeError(f"{name} must be a Transform, a Result, a path or a matrix, not {type(source).__name__}.")
@@ -89,13 +91,14 @@ class Job(NamedTuple):
         initial: Any = None,
         also: Any = None,
         labels: Any = None,
+        initial_format: str | None = None,
     ) -> "Job":
         sources = {"fixed": fixed, "moving": moving, "fixed_mask": fixed_mask, "moving_mask": moving_mask}
         names = tuple(_called(source, name) for name, source in sources.items())
         fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
         checks.check_shapes(fixed, moving, (names[0], names[1]))
         masks = as_mask(fixed_mask, fixed, "fixed_mask"), as_mask(moving_mask, moving, "moving_mask")
-        initial = None if initial is None else as_transform(initial, "initial", fixed, moving)
+        initial = None if initial is None else as_transform(initial, "initial", fixed, moving, initial_format)
         checks.check_extras(fixed, *masks, initial)
         return cls(fixed, moving, *masks, initial, names, _sides(fixed, moving, also, labels))
 

@@ -24,14 +24,12 @@ def _exit_if_any(names: list[str], state: str, total: int, table: Path) -> None:
 )
 @options.settings
 @options.fixed_mask
-@click.option("--jobs", type=click.IntRange(1), help="Subjects at once.  [default: the number of cores]")
+@click.option("--jobs", type=click.IntRange(1), help="Subjects at once, here or on each worker.  [default: its cores]")
 @click.option(
     "--memory",
     type=click.FloatRange(0, min_open=True),
-    default=4.0,
-    show_default=True,
     metavar="GB",
-    help="For those subjects together.",
+    help="For those subjects together.  [default: 4, or 60 % of a worker's limit]",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @options.strict
@@ -40,7 +38,7 @@ def cohort(
     images: tuple[Path, ...],
     output: Path,
     table: Path | None,
-    memory: float,
+    memory: float | None,
     scheduler: str | None,
     strict: bool,
     quiet: bool,
@@ -70,17 +68,14 @@ def cohort(
             subjects,
             output,
             fixed=fixed,
-            memory=int(memory * 2**30),
+            memory=None if memory is None else int(memory * 2**30),
             client=client,
             progress=not quiet,
             **settings,
         )
     failures = [row["subject"] for row in rows if row["status"] != "ok"]
     doubted = [row["subject"] for row in rows if row["doubts"]]
-    click.echo(
-        f"{len(rows) - len(failures)} of {len(rows)} ok, {sum(bool(row['flags']) for row in rows)} flagged"
-        f"{f', {len(doubted)} in doubt' if doubted else ''}. Open {output / summary.PAGE}"
-    )
+    click.echo(f"{len(rows) - len(failures)} of {len(rows)} ok, {summary.tally(rows)}. Open {output / summary.PAGE}")
     _exit_if_any(failures, "failed", len(rows), output / summary.SUMMARY)
     _exit_if_any(doubted if strict else [], "in doubt", len(rows), output / summary.SUMMARY)
 

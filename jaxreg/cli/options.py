@@ -19,6 +19,12 @@ output_file = click.option(
 )
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
 strict = click.option("--strict", is_flag=True, help="Exit with 1 if a result has doubts. Its files are still written.")
+transform_format = click.option(
+    "--transform-format",
+    metavar="NAME",
+    help="Of the transform that is read, where the file does not say: ras for greedy's or NiftyReg's matrix, fsl for "
+    "FLIRT's.",
+)
 fixed_mask = click.option("--fixed-mask", type=PATH, metavar="FILE", help="Where the fixed image counts.")
 
 _SETTINGS = [

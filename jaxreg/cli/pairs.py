@@ -14,7 +14,12 @@ _FILES = ("warped.nii.gz", "transform.npz", "report.png", "report.json")
 
 
 def _register_into(
-    folder: Path, sources: dict[str, Any], settings: dict[str, Any], quiet: bool, fill: float | None = None
+    folder: Path,
+    sources: dict[str, Any],
+    settings: dict[str, Any],
+    quiet: bool,
+    fill: float | None = None,
+    initial_format: str | None = None,
 ) -> Any:
     from jaxreg.api import Job
     from jaxreg.core.workers import side_by_side
@@ -23,7 +28,7 @@ def _register_into(
     from jaxreg.registration.doubts import explain
 
     results.check_folder(folder)
-    started, job = time.perf_counter(), Job.of(**sources)
+    started, job = time.perf_counter(), Job.of(**sources, initial_format=initial_format)
     result = job.register(job.plan(**settings), None, options.shows_progress(quiet))
     seconds = time.perf_counter() - started
     report = describe(job.fixed, job.moving, result)
@@ -55,6 +60,7 @@ def _register_into(
 @options.fixed_mask
 @click.option("--moving-mask", type=options.PATH, metavar="FILE", help="Where the moving image counts.")
 @click.option("--initial", type=options.PATH, metavar="FILE", help="A transform to start from, in any format.")
+@options.transform_format
 @click.option(
     "--landmarks", type=options.PATH, nargs=2, metavar="FIXED MOVING", help="Two point files whose points should meet."
 )
@@ -72,11 +78,14 @@ def register(
 
     sources = {role: arguments.pop(role) for role in ("fixed", "moving", "fixed_mask", "moving_mask", "initial")}
     protect([*sources.values(), *(landmarks or ())], [output / name for name in _FILES])
+    initial_format = arguments.pop("transform_format")
+    if initial_format and sources["initial"] is None:
+        raise click.UsageError("--transform-format is that of --initial, which is missing.")
     if landmarks:
         arguments["landmarks"] = [
             jaxreg.io.load_points(path, like=sources[role]) for path, role in zip(landmarks, sources, strict=False)
         ]
-    if _register_into(output, sources, arguments, quiet, fill).doubts and strict:
+    if _register_into(output, sources, arguments, quiet, fill, initial_format).doubts and strict:
         raise click.ClickException(f"The result is in doubt, and --strict was given. Look at the files in {output}.")
 
 

@@ -32,6 +32,7 @@ def _report_residual(inverse: Any, points: Any) -> None:
 @click.option("--inverse", is_flag=True, help="IMAGE is in fixed space, and --like is the moving image.")
 @click.option("--interpolation", type=click.Choice(["nearest", "linear", "cubic"]), default="linear", show_default=True)
 @click.option("--fill", type=float, help="The value outside IMAGE.  [default: 0]")
+@options.transform_format
 def warp(
     image: Path,
     transform: Path,
@@ -41,6 +42,7 @@ def warp(
     inverse: bool,
     interpolation: str,
     fill: float | None,
+    transform_format: str | None,
 ) -> None:
     """Pull IMAGE from moving space into fixed space."""
     from jaxreg.evaluation.measures import spread_over
@@ -51,7 +53,8 @@ def warp(
     check_image_suffix(output)
     protect([image, transform, like], [output])
     source, grid = jaxreg.load_image(image), jaxreg.load_image(like)
-    mapping = jaxreg.load_transform(transform, like=source if inverse else grid, moving=grid if inverse else source)
+    fixed, moving = (source, grid) if inverse else (grid, source)
+    mapping = jaxreg.load_transform(transform, like=fixed, moving=moving, format=transform_format)
     mapping = mapping.inverse() if inverse else mapping
     if labels:
         warped = jaxreg.warp_labels(source, mapping, grid, fill=None if fill is None else round(fill))
@@ -73,6 +76,7 @@ def warp(
 @click.option("--coordinates", type=click.Choice(["ras", "lps"]), help="Of plain tables, in and out.  [default: ras]")
 @_like
 @_moving
+@options.transform_format
 def points(
     points: Path,
     transform: Path,
@@ -82,6 +86,7 @@ def points(
     coordinates: str | None,
     like: Path | None,
     moving: Path | None,
+    transform_format: str | None,
 ) -> None:
     """Carry POINTS between fixed and moving space.
 
@@ -95,7 +100,7 @@ def points(
         raise click.UsageError(f"--from and --to are both {source}. One is fixed and the other moving.")
     protect([points, transform, like, moving], [output])
     loaded = jaxreg.io.load_points(points, like=like if source == "fixed" else moving, coordinates=coordinates)
-    mapping = jaxreg.load_transform(transform, like=like, moving=moving)
+    mapping = jaxreg.load_transform(transform, like=like, moving=moving, format=transform_format)
     mapping = mapping if source == "fixed" else mapping.inverse()
     carried = jaxreg.io.Points(np.asarray(mapping(loaded.coordinates), np.float64).round(9), loaded.labels)
     _report_residual(mapping, loaded.coordinates)
@@ -107,12 +112,17 @@ def points(
 @options.output_file
 @_like
 @_moving
-@click.option(
-    "--format", "format_", metavar="NAME", help="Of the output, where the suffix does not say: fsl for a FLIRT .mat."
-)
+@click.option("--format", "format_", metavar="NAME", help="Of the output, where the suffix does not say: fsl or ras.")
 @click.option("--inverse", is_flag=True, help="Write the inverse, for which the two images change places.")
+@options.transform_format
 def convert(
-    transform: Path, output: Path, like: Path | None, moving: Path | None, format_: str | None, inverse: bool
+    transform: Path,
+    output: Path,
+    like: Path | None,
+    moving: Path | None,
+    format_: str | None,
+    inverse: bool,
+    transform_format: str | None,
 ) -> None:
     """Write TRANSFORM in another tool's format.
 
@@ -120,13 +130,14 @@ def convert(
     .npz              jaxreg
     .tfm .mat .h5     ITK and ANTs
     .nii .nii.gz      ITK and ANTs displacement field
-    .txt              elastix
+    .txt .toml        elastix
+    .ras              greedy and NiftyReg affines
     .fsl .1D .lta     FSL, AFNI and FreeSurfer affines
     """
     from jaxreg.io.files import protect
 
     protect([transform, like, moving], [output])
-    mapping = jaxreg.load_transform(transform, like=like, moving=moving)
+    mapping = jaxreg.load_transform(transform, like=like, moving=moving, format=transform_format)
     if inverse:
         mapping, like, moving = mapping.inverse(), moving, like
     jaxreg.save_transform(mapping, output, like=like, moving=moving, format=format_)

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import shutil
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import as_completed
 from pathlib import Path
 from typing import Any
@@ -14,36 +14,42 @@ import numpy as np
 from jaxreg.api import Job, Model
 from jaxreg.cohort import summary, worker
 from jaxreg.cohort.batch import MEMORY
+from jaxreg.cohort.cluster import Finished, on_cluster
 from jaxreg.cohort.subjects import Subject, folders_for, names_for
 from jaxreg.core.progress import progress_bar
 from jaxreg.core.workers import cores, side_by_side
 from jaxreg.io import results
-from jaxreg.io.files import SCRATCH_PREFIX, PathLike, optional, protect
+from jaxreg.io.files import SCRATCH_PREFIX, PathLike, protect
+from jaxreg.io.locks import locked
 
-Task = tuple[Subject, Path, dict[str, Any]]
 
-
-def _locally(tasks: Sequence[Task], jobs: int, memory: int) -> Generator[tuple[int, dict[str, Any]], None, None]:
+def _locally(tasks: Sequence[worker.Task], jobs: int, memory: int) -> Finished:
     # One thread more than may compute, so that the next subject is being read meanwhile.
     gate = worker.Gate(jobs, memory)
     with side_by_side(jobs + 1, min(jobs, len(tasks))) as submit:
-        futures = {submit(worker.process, *task, gate): index for index, task in enumerate(tasks)}
+        futures = {submit(gate.run, worker.process, *task): index for index, task in enumerate(tasks)}
         for future in as_completed(futures):
             yield futures[future], future.result()
 
 
-def _on_cluster(tasks: Sequence[Task], client: Any) -> Generator[tuple[int, dict[str, Any]], None, None]:
-    distributed = optional("distributed", "cluster", "Running on a cluster")
-    futures = {client.submit(worker.process, *task, pure=False): index for index, task in enumerate(tasks)}
-    try:
-        for future in distributed.as_completed(futures):
-            try:
-                report = future.result()
-            except Exception as error:  # Dask gives up on a subject that has killed several workers.
-                report = worker.failure(error)
-            yield futures[future], report
-    finally:
-        client.cancel(list(futures))
+def _run(
+    tasks: Sequence[worker.Task], client: Any, jobs: int | None, memory: int | None, progress: bool
+) -> list[dict[str, Any]]:
+    """Return each subject's report, in the cohort's order."""
+    if client is None:
+        finished = _locally(tasks, jobs or cores(), MEMORY if memory is None else memory)
+    else:
+        finished = on_cluster(tasks, client, jobs, memory)
+    reports = {}
+    with progress_bar(progress, total=len(tasks), unit="subject") as bar, contextlib.closing(finished):
+        for index, report in finished:
+            reports[index] = report
+            bar.update()
+    return [
+        reports[index]
+        | {"subject": subject.name, "folder": folder.name, "fixed": str(subject.fixed), "moving": str(subject.moving)}
+        for index, (subject, folder, _) in enumerate(tasks)
+    ]
 
 
 def _check_settings(settings: dict[str, Any]) -> None:
@@ -78,22 +84,24 @@ def register_cohort(
     stiffness: float = 1.0,
     detect_padding: bool = True,
     jobs: int | None = None,
-    memory: int = MEMORY,
+    memory: int | None = None,
     client: Any = None,
     progress: bool = False,
 ) -> list[dict[str, Any]]:
     """Register a cohort of files, and write a folder for each subject, summary.csv and report.html.
 
     A subject that fails has a status other than "ok" and a cause; the rest finish. Doubts leave the status "ok",
-    and are named under "doubts". A rerun skips the subjects whose files and settings are unchanged.
+    and are named under "doubts". What a subject's files were warned of is under "warnings". A rerun skips the
+    subjects whose files and settings are unchanged.
 
     Args:
         subjects: `Subject`s, as from `read_subjects`, or the paths of moving images.
-        output: the folder for the results. One run at a time may use it.
+        output: the folder for the results. It is locked, and a second run on it is refused.
         fixed: the fixed image for those paths.
         fixed_mask: for the subjects that have none of their own.
-        jobs: how many subjects run at once on this machine. The default is the number of cores.
-        memory: roughly how many bytes they may take together.
+        jobs: how many subjects run at once on this machine, or on each worker. The default is the number of cores, or
+            of the worker's threads.
+        memory: roughly how many bytes they may take together. The default is 4 GiB, or 60 % of the worker's limit.
         client: a Dask `Client` to run on instead. Its workers must see the same files at the same paths.
 
     Returns:
@@ -135,19 +143,10 @@ def register_cohort(
     protect({path for subject in cohort for path in subject.files().values()}, written)
     results.check_folder(output)
     output.mkdir(parents=True, exist_ok=True)
-    _sweep(output, folders)
 
     tasks = [(subject, output / folder, settings) for subject, folder in zip(cohort, folders, strict=True)]
-    finished = _locally(tasks, jobs or cores(), memory) if client is None else _on_cluster(tasks, client)
-    reports = {}
-    with progress_bar(progress, total=len(tasks), unit="subject") as bar, contextlib.closing(finished):
-        for index, report in finished:
-            reports[index] = report
-            bar.update()
-    _sweep(output, folders)
-    described = [
-        reports[index]
-        | {"subject": subject.name, "folder": folder.name, "fixed": str(subject.fixed), "moving": str(subject.moving)}
-        for index, (subject, folder, _) in enumerate(tasks)
-    ]
-    return summary.summarize(described, output)
+    with locked(output):
+        _sweep(output, folders)
+        reports = _run(tasks, client, jobs, memory, progress)
+        _sweep(output, folders)
+        return summary.summarize(reports, output)

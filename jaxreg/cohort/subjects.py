@@ -3,10 +3,11 @@
 import collections
 import dataclasses
 import hashlib
+import itertools
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -73,8 +74,12 @@ def names_for(paths: Sequence[PathLike]) -> list[str]:
             break
         depths = deeper
     taken: dict[str, None] = {}
+    numbers: dict[str, Iterator[int]] = collections.defaultdict(lambda: itertools.count(2))
     for name in names:
-        taken[next(n for n in (name, *(f"{name}-{k}" for k in range(2, len(names) + 2))) if n not in taken)] = None
+        free = name
+        while free in taken:
+            free = f"{name}-{next(numbers[name])}"
+        taken[free] = None
     return list(taken)
 
 
@@ -111,7 +116,7 @@ def read_subjects(table: PathLike, fixed: PathLike | None = None) -> list[Subjec
             raise ValueError("no row of it is a heading with a 'moving' column. Start it with: subject,fixed,moving")
         roles = [_COLUMNS.get(column) for column in found.columns]
         for column, role in zip(found.columns, roles, strict=True):
-            if role is None and re.search(r"^(fix|mov).*(mask?|lab\w*)$|^masks?$", column):
+            if role is None and re.search(r"^(fix|mov).{0,40}(mask?|lab\w*)$|^masks?$", column):
                 choose("column", column, dict.fromkeys(_ROLES))
             if role not in (None, "subject") and roles.count(role) > 1:
                 raise ValueError(f"two of its columns stand for {role}")

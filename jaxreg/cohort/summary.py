@@ -21,7 +21,8 @@ _MEASURES = {
     "min_jacobian": ("Least det J", -1, 0.05),
     "log_jacobian_sd": ("SD of log det J", 1, 0.01),
 }
-_COLUMNS = ["subject", "status", "cause", "flags", *_MEASURES, "folder", "fixed", "moving", "format_version", "doubts"]
+_COLUMNS = ["subject", "status", "cause", "flags", *_MEASURES, "folder", "fixed", "moving", "format_version"]
+_COLUMNS += ["doubts", "warnings"]
 _UNCHECKED = {
     "unchecked": "An earlier release made this result, and did not look for doubts. Delete its folder to redo it."
 }
@@ -55,6 +56,8 @@ def _page_row(row: dict[str, Any], output: Path) -> str:
     name, note = html.escape(row["subject"]), html.escape(row["cause"] or "")
     doubts = "".join(f'<br><span class="flag">⚠ {html.escape(name)}</span>' for name in row["doubts"])
     note += "".join(f"<p><b>{html.escape(name)}</b>: {html.escape(text)}</p>" for name, text in row["doubts"].items())
+    note += "".join(f"<p><b>warning</b>: {html.escape(text)}</p>" for text in row["warnings"])
+    doubts += '<br><span class="flag">⚠ warning</span>' * bool(row["warnings"])
     cells = [
         f'<th scope="row">{name}</th>',
         f"<td>{html.escape(row['status'])}{'<br>needs a look' if flags or doubts else ''}{doubts}</td>",
@@ -71,10 +74,15 @@ def _page_row(row: dict[str, Any], output: Path) -> str:
     return f'<tr class="{"ok" if row["status"] == "ok" else "failed"}">{"".join(cells)}</tr>'
 
 
+def tally(rows: Sequence[dict[str, Any]]) -> str:
+    """Count the subjects that need a look."""
+    flagged, doubted, warned = (sum(bool(row[key]) for row in rows) for key in ("flags", "doubts", "warnings"))
+    return f"{flagged} flagged" + f", {doubted} in doubt" * bool(doubted) + f", {warned} with warnings" * bool(warned)
+
+
 def _page(rows: Sequence[dict[str, Any]], output: Path) -> str:
-    failed, flagged = sum(row["status"] != "ok" for row in rows), sum(bool(row["flags"]) for row in rows)
-    doubted = sum(bool(row["doubts"]) for row in rows)
-    counts = f"{len(rows)} subjects: {failed} failed, {flagged} flagged" + f", {doubted} in doubt" * bool(doubted)
+    failed = sum(row["status"] != "ok" for row in rows)
+    counts = f"{len(rows)} subjects: {failed} failed, {tally(rows)}"
     headings = "".join(f'<th class="number">{heading}</th>' for heading, *_ in _MEASURES.values())
     body = "\n".join(_page_row(row, output) for row in rows)
     return f"""<!doctype html>
@@ -95,7 +103,9 @@ def summarize(reports: Sequence[dict[str, Any]], output: Path) -> list[dict[str,
     rows = [{column: report.get(column) for column in _COLUMNS} | {"format_version": 1} for report in reports]
     deviations = _deviations(rows)
     doubts = [report.get("doubts", _UNCHECKED if report["status"] == "ok" else {}) for report in reports]
-    for row, own, doubted in zip(rows, deviations, doubts, strict=True):
+    warned = [report.get("warnings", []) for report in reports]
+    for row, own, doubted, messages in zip(rows, deviations, doubts, warned, strict=True):
+        row["warnings"] = " ".join(messages)
         row["flags"] = " ".join(name for name, deviation in own.items() if deviation > _OUTLIER)
         row["doubts"] = " ".join(doubted)
     cells = [[round(value, 5) if isinstance(value, float) else value for value in row.values()] for row in rows]
@@ -105,5 +115,5 @@ def summarize(reports: Sequence[dict[str, Any]], output: Path) -> list[dict[str,
         (bool(own), not doubted, -max(own.values(), default=0)) for own, doubted in zip(deviations, doubts, strict=True)
     ]
     order = sorted(range(len(rows)), key=ranks.__getitem__)
-    write_text(output / PAGE, _page([rows[index] | {"doubts": doubts[index]} for index in order], output))
+    write_text(output / PAGE, _page([rows[n] | {"doubts": doubts[n], "warnings": warned[n]} for n in order], output))
     return rows

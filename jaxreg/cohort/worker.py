@@ -1,12 +1,13 @@
 """One subject of a cohort, from its files to its folder. It runs in a thread or on a Dask worker."""
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +17,22 @@ import numpy as np
 from jaxreg.api import Job, warp_labels
 from jaxreg.cohort.batch import pairs_that_fit
 from jaxreg.cohort.subjects import Subject
+from jaxreg.core import notices
 from jaxreg.evaluation import dice, log_jacobian_sd
 from jaxreg.evaluation.report import describe
 from jaxreg.image import preview
 from jaxreg.io import results, save_image
-from jaxreg.io.files import existing
+from jaxreg.io.files import existing, split_series
 from jaxreg.registration.plan import Plan
 from jaxreg.transforms import Affine
+
+Task = tuple[Subject, Path, dict[str, Any]]
+"""A subject, its folder and the settings."""
 
 _LEAST_SIMILARITY = 0.25
 """Below this a subject is hopeless. Noise scores under 0.1, and aligned scans of any two modalities over 0.5."""
 _THUMBNAIL = 112
+_GATE: contextvars.ContextVar["Gate | None"] = contextvars.ContextVar("gate", default=None)
 
 
 class Gate:
@@ -35,6 +41,12 @@ class Gate:
     def __init__(self, jobs: int, memory: int) -> None:
         self.jobs, self.memory, self.used = jobs, memory, 0.0
         self.changed = threading.Condition()
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function, whose registrations then wait at this gate."""
+        context = contextvars.copy_context()
+        context.run(_GATE.set, self)
+        return context.run(function, *arguments)
 
     @contextlib.contextmanager
     def admit(self, plan: Plan) -> Iterator[None]:
@@ -76,14 +88,15 @@ def _fingerprint(subject: Subject, settings: dict[str, Any]) -> str:
     for leaf in jax.tree.leaves(settings):
         total.update(np.asarray(leaf).tobytes() if hasattr(leaf, "shape") else b"")
     for role, path in subject.files().items():
-        total.update(role.encode())
-        for file in _files_of(existing(path)):
+        source, series = split_series(existing(path))
+        total.update((role + (series or "")).encode())
+        for file in _files_of(source):
             stat = file.stat()
             total.update(_digest(file, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns))
     return total.hexdigest()
 
 
-def _register(subject: Subject, folder: Path, settings: dict[str, Any], gate: Gate | None) -> dict[str, Any]:
+def _register(subject: Subject, folder: Path, settings: dict[str, Any], warned: list[str]) -> dict[str, Any]:
     fingerprint, report = _fingerprint(subject, settings), results.read_report(folder)
     if (
         report
@@ -95,7 +108,7 @@ def _register(subject: Subject, folder: Path, settings: dict[str, Any], gate: Ga
     job = Job.of(subject.fixed, subject.moving, subject.fixed_mask, subject.moving_mask)
     plan, fixed, moving = job.plan(**settings), job.fixed, job.moving
     job.check_contents()
-    with gate.admit(plan) if gate else contextlib.nullcontext():
+    with gate.admit(plan) if (gate := _GATE.get()) else contextlib.nullcontext():
         result = jax.block_until_ready(job.solve(plan, None))
     if not result.ok:
         return {"status": str(result.status), "cause": result.status.message}
@@ -121,6 +134,7 @@ def _register(subject: Subject, folder: Path, settings: dict[str, Any], gate: Ga
         ]
         (scratch / "thumbnail.png").write_bytes(preview.png(pictures))
         report["files"] = sorted(["warped.nii.gz", "transform.npz", *(file.name for file in scratch.iterdir())])
+        report["warnings"] = warned
         results.write_results(scratch, fixed, moving, result, report)
     return report
 
@@ -131,12 +145,14 @@ def failure(error: BaseException) -> dict[str, Any]:
     return {"status": "bad-input" if isinstance(error, ValueError | FileNotFoundError) else "error", "cause": cause}
 
 
-def process(subject: Subject, folder: Path, settings: dict[str, Any], gate: Gate | None = None) -> dict[str, Any]:
+def process(subject: Subject, folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
     """Register a subject unless its folder is up to date, and return its report.
 
     A failure leaves the folder as it was.
     """
-    try:
-        return {key: value for key, value in _register(subject, folder, settings, gate).items() if key != "levels"}
-    except Exception as error:  # One subject must not end the cohort.
-        return failure(error)
+    with notices.collecting() as warned:
+        try:
+            report = _register(subject, folder, settings, warned)
+        except Exception as error:  # One subject must not end the cohort.
+            report = failure(error)
+    return {"warnings": warned} | {key: value for key, value in report.items() if key != "levels"}

@@ -11,8 +11,9 @@ import re
 import stat
 import tempfile
 import time
-import warnings
 from pathlib import Path
+
+from jaxreg.core.notices import warn
 
 VARIABLE = "JAXREG_CACHE"
 _OFF = ("off", "0", "false", "no", "none")
@@ -105,7 +106,7 @@ def write(name: str, payload: bytes) -> None:
     except OSError as error:
         if os.environ.get(VARIABLE) and parent not in _unwritable:  # A home that is read-only is nobody's mistake.
             _unwritable.add(parent)
-            warnings.warn(_advice(parent, error), stacklevel=2)
+            warn(_advice(parent, error))
 
 
 def entries(parent: Path) -> dict[Path, os.stat_result]:

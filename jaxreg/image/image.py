@@ -1,13 +1,17 @@
 """An array with its place in the world."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxreg.core.arrays import is_traced
+from jaxreg.core.notices import warn
 from jaxreg.core.struct import Struct
 from jaxreg.image import preview
+
+_GEOMETRY = ("affine", "spacing", "origin", "direction", "GetSpacing", "pixdim", "voxel_size", "voxel_sizes", "coords")
 
 
 class Image(Struct, eq=False):
@@ -38,6 +42,8 @@ class Image(Struct, eq=False):
             data = data.astype(data.dtype.newbyteorder("="), copy=False)
         if data.ndim < 2 or data.size == 0:
             raise ValueError(f"An image needs two or three non-empty spatial axes, but its shape is {data.shape}.")
+        if self.affine is None:
+            warn_of_own_geometry(self.data, "gets the identity affine")
         affine = np.eye(min(data.ndim, 3) + 1) if self.affine is None else self.affine
         if not is_traced(affine):
             affine = np.array(affine, np.float64)
@@ -86,6 +92,20 @@ class Image(Struct, eq=False):
             f'<code>{self!r}</code><br><img alt="Slices through the image" '
             f'src="{preview.data_url(preview.png(pictures))}">'
         )
+
+
+def warn_of_own_geometry(source: Any, fate: str) -> None:
+    """Say so if what is used as a bare array knows its place, as do the images of MONAI, TorchIO and xarray."""
+    if isinstance(source, jax.Array):
+        return
+    for name in _GEOMETRY:
+        value = getattr(source, name, None)
+        if value is not None and not (isinstance(value, Mapping) and not value):
+            warn(
+                f"This {type(source).__name__} has a geometry of its own, in `{name}`, which is ignored: it {fate}. "
+                "Pass jaxreg.Image(array, affine), with the affine in RAS millimetres and any channels last."
+            )
+            return
 
 
 def _flatten(placement: np.ndarray) -> np.ndarray:

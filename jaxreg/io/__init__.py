@@ -1,7 +1,8 @@
 """Files, and other libraries' images. LPS, voxel and file conventions exist only in here."""
 
 from jaxreg.io.images import load_image, save_image
-from jaxreg.io.points import Points, load_points, save_points
+from jaxreg.io.point_list import Points
+from jaxreg.io.points import load_points, save_points
 from jaxreg.io.transforms import load_transform, save_transform
 
 __all__ = ["Points", "load_image", "load_points", "load_transform", "save_image", "save_points", "save_transform"]

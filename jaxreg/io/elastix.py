@@ -1,6 +1,5 @@
 """elastix's TransformParameters files, with their chains."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -10,62 +9,27 @@ from scipy.spatial.transform import Rotation
 
 from jaxreg.image.image import Image
 from jaxreg.io import itk_transforms
+from jaxreg.io.elastix_parameters import Parameters, read_parameters, write_parameters
 from jaxreg.io.files import reading
 from jaxreg.io.itk_images import affine_of, geometry_of
-from jaxreg.io.text import read_text
 from jaxreg.transforms import Affine, BSpline, DisplacementField, Transform, compose
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.fields import Field
 
-_TOKEN = re.compile(r'"[^"]*"|//.*|[()]|(?:[^\s()"/]|/(?!/))+|"')
+_NO_INITIAL = "NoInitialTransform"
+_INITIAL_KEYS = ("InitialTransformParameterFileName", "InitialTransformParametersFileName")
+"""elastix before 5.2 knows only the second, and drops the chain without a word if that is missing."""
 
 
-class Parameters(dict[str, list[str]]):
-    """The `(Key value ...)` entries of one file."""
-
-    @classmethod
-    def parse(cls, text: str) -> "Parameters":
-        entries = cls()
-        current: list[str] | None = None
-        for number, line in enumerate(text.splitlines(), 1):
-            for token in _TOKEN.findall(line):
-                if token.startswith("//"):
-                    break
-                if token == "(" and current is None:
-                    current = []
-                elif token == ")" and current:
-                    entries[current[0]], current = current[1:], None
-                elif current is None or token in ("(", ")", '"'):
-                    raise ValueError(f"line {number} is not of the form (Key value ...)")
-                else:
-                    current.append(token.strip('"'))
-        if current is not None:
-            raise ValueError("it ends inside an entry, so it is truncated")
-        return entries
-
-    def word(self, key: str, default: str | None = None) -> str:
-        if not self.get(key) and default is None:
-            raise ValueError(f"it has no {key}. Is it a TransformParameters file?")
-        return (self.get(key) or [default or ""])[0]
-
-    def numbers(self, key: str, count: int | None = None, default: Any = None) -> np.ndarray:
-        if key not in self and default is not None:
-            return np.asarray(default, np.float64)
-        self.word(key)
-        try:
-            values = np.array(self[key], np.float64)
-        except ValueError:
-            raise ValueError(f"{key} holds something that is not a number") from None
-        if count not in (None, len(values)) or not np.isfinite(values).all():
-            raise ValueError(f"{key} should hold {count or 'only'} finite numbers, and has {len(values)} values")
-        return values
+class _MissingLink(FileNotFoundError, ValueError):
+    """A file that does not exist, and a fault of the file that names it."""
 
 
 def _euler(entries: Parameters, angles: np.ndarray) -> np.ndarray:
     if len(angles) == 1:
         return Rotation.from_rotvec([0, 0, angles[0]]).as_matrix()[:2, :2]
     x, y, z = Rotation.from_rotvec(np.diag(angles)).as_matrix()
-    return z @ y @ x if entries.word("ComputeZYX", "false") == "true" else z @ x @ y
+    return z @ y @ x if entries.choice("ComputeZYX", "false", "true") == "true" else z @ x @ y
 
 
 def _linear(entries: Parameters, kind: str, ndim: int) -> Affine:
@@ -95,7 +59,7 @@ def _linear(entries: Parameters, kind: str, ndim: int) -> Affine:
 
 def _spline(entries: Parameters, ndim: int) -> Field:
     order = entries.word("BSplineTransformSplineOrder", "3")
-    if order not in ("1", "3") or entries.word("UseCyclicTransform", "false") == "true":
+    if order not in ("1", "3") or entries.choice("UseCyclicTransform", "false", "true") == "true":
         raise ValueError("jaxreg reads elastix's B-splines of order 1 and 3 that are not cyclic")
     direction = entries.numbers("GridDirection", ndim * ndim, np.eye(ndim)).reshape(ndim, ndim).T
     affine = affine_of(entries.numbers("GridOrigin", ndim), entries.numbers("GridSpacing", ndim), direction)
@@ -111,7 +75,7 @@ def _locate(name: str, beside: Path) -> Path:
     for candidate in (beside.parent / name, Path(name), beside.parent / PureWindowsPath(name).name):
         if candidate.is_file():
             return candidate
-    raise FileNotFoundError(f"{beside} refers to {name}, which is missing. Put that file in the same folder.")
+    raise _MissingLink(f"{beside} refers to {name}, which is missing. Put that file in the same folder.")
 
 
 def _own_transform(entries: Parameters, path: Path) -> Transform:
@@ -121,7 +85,7 @@ def _own_transform(entries: Parameters, path: Path) -> Transform:
     ndim = entries.word("FixedImageDimension")
     if ndim not in ("2", "3"):
         raise ValueError(f"it is {ndim}-dimensional, and jaxreg works in 2D and 3D")
-    if entries.word("UseDirectionCosines", "true") != "true":
+    if entries.choice("UseDirectionCosines", "true", "false") != "true":
         raise ValueError(
             "it was made with UseDirectionCosines false, so it ignores the images' orientation. Run elastix with true"
         )
@@ -149,15 +113,20 @@ def read(path: Path, seen: Sequence[Path] = ()) -> Transform:
             raise ValueError(
                 f"its chain of initial transforms loops: {' -> '.join(file.name for file in (*seen, path))}"
             )
-        entries = Parameters.parse(read_text(path))
+        if seen and itk_transforms.is_itk(path):
+            return itk_transforms.read(path)
+        entries = read_parameters(path)
         own = _own_transform(entries, path)
-        name = entries.word("InitialTransformParameterFileName", entries.word("InitialTransformParametersFileName", ""))
-        if name in ("", "NoInitialTransform"):
+        name, *others = {entries.word(key, "") or _NO_INITIAL for key in _INITIAL_KEYS if key in entries} or [
+            _NO_INITIAL
+        ]
+        if others:
+            raise ValueError(f"its {' and '.join(_INITIAL_KEYS)} differ, and releases of elastix would too. Keep one")
+        if name == _NO_INITIAL:
             return own
         initial = read(_locate(name, path), (*seen, path.resolve()))
-        return (
-            _add(initial, own) if entries.word("HowToCombineTransforms", "Compose") == "Add" else compose(initial, own)
-        )
+        adds = entries.choice("HowToCombineTransforms", "Compose", "Add") == "Add"
+        return _add(initial, own) if adds else compose(initial, own)
 
 
 def _grid_entries(shape: Sequence[int], affine: Any, prefix: str) -> dict[str, Any]:
@@ -165,6 +134,14 @@ def _grid_entries(shape: Sequence[int], affine: Any, prefix: str) -> dict[str, A
     by_columns = np.reshape(direction, (len(shape), -1)).T.ravel()
     entries = {"Size": shape, "Index": [0] * len(shape), "Spacing": spacing, "Origin": origin, "Direction": by_columns}
     return {prefix + key: value for key, value in entries.items()}
+
+
+def _widened(field: Field) -> Field:
+    """Repeat the outer points once. elastix moves nothing on the last plane of a domain, nor just before the first."""
+    affine = np.array(field.affine, np.float64)
+    affine[:-1, -1] -= affine[:-1, :-1].sum(1)
+    coefficients = np.pad(np.asarray(field.coefficients), [(1, 1)] * field.ndim + [(0, 0)], "edge")
+    return field.replace(coefficients=coefficients, affine=affine)
 
 
 def _entries(part: Transform) -> dict[str, Any]:
@@ -176,6 +153,7 @@ def _entries(part: Transform) -> dict[str, Any]:
         extra = {"CenterOfRotationPoint": [0] * part.ndim}
     else:
         assert isinstance(part, Field)
+        part = part if part.degree == 3 and part.outside == "zero" else _widened(part)
         kind, values = "BSplineTransform", itk_transforms.spline_parameters(part)
         extra = _grid_entries(part.shape, part.affine, "Grid") | {
             "BSplineTransformSplineOrder": part.degree,
@@ -184,20 +162,12 @@ def _entries(part: Transform) -> dict[str, Any]:
     return {"Transform": kind, "NumberOfParameters": len(values), "TransformParameters": values} | extra
 
 
-def _line(key: str, value: Any) -> str:
-    return (
-        f'({key} "{value}")\n'
-        if isinstance(value, str)
-        else f"({key} {' '.join(map(repr, np.ravel(value).tolist()))})\n"
-    )
-
-
 def write(transform: Transform, path: Path, like: Image) -> None:
     """Write the last link to `path`, and each earlier one to a file of its own beside it."""
-    parts, initial = parts_of(transform), "NoInitialTransform"
+    parts, initial = parts_of(transform), _NO_INITIAL
     for index, part in enumerate(parts):
         entries = _entries(part) | {
-            "InitialTransformParameterFileName": initial,
+            **dict.fromkeys(_INITIAL_KEYS, initial),
             "HowToCombineTransforms": "Compose",
             "FixedImageDimension": like.ndim,
             "MovingImageDimension": like.ndim,
@@ -213,5 +183,5 @@ def write(transform: Transform, path: Path, like: Image) -> None:
             "ResultImagePixelType": "float",
         }
         file = path if index == len(parts) - 1 else path.with_suffix(f".part{index}{path.suffix}")
-        file.write_text("".join(_line(*entry) for entry in entries.items()), encoding="utf-8")
+        write_parameters(entries, file)
         initial = file.name

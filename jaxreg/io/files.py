@@ -18,6 +18,9 @@ MAX_VALUES = 2**31 - 1
 
 SCRATCH_PREFIX = ".jaxreg-partial-"
 
+SERIES = "series="
+"""The path FOLDER/series=NAME stands for one of the DICOM series in a folder."""
+
 
 def flip_matrix(ndim: int) -> np.ndarray:
     """Return the homogeneous matrix between RAS and LPS, which is its own inverse."""
@@ -41,9 +44,15 @@ def optional(module: str, extra: str, purpose: str) -> Any:
         ) from error
 
 
+def split_series(path: Path) -> tuple[Path, str | None]:
+    """Return the file or folder that a path leads to, and the series that it names there, if any."""
+    named = path.name.startswith(SERIES) and not path.exists() and path.parent.is_dir()
+    return (path.parent, path.name.removeprefix(SERIES)) if named else (path, None)
+
+
 def existing(path: PathLike) -> Path:
     path = Path(path).expanduser()
-    if not path.exists():
+    if not split_series(path)[0].exists():
         raise FileNotFoundError(f"{path}: no such file. Check the path.")
     return path
 

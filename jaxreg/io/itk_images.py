@@ -1,16 +1,20 @@
-"""MetaImage, NRRD, DICOM and picture files through SimpleITK, and the images of SimpleITK and ANTsPy."""
+"""MetaImage, NRRD and picture files through SimpleITK, and the images of ITK, SimpleITK and ANTsPy."""
 
+import importlib
+import itertools
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
 from jaxreg.io.files import check_size, flip_matrix, optional
+from jaxreg.io.units import millimetres
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 WRITABLE = (".mha", ".mhd", ".nrrd", ".nhdr", *_PICTURES)
-SUFFIXES = (*WRITABLE, ".dcm", ".ima")
 
 
 def simple_itk(purpose: str) -> Any:
@@ -33,10 +37,22 @@ def geometry_of(affine: Any) -> tuple[list[float], list[float], list[float]]:
     return affine[:-1, -1].tolist(), spacing.tolist(), (affine[:-1, :-1] / spacing).ravel().tolist()
 
 
-def from_simple_itk(image: Any) -> Image:
-    array, ndim = simple_itk("A SimpleITK image").GetArrayFromImage(image), image.GetDimension()
-    array = array.transpose(*reversed(range(ndim)), *range(ndim, array.ndim))
-    return Image(array, affine_of(image.GetOrigin(), image.GetSpacing(), image.GetDirection()))
+def _reversed_axes(array: np.ndarray, ndim: int) -> np.ndarray:
+    """ITK's arrays have their spatial axes in the opposite order to its indices."""
+    return array.transpose(*reversed(range(ndim)), *range(ndim, array.ndim))
+
+
+def from_simple_itk(image: Any, scale: np.ndarray | None = None) -> Image:
+    array = _reversed_axes(simple_itk("A SimpleITK image").GetArrayFromImage(image), image.GetDimension())
+    affine = affine_of(image.GetOrigin(), image.GetSpacing(), image.GetDirection())
+    return Image(array, affine if scale is None else scale @ affine)
+
+
+def from_itk(image: Any) -> Image:
+    itk = importlib.import_module("itk")
+    array = _reversed_axes(itk.array_from_image(image), image.GetImageDimension())
+    first = image.TransformIndexToPhysicalPoint(image.GetBufferedRegion().GetIndex())  # A crop keeps its indices.
+    return Image(array, affine_of(tuple(first), tuple(image.GetSpacing()), itk.array_from_matrix(image.GetDirection())))
 
 
 def from_ants(image: Any) -> Image:
@@ -49,8 +65,7 @@ def to_simple_itk(data: np.ndarray, affine: Any) -> Any:
         raise ValueError(
             f"This format holds one axis of channels at most, but the shape is {data.shape}. Save as .nii.gz."
         )
-    array = data.transpose(*reversed(range(ndim)), *range(ndim, data.ndim))
-    image = simple_itk("This format").GetImageFromArray(array, isVector=data.ndim > ndim)
+    image = simple_itk("This format").GetImageFromArray(_reversed_axes(data, ndim), isVector=data.ndim > ndim)
     origin, spacing, direction = geometry_of(affine)
     image.SetOrigin(origin)
     image.SetSpacing(spacing)
@@ -58,58 +73,67 @@ def to_simple_itk(data: np.ndarray, affine: Any) -> Any:
     return image
 
 
-def is_dicom(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(132)[128:] == b"DICM"
-
-
 def _open_checked(path: Path) -> Any:
     reader = simple_itk(f"Reading {path.name}").ImageFileReader()
     reader.SetFileName(str(path))
     reader.ReadImageInformation()
     check_size((*reader.GetSize(), reader.GetNumberOfComponents()))
-    if reader.HasMetaDataKey("0008|0008") and "MOSAIC" in reader.GetMetaData("0008|0008"):
-        raise ValueError("it is a Siemens mosaic, which tiles a volume into one picture. Convert it with dcm2niix")
     return reader
+
+
+def stated_affine(path: Path) -> np.ndarray:
+    """Return the affine that ITK takes from a file's header."""
+    reader = _open_checked(path)
+    return affine_of(reader.GetOrigin(), reader.GetSpacing(), reader.GetDirection())
+
+
+def _nrrd_units(path: Path) -> list[str]:
+    """Return the units of the world's axes or, in a file without a space, those of the spatial array axes."""
+    with path.open("rb") as file:
+        header = b"".join(itertools.takewhile(bytes.strip, file)).decode(errors="replace").replace("\ufffd", "µ")
+    fields = {
+        key.replace(" ", "").lower(): value for key, value in re.findall(r"^([\w ]+): (.*)", header, re.MULTILINE)
+    }
+    if "spaceunits" in fields:
+        return re.findall(r'[^"\s]+', fields["spaceunits"])
+    units, kinds = re.findall(r'"([^"]*)"', fields.get("units", "")), fields.get("kinds", "").lower().split()
+    return [unit for n, unit in enumerate(units) if unit and (n >= len(kinds) or kinds[n] in ("domain", "space"))]
+
+
+def _scale(path: Path, reader: Any) -> np.ndarray:
+    """Return the matrix that turns a file's world into millimetres. ITK itself ignores the units."""
+    tags, ndim = {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys()}, min(reader.GetDimension(), 3)
+    if re.search(r"(?s)^ImageJ=.*\n(unit|channels|frames)=|<OME\b", tags.get("ImageDescription", "")):
+        warn(
+            f"{path} has ImageJ's or OME's description of its voxel size and axes, which is not read. Every page is "
+            "taken for a slice. Set the affine yourself, or export it as NRRD."
+        )
+    is_nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
+    units = (_nrrd_units(path) if is_nrrd else tags.get("ITK_VoxelUnits", "").split())[:ndim]
+    sizes = [millimetres(unit) for unit in units]
+    if unknown := [unit for unit, size in zip(units, sizes, strict=True) if size is None and unit.strip("?")]:
+        warn(f"{path} gives its lengths in {unknown[0]!r}, which is no known unit. They are taken for millimetres.")
+    return np.diag([*np.resize([size or 1.0 for size in sizes] or [1.0], ndim), 1])
 
 
 def read(path: Path) -> Image:
     # libjpeg fills in what a truncated file lacks, with a warning alone.
     if path.suffix.lower() in (".jpg", ".jpeg") and b"\xff\xd9" not in path.read_bytes().rpartition(b"\xff\xda")[2]:
         raise ValueError("it is truncated, or no JPEG. Copy or export it again")
-    return from_simple_itk(_open_checked(path).Execute())
+    reader = _open_checked(path)
+    return from_simple_itk(reader.Execute(), _scale(path, reader))
 
 
-def read_series(folder: Path) -> Image:
-    """Read the one DICOM series of a folder. Its affine comes from the slices' positions, so a gantry tilt is kept."""
-    sitk = simple_itk("Reading a DICOM series")
-    reader, shown = sitk.ImageSeriesReader(), sitk.ProcessObject.GetGlobalWarningDisplay()
-    sitk.ProcessObject.SetGlobalWarningDisplay(False)
-    try:
-        series = reader.GetGDCMSeriesIDs(str(folder))
-        if len(series) != 1:
-            raise ValueError(
-                f"it is a folder with {len(series)} DICOM series. Give a file, or a folder that holds one series"
-            )
-        files = reader.GetGDCMSeriesFileNames(str(folder), series[0])
-        headers = [_open_checked(Path(file)) for file in files]
-        if len(files) == 1:
-            return read(Path(files[0]))
-        check_size((*headers[0].GetSize(), len(files)))
-        steps = np.diff([header.GetOrigin() for header in headers], axis=0)
-        step = steps.mean(0)
-        parallel = np.allclose([header.GetDirection() for header in headers], headers[0].GetDirection(), atol=1e-3)
-        if not parallel or not step.any() or np.abs(steps - step).max() > 0.05 * np.linalg.norm(step):
-            raise ValueError(
-                "its slices are not parallel and evenly spaced. A slice may be missing, or it holds several volumes"
-            )
-        reader.SetFileNames(files)
-        image = from_simple_itk(reader.Execute())
-    finally:
-        sitk.ProcessObject.SetGlobalWarningDisplay(shown)
-    affine = image.affine.copy()
-    affine[:3, 2] = flip_matrix(3)[:3, :3] @ step
-    return Image(image.data, affine)
+def _warn_of_lost_geometry(image: Image, path: Path) -> None:
+    """A bare array, whose affine is the identity, has none to lose."""
+    affine = np.asarray(image.affine if image.placement is None else image.placement)
+    kept = stated_affine(path)
+    same = kept.shape == affine.shape and np.allclose(kept, affine, rtol=1e-3, atol=1e-3 * float(image.spacing.min()))
+    if not same and not np.array_equal(affine, np.eye(len(affine))):
+        warn(
+            f"{path.name} cannot hold this image's voxel size, orientation and position, so it will be read back "
+            "elsewhere in space. Save as .nii.gz or .nrrd to keep them."
+        )
 
 
 def write(image: Image, path: Path) -> None:
@@ -131,3 +155,5 @@ def write(image: Image, path: Path) -> None:
     else:
         affine = image.affine
     simple_itk(f"Writing {path.name}").WriteImage(to_simple_itk(data, affine), str(path), suffix in (".mha", ".nrrd"))
+    if suffix in _PICTURES:
+        _warn_of_lost_geometry(image, path)

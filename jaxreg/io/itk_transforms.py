@@ -1,14 +1,16 @@
-"""The transform files of ITK and ANTs: .tfm, .mat and .h5 through SimpleITK, and displacement fields in NIfTI."""
+"""The transform files of ITK and ANTs: .tfm, .mat and .h5, through SimpleITK."""
 
+import codecs
 import re
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
+import scipy.io
 
-from jaxreg.image.image import Image
-from jaxreg.io import nifti
+from jaxreg.io import matrices
 from jaxreg.io.files import check_size, flip_matrix, flip_vectors, optional
 from jaxreg.io.itk_images import affine_of, from_simple_itk, geometry_of, simple_itk, to_simple_itk
 from jaxreg.io.text import read_text
@@ -16,7 +18,8 @@ from jaxreg.transforms import Affine, BSpline, DisplacementField, Transform, com
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.fields import Field
 
-_RAS_VECTORS, _LPS_VECTORS = 1006, 1007
+_DEEPEST = 4
+"""SimpleITK gives a transform that it has no class for as a composite of itself, without end."""
 
 
 def lps_matrix(transform: Affine) -> np.ndarray:
@@ -46,12 +49,17 @@ def spline_coefficients(parameters: Any, size: Any) -> np.ndarray:
     return flip_vectors(np.reshape(parameters, shape, order="F"))
 
 
-def _from_itk(transform: Any) -> Transform:
+def _from_itk(transform: Any, depth: int = 0) -> Transform:
+    ndim = transform.GetDimension()
+    if transform.IsLinear():  # By its points, since SimpleITK has no class for many of ITK's linear transforms.
+        offset, *ends = np.array([transform.TransformPoint(point) for point in np.eye(ndim + 1, ndim, -1).tolist()])
+        return from_lps((ends - offset).T, offset, np.zeros(ndim))
     transform = transform.Downcast()
-    name, ndim = transform.GetName(), transform.GetDimension()
+    name = transform.GetName()
     if name == "CompositeTransform":
-        links = [_from_itk(transform.GetNthTransform(n)) for n in reversed(range(transform.GetNumberOfTransforms()))]
-        return compose(*links) if links else Affine.identity(ndim)
+        links = [transform.GetNthTransform(n) for n in reversed(range(transform.GetNumberOfTransforms()))]
+        if depth < _DEEPEST:
+            return compose(*(_from_itk(link, depth + 1) for link in links))
     if name == "DisplacementFieldTransform":
         field = from_simple_itk(transform.GetDisplacementField())
         return DisplacementField(flip_vectors(field.data), field.affine, "zero")
@@ -60,10 +68,7 @@ def _from_itk(transform: Any) -> Transform:
         return BSpline(
             spline_coefficients(transform.GetParameters(), size), affine_of(origin, spacing, direction), "zero"
         )
-    if not transform.IsLinear():
-        raise ValueError(f"it holds a {name} of a kind that jaxreg does not read. Export it as a displacement field")
-    offset, *ends = np.array([transform.TransformPoint(point) for point in np.eye(ndim + 1, ndim, -1).tolist()])
-    return from_lps((ends - offset).T, offset, np.zeros(ndim))
+    raise ValueError(f"it holds a {name} of a kind that jaxreg does not read. Export it as a displacement field")
 
 
 def _check_grid(kind: str, fixed_parameters: Any) -> None:
@@ -72,34 +77,72 @@ def _check_grid(kind: str, fixed_parameters: Any) -> None:
         check_size((*map(int, fixed_parameters[: int(found[1])]), int(found[1])))
 
 
-def _check_text(path: Path) -> None:
-    text = read_text(path)
-    kinds = re.findall(r"^Transform: *(\w+)", text, re.MULTILINE)
+def _check_single(kinds: Sequence[str]) -> None:
+    """Refuse a list, of which ITK would read the first alone."""
     if len(kinds) > 1 and not kinds[0].startswith("Composite"):
-        raise ValueError(f"it lists {len(kinds)} separate transforms. Split it into a file for each")
+        raise ValueError(matrices.several(len(kinds)))
+
+
+def _values(key: str, text: str) -> list[np.ndarray]:
+    """ITK would stop reading at the first thing that is no number, such as a decimal comma, and say nothing."""
+    try:
+        return [np.array(line.split(), np.float64) for line in re.findall(rf"^{key}:(.*)", text, re.MULTILINE)]
+    except ValueError:
+        raise ValueError(f"its {key} hold something that is not a number") from None
+
+
+def _read_text(path: Path) -> Any:
+    text = "".join(f"{line.strip()}\n" for line in read_text(path).splitlines())
+    kinds = re.findall(r"^Transform: *(\w+)", text, re.MULTILINE)
+    _check_single(kinds)
     kinds = [kind for kind in kinds if not kind.startswith("Composite")]
-    fixed = re.findall(r"^FixedParameters:(.*)", text, re.MULTILINE)
-    if len(fixed) < len(kinds):
-        raise ValueError("it is truncated: a transform has no FixedParameters")
+    parameters, fixed = _values("Parameters", text), _values("FixedParameters", text)
+    if min(len(parameters), len(fixed)) < len(kinds):
+        raise ValueError("it is truncated: a transform has no Parameters or FixedParameters")
     for kind, values in zip(kinds, fixed[len(fixed) - len(kinds) :], strict=True):
-        _check_grid(kind, np.array(values.split(), np.float64))
+        _check_grid(kind, values)
+    with tempfile.TemporaryDirectory() as folder:  # ITK reads plain UTF-8 alone, and only under its own suffixes.
+        (plain := Path(folder) / "plain.tfm").write_text(text, encoding="utf-8")
+        transform = simple_itk(f"Reading {path.name}").ReadTransform(str(plain))
+    if len(parameters) == 1 and len(parameters[0]) != transform.GetNumberOfParameters():
+        raise ValueError(f"it has {len(parameters[0])} Parameters, and should have {transform.GetNumberOfParameters()}")
+    return transform
 
 
 def _check_hdf5(path: Path) -> None:
     with optional("h5py", "formats", f"Reading {path.name}").File(path) as file:
-        for link in file["TransformGroup"].values():
+        links = [link for _, link in sorted(file["TransformGroup"].items())]
+        _check_single([link["TransformType"].asstr()[0] for link in links])
+        for link in links:
             for name, values in link.items():
                 check_size([max(values.size, 1)])
                 if name.endswith("FixedParameters"):  # Older releases of ITK misspell the rest of the name.
                     _check_grid(link["TransformType"].asstr()[0], values[:3])
 
 
+def is_itk(path: Path) -> bool:
+    """Whether a file starts as one of ITK's does, in HDF5, MATLAB's format or text of any encoding."""
+    with path.open("rb") as file:
+        head = file.read(4096).replace(b"\0", b"")
+    named = re.search(rb"(?m)^[^/#(\n]*\w_(double|float)_\d_\d", head)
+    return head.startswith(b"\x89HDF") or b"#Insight Transform File" in head or bool(named)
+
+
 def read(path: Path) -> Transform:
-    if path.suffix.lower() in (".tfm", ".txt"):
-        _check_text(path)
-    elif path.suffix.lower() in (".h5", ".hdf5"):
+    if path.suffix.lower() in (".h5", ".hdf5"):
         _check_hdf5(path)
+    elif path.suffix.lower() == ".mat" and is_binary(path):
+        _check_single([name for name, *_ in scipy.io.whosmat(path)][::2])
+    else:
+        return _from_itk(_read_text(path))
     return _from_itk(simple_itk(f"Reading {path.name}").ReadTransform(str(path)))
+
+
+def is_binary(path: Path) -> bool:
+    """MATLAB's oldest format starts with small 32-bit numbers, and its later ones with its name."""
+    with path.open("rb") as file:
+        head = file.read(8)
+    return head.startswith(b"MATLAB") or (b"\0\0\0" in head and not head.startswith(codecs.BOM_UTF32_LE))
 
 
 def _to_itk(part: Transform) -> Any:
@@ -122,28 +165,3 @@ def write(transform: Transform, path: Path) -> None:
     """Write affines and fields. ITK applies the last transform of a composite first."""
     sitk, links = simple_itk(f"Writing {path.name}"), [_to_itk(part) for part in reversed(parts_of(transform))]
     sitk.WriteTransform(links[0] if len(links) == 1 else sitk.CompositeTransform(links), str(path))
-
-
-def read_field(path: Path) -> Transform:
-    file = nifti.open_checked(path)
-    shape, intent = file.shape, int(file.header["intent_code"])
-    if (
-        len(shape) != 5
-        or shape[3] != 1
-        or shape[4] != (2 if shape[2] == 1 else 3)
-        or intent not in (_RAS_VECTORS, _LPS_VECTORS)
-    ):
-        raise ValueError(
-            f"a displacement field has the shape (X, Y, Z, 1, 3) and a vector intent, but this has {shape} "
-            f"and intent {intent}"
-        )
-    field = nifti.from_nibabel(file, str(path))
-    vectors = field.data.astype(np.result_type(field.data, np.float32))
-    return DisplacementField(vectors if intent == _RAS_VECTORS else flip_vectors(vectors), field.affine, "zero")
-
-
-def write_field(field: Image, path: Path) -> None:
-    vectors, affine = nifti.spatial_form(Image(flip_vectors(field.data), field.affine))
-    image = nifti.to_nibabel(vectors[:, :, :, None], affine)
-    image.header.set_intent(_LPS_VECTORS)
-    nib.save(image, path)

@@ -1,6 +1,8 @@
 """jaxreg's own transform file: a NumPy .npz archive of plain arrays, described in docs/formats.md."""
 
+import functools
 import json
+import math
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,8 @@ from jaxreg.transforms.fields import Field
 
 VERSION = 1
 _FIELDS: dict[str, type[Field]] = {"bspline": BSpline, "displacement": DisplacementField}
+_INFLATION, _SMALL = 50, 64 << 20
+"""We do not compress. An archive that somebody packed again may hold this many times its size, or these bytes."""
 
 
 def write(transform: Transform, path: Path) -> None:
@@ -47,10 +51,23 @@ def write(transform: Transform, path: Path) -> None:
         np.savez(file, format="jaxreg-transform", version=VERSION, structure=structure, **arrays)
 
 
-def read(path: Path) -> Transform:
+def _check_sizes(path: Path) -> None:
+    """Refuse an archive whose arrays NumPy would allocate, on its word, far beyond the size of the file."""
+    room = min(max(_INFLATION * path.stat().st_size, _SMALL), 8 * MAX_VALUES)
     with zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > 8 * MAX_VALUES:
-            raise ValueError(f"it is over the limit of {MAX_VALUES:,} values")
+        for entry in archive.infolist():
+            with archive.open(entry) as file:
+                first = np.lib.format.read_magic(file) == (1, 0)
+                shape, _, dtype = (
+                    np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+                )(file)
+            room -= max(entry.file_size, abs(math.prod(shape)) * max(dtype.itemsize, 1))
+            if room < 0:
+                raise ValueError(f"its {entry.filename} claims the shape {shape}, which is over the limit for its size")
+
+
+def read(path: Path) -> Transform:
+    _check_sizes(path)
     with np.load(path, allow_pickle=False) as arrays:
         if "format" not in arrays or str(arrays["format"]) != "jaxreg-transform":
             raise ValueError("it is an .npz archive, but not one that save_transform wrote")
@@ -59,13 +76,21 @@ def read(path: Path) -> Transform:
                 f"it has format version {arrays['version']}, newer than this jaxreg's {VERSION}. Upgrade jaxreg"
             )
 
+        @functools.cache
+        def array(name: str) -> np.ndarray:
+            if (values := arrays[name]).dtype.kind not in "iuf":
+                raise ValueError(f"its {name} holds {values.dtype}, not real numbers")
+            return values
+
         def build(part: dict[str, Any]) -> Transform:
             if part["kind"] == "affine":
-                return Affine(arrays[part["matrix"]])
+                if (matrix := array(part["matrix"])).ndim != 2:
+                    raise ValueError(f"it holds a matrix of the shape {matrix.shape}")
+                return Affine(matrix)
             if part["kind"] == "composed":
                 return Composed(tuple(map(build, part["parts"])))
             if part["kind"] == "inverse":
                 return Inverse(build(part["forward"]))
-            return _FIELDS[part["kind"]](arrays[part["coefficients"]], arrays[part["affine"]], part["outside"])
+            return _FIELDS[part["kind"]](array(part["coefficients"]), array(part["affine"]), part["outside"])
 
         return build(json.loads(str(arrays["structure"])))

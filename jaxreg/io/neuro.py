@@ -1,13 +1,14 @@
 """The affines of FSL, AFNI and FreeSurfer, through nitransforms."""
 
-import warnings
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
-from jaxreg.io import nifti
+from jaxreg.io import matrices, nifti
 from jaxreg.io.files import optional
 from jaxreg.io.text import read_text
 from jaxreg.transforms import Affine
@@ -35,25 +36,44 @@ def _headers(kind: str, like: Image | None, moving: Image | None, needed: bool) 
     }
 
 
-def read(path: Path, kind: str, like: Image | None, moving: Image | None) -> Affine:
-    lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
-    if kind == "afni":
-        # One matrix may be on one line or on three.
-        values = " ".join(line for line in lines if not line.startswith("#")).split()
-        if len(values) != 12:
-            raise ValueError(f"it holds {len(values)} numbers, where one AFNI matrix has 12")
-        lines = [" ".join(values)]
-        if like is None or moving is None:
-            warnings.warn(
-                f"{path} is read as if neither image were oblique. If one is, give `like` and `moving`.", stacklevel=2
-            )
-    elif kind == "fsl" and [len(line.split()) for line in lines] != [4] * 4:
+def _fsl_text(path: Path) -> str:
+    matrix = matrices.read_square(path)
+    if len(matrix) != 4:
         raise ValueError("an FSL matrix has four lines of four numbers")
-    loaded = _class(kind).from_string("\n".join(lines))
-    matrices = np.reshape(loaded.to_ras(**_headers(kind, like, moving, kind == "fsl")), (-1, 4, 4))
-    if len(matrices) != 1:
-        raise ValueError(f"it lists {len(matrices)} separate transforms. Split it into a file for each")
-    return Affine(matrices[0])
+    return "\n".join(" ".join(map(repr, row)) for row in matrix.tolist())
+
+
+def _afni_text(path: Path) -> str:
+    values = [value for row in matrices.read_rows(path) for value in row]  # A matrix may be on one line or on three.
+    if len(values) > 12 and len(values) % 12 == 0:
+        raise ValueError(matrices.several(len(values) // 12))
+    if len(values) != 12:
+        raise ValueError(f"it holds {len(values)} numbers, where one AFNI matrix has 12")
+    return " ".join(map(repr, values))
+
+
+def _lta_text(path: Path) -> str:
+    """Return the file with single spaces, and without its names, which nitransforms would parse as numbers."""
+    lines = (" ".join(line.partition("#")[0].replace("=", " = ").split()) for line in read_text(path).splitlines())
+    kept = (line for line in lines if line and not line.startswith(("subject", "fscale")))
+    text = re.sub(r"(?m)^filename\b.*", "filename = none", "\n".join(kept))
+    kind = re.match(r"type = (\d+)\b", text)
+    if not kind or kind[1] not in ("0", "1"):
+        raise ValueError("jaxreg reads an LTA of type 0 or 1, vox2vox or ras2ras. Make one with lta_convert")
+    if kind[1] == "0" and len(re.findall(r"(?m)^valid = 1$", text)) < 2:
+        raise ValueError("it maps voxels, but does not hold the geometry of both volumes")
+    return text
+
+
+def read(path: Path, kind: str, like: Image | None, moving: Image | None) -> Affine:
+    text = {"fsl": _fsl_text, "afni": _afni_text, "lta": _lta_text}[kind](path)
+    if kind == "afni" and (like is None or moving is None):
+        warn(f"{path} is read as if neither image were oblique. If one is, give `like` and `moving`.")
+    loaded = _class(kind).from_string(text)
+    found = np.reshape(loaded.to_ras(**_headers(kind, like, moving, kind == "fsl")), (-1, 4, 4))
+    if len(found) != 1:
+        raise ValueError(matrices.several(len(found)))
+    return Affine(found[0])
 
 
 def write(transform: Affine, path: Path, kind: str, like: Image | None, moving: Image | None) -> None:
@@ -68,4 +88,4 @@ def write(transform: Affine, path: Path, kind: str, like: Image | None, moving: 
     else:
         # Written here, because nitransforms keeps too few digits for a thousandth of a millimetre.
         values = np.asarray(converted["parameters"])
-        np.savetxt(path, values if kind == "fsl" else values[:3].reshape(1, 12), fmt="%.12g")
+        matrices.write(values if kind == "fsl" else values[:3].reshape(1, 12), path)

@@ -1,7 +1,6 @@
 """NIfTI, MGZ and Analyze images, through nibabel."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,10 @@ import nibabel as nib
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
+from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
 from jaxreg.io.files import check_size, suffix_of
+from jaxreg.io.units import millimetres
 
 WRITABLE = (".nii", ".nii.gz", ".mgz", ".mgh", ".img", ".hdr", ".img.gz", ".hdr.gz")
 SUFFIXES = (*WRITABLE, ".mnc")
@@ -52,6 +53,8 @@ def world_affine(image: Any) -> np.ndarray:
     affine = np.array(image.header.get_best_affine() if image.affine is None else image.affine, np.float64)
     if isinstance(image.header, nib.Nifti1Header):
         affine[:3] *= _MILLIMETRES.get(int(image.header["xyzt_units"]) % 8, 1.0)
+    elif isinstance(image.header, nib.AnalyzeHeader):
+        affine[:3] *= millimetres(image.header["vox_units"].item().decode("latin-1")) or 1.0
     return affine
 
 
@@ -69,7 +72,7 @@ def from_nibabel(image: Any, name: str = "The image") -> Image:
     else:
         result = Image(data.reshape(*data.shape[:3], *(n for n in data.shape[3:] if n > 1)), affine)
     if image.affine is not None and (message := _orientation_warning(image)):
-        warnings.warn(f"{name} {message}", stacklevel=2)
+        warn(f"{name} {message}")
     return result
 
 

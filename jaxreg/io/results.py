@@ -13,6 +13,7 @@ from jaxreg.image.background import background
 from jaxreg.image.image import Image
 from jaxreg.io.files import SCRATCH_PREFIX
 from jaxreg.io.images import save_image
+from jaxreg.io.locks import locked
 from jaxreg.io.transforms import save_transform
 from jaxreg.registration.result import Result
 from jaxreg.transforms.warping import warp
@@ -20,15 +21,20 @@ from jaxreg.transforms.warping import warp
 REPORT_VERSION = 1
 REPORT = "report.json"
 FILES = ("warped.nii.gz", "transform.npz", "labels.nii.gz", "thumbnail.png", "report.png", REPORT)
+_PATIENCE = 120
+"""The seconds to wait, with results in hand, for another run that is writing its own to the same folder."""
 
 
 def check_folder(folder: Path) -> None:
-    """Refuse, before any work, an output folder that cannot be written."""
+    """Refuse, before any work, an output folder that cannot be written or is in use."""
     parent = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not parent.is_dir():
         raise NotADirectoryError(f"{parent} is a file, so it cannot hold the output folder. Choose another output.")
     if not os.access(parent, os.W_OK):
         raise PermissionError(f"{parent} cannot be written. Choose another output.")
+    if folder.is_dir():
+        with locked(folder):
+            pass
 
 
 @contextlib.contextmanager
@@ -40,12 +46,17 @@ def publishing(folder: Path, stale: tuple[str, ...] = FILES) -> Iterator[Path]:
     """
     fresh = not folder.exists()
     scratch = (folder.parent if fresh else folder) / f"{SCRATCH_PREFIX}{uuid.uuid4().hex}"
-    scratch.mkdir(parents=True)
-    try:
+    with contextlib.ExitStack() as held:
+        if not fresh:
+            held.enter_context(locked(folder, _PATIENCE))
+        scratch.mkdir(parents=True)
+        held.callback(shutil.rmtree, scratch, ignore_errors=True)
         yield scratch
         if fresh and not folder.exists():
             scratch.rename(folder)
             return
+        if fresh:
+            held.enter_context(locked(folder, _PATIENCE))
         for name in reversed(stale):
             (folder / name).unlink(missing_ok=True)
         for file in sorted(
@@ -54,8 +65,6 @@ def publishing(folder: Path, stale: tuple[str, ...] = FILES) -> Iterator[Path]:
             target = folder / file.relative_to(scratch)
             target.parent.mkdir(exist_ok=True)
             file.replace(target)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def write_results(

@@ -1,13 +1,15 @@
 """Text and tables as people and spreadsheets save them."""
 
 import codecs
+import collections
 import csv
 import io
 import re
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from jaxreg.core.notices import warn
 
 _MAX_BYTES = 1 << 30
 _MARKS = (
@@ -17,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = ",;\t|"
+_SPARSEST = 10
+"""Short rows are filled up, to at most this many cells for each character of a large file."""
 
 
 def read_text(path: Path) -> str:
@@ -35,10 +39,7 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
-            warnings.warn(
-                f"{path} is not Unicode, and was read as Windows-1252. If names look wrong, save it as UTF-8.",
-                stacklevel=2,
-            )
+            warn(f"{path} is not Unicode, and was read as Windows-1252. If names look wrong, save it as UTF-8.")
     if "\0" in text.rstrip("\0"):
         raise ValueError("it is not a text file. Save a spreadsheet as CSV")
     return re.sub("\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
@@ -51,7 +52,7 @@ class Row(NamedTuple):
 
 def column_name(cell: str) -> str:
     """Return a heading in lower case with underscores, without a unit in brackets."""
-    return re.sub(r"[\s_-]+", "_", re.sub(r"[(\[].*[)\]]", "", cell).strip("# \t\xa0").lower())
+    return re.sub(r"[\s_-]+", "_", re.sub(r"[(\[][^(\[]*[)\]]", "", cell).strip("# \t\xa0").lower())
 
 
 def split_rows(text: str, delimiter: str) -> list[Row]:
@@ -62,19 +63,28 @@ def split_rows(text: str, delimiter: str) -> list[Row]:
 
 
 class Table(NamedTuple):
+    """Rows of equal length, the columns' names as `column_name` gives them and as written, and the text above."""
+
     columns: list[str]
     rows: list[Row]
     delimiter: str
+    headings: list[str]
+    titles: str
 
 
 def find_table(text: str, is_heading: Callable[[list[str]], bool]) -> Table | None:
     """Find the delimiter and the first row that make a heading. Title lines above it, and its repeats, are skipped."""
     for delimiter in _DELIMITERS:
-        rows = split_rows(text, delimiter)
+        try:
+            rows = split_rows(text, delimiter)
+        except csv.Error as error:
+            raise ValueError(
+                f"it has a cell of over {csv.field_size_limit():,} characters, or an open quote"
+            ) from error
         for index, row in enumerate(rows[:50]):
             columns = [column_name(cell) for cell in row.cells]
             if is_heading(columns):
-                repeated = [name for name in columns if name and columns.count(name) > 1]
+                repeated = [name for name, count in collections.Counter(columns).items() if name and count > 1]
                 if repeated:
                     raise ValueError(f"line {row.line} has the column {repeated[0]!r} twice")
                 body = [r for r in rows[index + 1 :] if r.cells != row.cells]
@@ -84,9 +94,11 @@ def find_table(text: str, is_heading: Callable[[list[str]], bool]) -> Table | No
                             f"line {line} has more cells than the heading. Put quotes round a cell that "
                             f"holds {delimiter!r}"
                         )
-                return Table(
-                    columns, [Row(r.line, r.cells + [""] * (len(columns) - len(r.cells))) for r in body], delimiter
-                )
+                if len(columns) * len(body) > max(_SPARSEST * len(text), 1 << 20):
+                    raise ValueError(f"its heading has {len(columns):,} columns, but its rows have far fewer cells")
+                filled = [Row(r.line, r.cells + [""] * (len(columns) - len(r.cells))) for r in body]
+                titles = "\n".join(" ".join(title.cells) for title in rows[:index])
+                return Table(columns, filled, delimiter, row.cells, titles)
     return None
 
 

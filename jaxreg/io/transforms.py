@@ -1,16 +1,20 @@
 """Transforms to and from files: choosing the format."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from nibabel.affines import apply_affine
 
 from jaxreg.core.names import choose
+from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
-from jaxreg.io import elastix, itk_transforms, native, neuro
+from jaxreg.io import elastix, itk_transforms, matrices, native, neuro, nifti_fields
 from jaxreg.io.files import PathLike, atomic, existing, reading, suffix_of
 from jaxreg.io.images import as_image
+from jaxreg.io.text import read_text
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
 from jaxreg.transforms.composed import dimension_of, parts_of
 from jaxreg.transforms.fields import Field
@@ -20,11 +24,14 @@ _FORMATS = {
     "jaxreg": (".npz",),
     "itk": (".tfm", ".mat", ".h5", ".hdf5"),
     "field": (".nii", ".nii.gz"),
-    "elastix": (".txt",),
+    "elastix": (".txt", ".toml"),
+    "ras": (".ras",),
     "fsl": (".fsl",),
     "afni": (".1d", ".afni"),
     "lta": (".lta",),
 }
+_PROBES = 9
+"""Points along each axis of the fixed image, its corners among them, at which an export is checked."""
 
 
 def format_of(path: PathLike, name: str | None) -> str:
@@ -39,15 +46,26 @@ def format_of(path: PathLike, name: str | None) -> str:
     raise ValueError(f"{path}: the suffix names no transform format. Use one of {known}, or give the format.")
 
 
-def _sniff(path: Path, kind: str) -> str:
+def _sniff(path: Path, kind: str, images: tuple[Image | None, Image | None]) -> str:
     """Tell apart the formats that share .mat and .txt."""
     if path.suffix.lower() not in (".mat", ".txt"):
         return kind
-    with path.open("rb") as file:
-        head = file.read(4096)
-    if b"#Insight Transform File" in head or b"Transform_" in head[:80]:
+    if itk_transforms.is_itk(path):
         return "itk"
-    return "elastix" if b"(" in head or b"//" in head else "fsl"
+    if itk_transforms.is_binary(path):
+        raise ValueError("it is not ITK's, and not text. If it is SPM's, write it as a y_*.nii deformation field")
+    if re.search(r"(?m)^[ \t]*(\(|//)", read_text(path)):
+        return "elastix"
+    if len(matrices.read_square(path)) == 3:  # FLIRT has no 2D form.
+        return "ras"
+    choices = (
+        'greedy, NiftyReg and MRtrix write RAS matrices in the same form. Give format="ras" or "fsl" '
+        "(--transform-format in the shell)"
+    )
+    if any(image is None for image in images):
+        raise ValueError(f"if it is FLIRT's, it needs both images, as `like` and `moving`. But {choices}")
+    warn(f"{path} is read as FLIRT's matrix, but {choices}.")
+    return "fsl"
 
 
 def _images(like: Any, moving: Any) -> tuple[Image | None, Image | None]:
@@ -58,28 +76,33 @@ def load_transform(path: PathLike, *, like: Any = None, moving: Any = None, form
     """Read a transform, as a map from fixed to moving RAS millimetres.
 
     Args:
-        path: jaxreg's .npz; ITK's and ANTs' .tfm, .mat, .h5 or displacement NIfTI; elastix's .txt, with its chain; or
-            an FSL, AFNI or LTA affine. A .mat or .txt is recognised by its content.
+        path: jaxreg's .npz; ITK's and ANTs' .tfm, .mat, .h5 or displacement NIfTI; NiftyReg's or SPM's NIfTI; elastix's
+            .txt or .toml, with its chain; or an FSL, AFNI, LTA or RAS affine. A .mat or .txt is recognised by its
+            content.
         like: the fixed image. FSL needs it, and so does AFNI for oblique images.
         moving: the moving image, likewise.
-        format: "jaxreg", "itk", "field", "elastix", "fsl", "afni" or "lta", where the suffix does not say.
+        format: "jaxreg", "itk", "field", "elastix", "ras", "fsl", "afni" or "lta", where the suffix does not say. A
+            bare 4 by 4 matrix needs it: without, it is taken for FLIRT's, with a warning.
     """
     path, images = existing(path), _images(like, moving)
     kind = format_of(path, format)
     with reading(path, "a transform"):
-        kind = kind if format else _sniff(path, kind)
+        kind = kind if format else _sniff(path, kind, images)
         if kind in ("fsl", "afni", "lta"):
             transform: Transform = neuro.read(path, kind, *images)
         else:
             readers: dict[str, Any] = {
                 "jaxreg": native.read,
                 "itk": itk_transforms.read,
-                "field": itk_transforms.read_field,
+                "field": nifti_fields.read,
                 "elastix": elastix.read,
+                "ras": lambda path: matrices.read_ras(path, images[0]),
             }
             transform = readers[kind](path)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(transform)):
             raise ValueError("it holds NaN or infinite values")
+        if len({dimension_of(part) for part in parts_of(transform)}) != 1:
+            raise ValueError("its chain is empty, or mixes 2D and 3D")
         return transform
 
 
@@ -87,6 +110,20 @@ def _needed(like: Image | None, path: PathLike) -> Image:
     if like is None:
         raise ValueError(f"{path}: this format needs the fixed image's grid. Give that image as `like`.")
     return like
+
+
+def _warn_beyond_domain(transform: Transform, like: Image, path: PathLike) -> None:
+    """Say so if the fixed image reaches beyond a field's grid, where other tools would not move it as we do."""
+    parts = parts_of(transform)
+    theirs = compose(*(part.replace(outside="zero") if isinstance(part, Field) else part for part in parts))
+    indices = np.stack(np.meshgrid(*(np.linspace(0, n - 1, _PROBES) for n in like.shape)), -1)
+    points = apply_affine(np.asarray(like.affine), indices)
+    difference = np.abs(np.asarray(theirs(points)) - np.asarray(transform(points))).max()
+    if difference > 1e-3 * like.spacing.min():
+        warn(
+            f"{path}: part of the fixed image lies beyond a deformation's grid, where ITK and elastix do not deform, "
+            f"so they will differ by up to {difference:.2g} mm. Save it as a .nii.gz field."
+        )
 
 
 def save_transform(
@@ -100,7 +137,8 @@ def save_transform(
     | .tfm .h5 | itk | affines, B-splines and fields, as a composite |
     | .mat | itk | an affine, as ANTs writes it |
     | .nii .nii.gz | field | any transform, sampled on the grid of `like` |
-    | .txt | elastix | a chain of parameter files; needs `like` |
+    | .txt .toml | elastix | a chain of parameter files; needs `like` |
+    | .ras | ras | an affine, as greedy and NiftyReg write it |
     | .fsl .1D .lta | fsl, afni, lta | an affine; needs `like` and `moving` |
 
     For ITK and elastix, an `Inverse` or a transform of your own is sampled on the grid of `like`.
@@ -112,20 +150,27 @@ def save_transform(
         raise ValueError(f"The transform is {dimension_of(transform)}D, but `like` is {like.ndim}D.")
     if kind != "jaxreg":
         transform = compose(transform)
-    if (kind in ("fsl", "afni", "lta") or str(path).lower().endswith(".mat")) and not isinstance(transform, Affine):
+    if (kind in ("ras", "fsl", "afni", "lta") or str(path).lower().endswith(".mat")) and not isinstance(
+        transform, Affine
+    ):
         raise ValueError(f"{path}: this format holds an affine only. Save a deformation as .h5, .nii.gz, .txt or .npz.")
     if kind in ("itk", "elastix") and not all(isinstance(part, Affine | Field) for part in parts_of(transform)):
         sampled = displacement_field(transform, _needed(like, path))
         transform = DisplacementField(sampled.data, sampled.affine)
+    if kind in ("itk", "elastix") and like is not None:
+        _warn_beyond_domain(transform, like, path)
     with atomic(path) as scratch:
         if kind == "jaxreg":
             native.write(transform, scratch)
         elif kind == "itk":
             itk_transforms.write(transform, scratch)
         elif kind == "field":
-            itk_transforms.write_field(displacement_field(transform, _needed(like, path)), scratch)
+            nifti_fields.write(displacement_field(transform, _needed(like, path)), scratch)
         elif kind == "elastix":
             elastix.write(transform, scratch, _needed(like, path))
         else:
             assert isinstance(transform, Affine)
-            neuro.write(transform, scratch, kind, like, moving)
+            if kind == "ras":
+                matrices.write(transform.matrix, scratch)
+            else:
+                neuro.write(transform, scratch, kind, like, moving)

@@ -1,0 +1,93 @@
+"""Running subjects on a Dask cluster, whose workers may die."""
+
+import functools
+import queue
+import threading
+import time
+import warnings
+from collections.abc import Callable, Generator, Mapping, Sequence
+from typing import Any
+
+from jaxreg.cohort import worker
+from jaxreg.cohort.batch import MEMORY
+from jaxreg.io.files import optional
+
+Finished = Generator[tuple[int, dict[str, Any]], None, None]
+
+_OF_THE_LIMIT = 0.6
+"""The share of a worker's memory limit that its subjects may take by default. Dask pauses a worker at 0.8."""
+_UNATTENDED = 600.0
+"""After this many seconds with no worker, the wait is pointed out. Jobs may only be queued, so it goes on."""
+_KILLED = (
+    "Its worker died each time that it ran, even with no other subject. It probably needs more memory or time than a "
+    "worker has."
+)
+
+_MAKING_A_GATE = threading.Lock()
+_shared_gate = functools.lru_cache(8)(worker.Gate)
+
+
+def _on_worker(process: Callable[..., Any], task: worker.Task, jobs: int | None, memory: int | None) -> Any:
+    """Run a subject within the limits that it shares with the other threads of its worker."""
+    own = optional("distributed", "cluster", "Running on a cluster").get_worker()
+    if memory is None:
+        memory = int(_OF_THE_LIMIT * (own.memory_manager.memory_limit or 0)) or MEMORY
+    with _MAKING_A_GATE:
+        gate = _shared_gate(jobs or own.state.nthreads, memory)
+    return gate.run(process, *task)
+
+
+def _as_done(client: Any, futures: Mapping[Any, int]) -> Generator[Any, None, None]:
+    done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(done.put)
+    remaining, attended = len(futures), time.monotonic()
+    while remaining:
+        try:
+            yield done.get(timeout=1)
+            remaining, attended = remaining - 1, time.monotonic()
+        except queue.Empty:
+            if time.monotonic() - attended > _UNATTENDED:
+                attended = time.monotonic()
+                if not client.nthreads():
+                    warnings.warn(
+                        "The cluster has no worker, and subjects are waiting. If its jobs have reached their time "
+                        "limit, start more: cluster.adapt replaces them, and cluster.scale does not.",
+                        stacklevel=1,
+                    )
+
+
+def on_cluster(tasks: Sequence[worker.Task], client: Any, jobs: int | None, memory: int | None) -> Finished:
+    """Yield each subject's index and report.
+
+    Dask blames a worker's death on all the subjects that it held. So those that it gives up on run again at the end,
+    one at a time, and only one that kills its worker alone has failed.
+    """
+    distributed = optional("distributed", "cluster", "Running on a cluster")
+    suspects: list[int] = []
+
+    def run(indices: Sequence[int]) -> Finished:
+        futures = {client.submit(_on_worker, worker.process, tasks[n], jobs, memory, pure=False): n for n in indices}
+        try:
+            for future in _as_done(client, futures):
+                index = futures.pop(future)
+                try:
+                    report = future.result()
+                except distributed.KilledWorker:
+                    if len(indices) > 1:
+                        suspects.append(index)
+                        continue
+                    report = {"status": "error", "cause": _KILLED}
+                except Exception as error:
+                    report = worker.failure(error)
+                finally:
+                    future.release()  # Dask would compute a result again that is lost with its worker.
+                for message in report.get("warnings", ()):
+                    warnings.warn(message, stacklevel=1)
+                yield index, report
+        finally:
+            client.cancel(list(futures))
+
+    yield from run(range(len(tasks)))
+    for index in suspects:
+        yield from run([index])
