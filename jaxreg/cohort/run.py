@@ -56,8 +56,9 @@ def _check_settings(settings: dict[str, Any]) -> None:
     """Raise now what would otherwise fail for every subject. A cohort may be 2D or 3D, so one of them must do."""
     errors = []
     for ndim in (3, 2):
+        blank = np.zeros((16,) * ndim, np.float32)
         try:
-            Job.of(*[np.zeros((16,) * ndim, np.float32)] * 2).plan(**settings)
+            Job.of(blank, blank).plan(**settings)
             return
         except ValueError as error:
             errors.append(error)

@@ -33,7 +33,7 @@ def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     call = _Call(function, arguments)
     found = _members.bind(*jax.tree.leaves(arguments), call=call, batches=())
-    return call.results.unflatten(found)
+    return jax.tree.unflatten(call.results, found)
 
 
 class _Call:
@@ -44,7 +44,7 @@ class _Call:
         self.function, self.types = function, [jax.typeof(leaf) for leaf in leaves]
 
     def __call__(self, *leaves: Any) -> list[Any]:
-        found, self.results = jax.tree.flatten(self.function(*self.arguments.unflatten(leaves)))
+        found, self.results = jax.tree.flatten(self.function(*jax.tree.unflatten(self.arguments, leaves)))
         return found
 
     @functools.cached_property

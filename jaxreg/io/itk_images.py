@@ -90,7 +90,8 @@ def stated_affine(path: Path) -> np.ndarray:
 def _nrrd_units(path: Path) -> list[str]:
     """Return the units of the world's axes or, in a file without a space, those of the spatial array axes."""
     with path.open("rb") as file:
-        header = b"".join(itertools.takewhile(bytes.strip, file)).decode(errors="replace").replace("\ufffd", "µ")
+        lines = itertools.takewhile(str.strip, (line.decode(errors="replace") for line in file))
+        header = "".join(lines).replace("\ufffd", "µ")
     fields = {
         key.replace(" ", "").lower(): value for key, value in re.findall(r"^([\w ]+): (.*)", header, re.MULTILINE)
     }
