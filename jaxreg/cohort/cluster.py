@@ -3,7 +3,6 @@
 import functools
 import queue
 import threading
-import time
 import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any
@@ -16,8 +15,9 @@ Finished = Generator[tuple[int, dict[str, Any]], None, None]
 
 _OF_THE_LIMIT = 0.6
 """The share of a worker's memory limit that its subjects may take by default. Dask pauses a worker at 0.8."""
-_UNATTENDED = 600.0
-"""After this many seconds with no worker, the wait is pointed out. Jobs may only be queued, so it goes on."""
+_POLL = 1.0
+_RESTORE_AFTER, _WARN_AFTER = 8, 600
+"""Polls with no worker. Dask takes up to 5 s to close one, and refuses another of its name until then."""
 _KILLED = (
     "Its worker died each time that it ran, even with no other subject. It probably needs more memory or time than a "
     "worker has."
@@ -37,24 +37,37 @@ def _on_worker(process: Callable[..., Any], task: worker.Task, jobs: int | None,
     return gate.run(process, *task)
 
 
+def _restore(cluster: Any) -> None:
+    """Start again the workers that a cluster was scaled to, and has given up on.
+
+    Dask gives up on a job that reaches its time limit, and on a local worker that it twice finds restarting.
+    """
+    if cluster is not None and cluster.plan - cluster.requested:
+        try:
+            cluster.sync(lambda: cluster)  # Awaiting a cluster is what makes it meet its plan.
+        except Exception as error:
+            warnings.warn(f"The cluster has no worker, and could not start one: {error}", stacklevel=1)
+
+
 def _as_done(client: Any, futures: Mapping[Any, int]) -> Generator[Any, None, None]:
     done: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for future in futures:
         future.add_done_callback(done.put)
-    remaining, attended = len(futures), time.monotonic()
+    remaining, unattended = len(futures), 0
     while remaining:
         try:
-            yield done.get(timeout=1)
-            remaining, attended = remaining - 1, time.monotonic()
+            yield done.get(timeout=_POLL)
+            remaining, unattended = remaining - 1, 0
         except queue.Empty:
-            if time.monotonic() - attended > _UNATTENDED:
-                attended = time.monotonic()
-                if not client.nthreads():
-                    warnings.warn(
-                        "The cluster has no worker, and subjects are waiting. If its jobs have reached their time "
-                        "limit, start more: cluster.adapt replaces them, and cluster.scale does not.",
-                        stacklevel=1,
-                    )
+            unattended = 0 if client.nthreads() else unattended + 1
+            if unattended and not unattended % _RESTORE_AFTER:
+                _restore(client.cluster)
+            if unattended == _WARN_AFTER:
+                warnings.warn(
+                    "The cluster has no worker, and subjects are waiting. Its jobs may be queued. If they have ended, "
+                    "start more.",
+                    stacklevel=1,
+                )
 
 
 def on_cluster(tasks: Sequence[worker.Task], client: Any, jobs: int | None, memory: int | None) -> Finished:

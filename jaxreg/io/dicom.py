@@ -18,6 +18,7 @@ _ASTRAY = 0.05
 _ALIKE = 1e-3
 """How far the frames' direction cosines, and their pixel sizes as a share, may differ."""
 _PIXEL_GROUPS = (0x0028, 0x7FE0)
+_NO_PIXEL_SIZE = "states no pixel size. It is taken to be 1 mm."
 
 
 class Frame(NamedTuple):
@@ -94,15 +95,11 @@ def _decoded_by_itk(header: Any) -> np.ndarray:
 def _stored(path: str) -> np.ndarray:
     """Return a file's values before rescaling, as frames of rows of pixels."""
     header = open_header(Path(path))
-    pixels = optional("pydicom.pixels", "formats", "Reading DICOM")
-    compressed = header.file_meta.TransferSyntaxUID.is_compressed
-    if (
-        not compressed
-        and "PixelData" in header
-        and len(header.PixelData or b"") < pixels.utils.get_expected_length(header)
-    ):
+    pixels, syntax = optional("pydicom.pixels", "formats", "Reading DICOM"), header.file_meta.TransferSyntaxUID
+    raw = not syntax.is_compressed
+    if raw and "PixelData" in header and len(header.PixelData or b"") < pixels.utils.get_expected_length(header):
         raise ValueError(cut_short(path))
-    plain = not compressed and header.PhotometricInterpretation == "MONOCHROME2"
+    plain = (raw or syntax.keyword == "RLELossless") and header.PhotometricInterpretation in ("MONOCHROME2", "RGB")
     stored = header.pixel_array if plain else _decoded_by_itk(header)
     if "ModalityLUTSequence" in header:
         stored = pixels.apply_modality_lut(stored, header)
@@ -127,7 +124,7 @@ def _rescaled(planes: Sequence[np.ndarray], frames: Sequence[Frame]) -> np.ndarr
 def _in_plane(frames: Sequence[Frame], path: Path) -> np.ndarray:
     """Return the steps along a row and down a column, which all frames must share."""
     if any(frame.pixel is None for frame in frames):
-        warn(f"{path} states no pixel size. It is taken to be 1 mm.")
+        warn(f"{path} {_NO_PIXEL_SIZE}")
     sizes = np.array([np.ones(2) if frame.pixel is None else frame.pixel for frame in frames])
     if not np.allclose(sizes, sizes[0], rtol=_ALIKE, atol=0):
         raise ValueError(f"its pixel size changes between slices, from {sizes.min(0)} to {sizes.max(0)} mm")
@@ -163,7 +160,10 @@ def _unplaced(headers: Sequence[Any], path: Path) -> Image:
     frames = [_frame(header, index) for index in range(_count(header))]
     if len(frames) > 1:
         warn(f"{path} gives its {len(frames)} frames no positions. They are stacked as slices; check the geometry.")
-    return _image(_rescaled(list(_stored(header.filename)), frames), itk_images.stated_affine(Path(header.filename)))
+    image = _image(_rescaled(list(_stored(header.filename)), frames), itk_images.stated_affine(Path(header.filename)))
+    if frames[0].pixel is None and np.allclose(image.spacing[:2], 1):
+        warn(f"{path} {_NO_PIXEL_SIZE}")
+    return image
 
 
 def _image(volume: np.ndarray, affine: np.ndarray) -> Image:

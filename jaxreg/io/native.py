@@ -1,6 +1,5 @@
 """jaxreg's own transform file: a NumPy .npz archive of plain arrays, described in docs/formats.md."""
 
-import functools
 import json
 import math
 import zipfile
@@ -51,9 +50,8 @@ def write(transform: Transform, path: Path) -> None:
         np.savez(file, format="jaxreg-transform", version=VERSION, structure=structure, **arrays)
 
 
-def _check_sizes(path: Path) -> None:
+def _check_sizes(path: Path, room: int) -> None:
     """Refuse an archive whose arrays NumPy would allocate, on its word, far beyond the size of the file."""
-    room = min(max(_INFLATION * path.stat().st_size, _SMALL), 8 * MAX_VALUES)
     with zipfile.ZipFile(path) as archive:
         for entry in archive.infolist():
             with archive.open(entry) as file:
@@ -67,7 +65,8 @@ def _check_sizes(path: Path) -> None:
 
 
 def read(path: Path) -> Transform:
-    _check_sizes(path)
+    room = min(max(_INFLATION * path.stat().st_size, _SMALL), 8 * MAX_VALUES)
+    _check_sizes(path, room)
     with np.load(path, allow_pickle=False) as arrays:
         if "format" not in arrays or str(arrays["format"]) != "jaxreg-transform":
             raise ValueError("it is an .npz archive, but not one that save_transform wrote")
@@ -76,10 +75,13 @@ def read(path: Path) -> Transform:
                 f"it has format version {arrays['version']}, newer than this jaxreg's {VERSION}. Upgrade jaxreg"
             )
 
-        @functools.cache
         def array(name: str) -> np.ndarray:
+            nonlocal room
             if (values := arrays[name]).dtype.kind not in "iuf":
                 raise ValueError(f"its {name} holds {values.dtype}, not real numbers")
+            room -= max(values.nbytes, 4 * values.size)  # Each mention is a copy, and integers become floats.
+            if room < 0:
+                raise ValueError(f"with its {name}, the transform is over the limit for the file's size")
             return values
 
         def build(part: dict[str, Any]) -> Transform:

@@ -99,6 +99,7 @@ def test_warns_of_no_orientation_and_where_itk_differs(tmp_path):
             jaxreg.load_image(tmp_path / name)
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot hold")
 @pytest.mark.parametrize("suffix", [".nii", ".nii.gz", ".mgz", ".mha", ".nrrd", ".png", ".jpg"])
 @pytest.mark.parametrize("kept", [0, 0.6])
 def test_truncated_files_are_refused_by_name(tmp_path, suffix, kept):
@@ -179,3 +180,65 @@ def test_real_files(data):
         assert jaxreg.load_image(path).ndim in (2, 3)
     with pytest.raises(ValueError, match="mosaic"):
         jaxreg.load_image(data / "formats/dicom/siemens_mosaic")
+
+
+def test_itk_images_and_their_crops():
+    itk = pytest.importorskip("itk")
+    image = itk.image_from_array(np.ascontiguousarray(VOLUME.data.T))
+    lps = np.diag([-1, -1, 1, 1]) @ VOLUME.affine
+    image.SetSpacing(VOLUME.spacing.tolist())
+    image.SetOrigin(lps[:3, 3].tolist())
+    image.SetDirection(itk.matrix_from_array(lps[:3, :3] / VOLUME.spacing))
+    assert_same(as_image(image, "image"), VOLUME)
+    assert_same(jaxreg.io.images.as_mask(image, Image(np.zeros((4, 4, 4))), "mask"), VOLUME)
+    crop = itk.crop_image_filter(image, lower_boundary_crop_size=(2, 3, 4))
+    assert_same(as_image(crop, "image"), support.cropped(VOLUME, np.s_[2:, 3:, 4:]))
+
+
+def test_an_array_that_knows_its_place_is_not_stripped_in_silence():
+    class MetaArray(np.ndarray):
+        affine = VOLUME.affine
+
+    placed = VOLUME.data.view(MetaArray)
+    with pytest.warns(UserWarning, match="MetaArray has a geometry of its own.*identity"):
+        as_image(placed, "image")
+    with pytest.warns(UserWarning, match="grid of its image"):
+        jaxreg.io.images.as_mask(placed, VOLUME, "mask")
+
+
+def with_line(path, line):
+    head, _, rest = path.read_bytes().partition(b"\n")
+    path.write_bytes(b"\n".join([head, line.encode(), rest]))
+    return path
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("unit", "size"), [("mm", 1), ("cm", 10), ("m", 1000), ("microns", 1e-3), ("µm", 1e-3)])
+def test_nrrd_space_units(tmp_path, unit, size):
+    path, scale = tmp_path / "a.nrrd", np.diag([1 / size] * 3 + [1])
+    jaxreg.save_image(VOLUME.replace(affine=scale @ VOLUME.affine), path)
+    line = f'space units: "{unit}" "{unit}" "{unit}"\nspace origin'
+    path.write_bytes(path.read_bytes().replace(b"space origin", line.encode(), 1))
+    assert_same(jaxreg.load_image(path), VOLUME)
+
+
+def test_nrrd_units_of_axes_and_unknown_ones(tmp_path):
+    head = 'NRRD0004\ntype: uchar\ndimension: 2\nsizes: 2 2\nspacings: 2 3\nunits: "{0}" "{0}"\nencoding: raw\n\nabcd'
+    (path := tmp_path / "a.nrrd").write_text(head.format("cm"))
+    np.testing.assert_allclose(jaxreg.load_image(path).spacing, [20, 30])
+    path.write_text(head.format("cubits"))
+    with pytest.warns(UserWarning, match="'cubits', which is no known unit"):
+        np.testing.assert_allclose(jaxreg.load_image(path).spacing, [2, 3])
+
+
+def test_metaimage_units(tmp_path):
+    jaxreg.save_image(VOLUME.replace(affine=np.diag([0.1, 0.1, 0.1, 1]) @ VOLUME.affine), path := tmp_path / "a.mha")
+    assert_same(jaxreg.load_image(with_line(path, "DistanceUnits = cm")), VOLUME)
+
+
+def test_a_picture_that_cannot_hold_the_geometry_says_so(tmp_path, recwarn):
+    jaxreg.save_image(VOLUME.data, tmp_path / "bare.tif")
+    assert not recwarn
+    for image, name in ((VOLUME, "a.tif"), (support.image(2), "a.png")):
+        with pytest.warns(UserWarning, match=f"{name} cannot hold this image's voxel size"):
+            jaxreg.save_image(image, tmp_path / name)

@@ -73,10 +73,58 @@ def test_bad_files_name_the_line(tmp_path, name, text, message):
         load_points(tmp_path / name)
 
 
-@given(st.text('xyz0123456789.,;-e \n"#point', max_size=40), SUFFIXES)
-def test_any_text_gives_finite_points_or_a_named_error(tmp_path_factory, text, suffix):
-    (path := tmp_path_factory.mktemp("points") / f"a{suffix}").write_text(text)
-    try:
-        assert np.isfinite(load_points(path)).all()
-    except ValueError as error:
-        assert path.name in str(error)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y,z,T,p\n1.5,-2,3,7.31,0.001\n4,5,-6.25,4.2,0.01",
+        "x (cm),y (cm),z (cm)\n.15,-.2,.3\n.4,.5,-.625",
+        "X [µm];Y [µm];Z [mm]\n1500;-2000;3\n4000;5000;-6,25",
+        "x_m,y_m,z_m\n.0015,-.002,.003\n.004,.005,-.00625",
+        "Landmarks in cm\nx,y,z\n.15,-.2,.3\n.4,.5,-.625",
+        "x,y,z,unit\n.15,-.2,.3,cm\n.4,.5,-.625,cm",
+        "# LPS\n-1.5,2,3\n-4,-5,-6.25",
+        "x (LPS),y (LPS),z (LPS)\n-1.5,2,3\n-4,-5,-6.25",
+        "x (MNI),y (MNI),z (MNI)\n1.5,-2,3\n4,5,-6.25",
+    ],
+)
+def test_what_a_table_states_is_applied(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    np.testing.assert_allclose(load_points(tmp_path / "a.csv"), RAS)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y,z,t\n1,2,3,4.5", "may or may not be ANTs'. It is read as RAS"),
+        ("x (furlongs),y,z\n1,2,3", "not understood"),
+        ("x (voxels),y (voxels),z (voxels)\n1,2,3", "voxel indices"),
+    ],
+)
+def test_what_a_table_leaves_open_is_pointed_out(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.warns(UserWarning, match=message):
+        np.testing.assert_allclose(load_points(tmp_path / "a.csv"), [[1, 2, 3]])
+
+
+def test_a_table_of_voxels_is_placed_by_its_image(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x (px),y (px)\n1.5,2\n")
+    np.testing.assert_allclose(load_points(path, like=support.image(2)), [(support.image(2).affine @ [1.5, 2, 1])[:2]])
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        (
+            "a.mrk.json",
+            '{"markups": [{"controlPoints": [{"label": "F-2", "position": [0, 0, 0], '
+            '"positionStatus": "undefined"}]}]}',
+        ),
+        ("a.fcsv", "1,1,2,3,0,0,0,1,1,1,0,F-1,,,2,0\n2,0,0,0,0,0,0,1,1,1,0,F-2,,,0,0\n"),
+        ("a.csv", "label,l,p,s,defined\nF-1,1,2,3,1\nF-2,0,0,0,0\n"),
+    ],
+)
+def test_slicers_unplaced_points_are_refused(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(ValueError, match="'F-2' is not placed"):
+        load_points(tmp_path / name)

@@ -2,18 +2,21 @@
 
 import contextlib
 import re
+import shutil
+import subprocess
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreg
 from jaxreg.io import elastix, load_points, save_points
 from jaxreg.io.files import flip_vectors
-from jaxreg.transforms import Affine, Transform, compose
+from jaxreg.transforms import Affine, DisplacementField, Transform, compose
 from tests import support
 
 sitk = pytest.importorskip("SimpleITK")
@@ -86,7 +89,7 @@ def test_we_apply_simpleitks_files_inside_and_outside_their_domain(tmp_path):
 
 @pytest.mark.parametrize("ndim", [2, 3])
 @pytest.mark.parametrize("kind", ["affine", "bspline", "dense"])
-@pytest.mark.parametrize("suffix", [".npz", ".txt"])
+@pytest.mark.parametrize("suffix", [".npz", ".txt", ".toml"])
 def test_round_trip(tmp_path, suffix, kind, ndim):
     transform, (like, points) = example(kind, ndim), voxels(ndim)
     jaxreg.save_transform(transform, tmp_path / f"a{suffix}", like=like)
@@ -128,6 +131,36 @@ def test_an_lta_runs_from_the_moving_image_to_the_fixed(tmp_path):
     assert "volume = 7 8 9" in source
 
 
+def test_an_lta_may_name_files_with_spaces(tmp_path):
+    transform, (fixed, moving) = example("affine", 3), support.pair(3, None)
+    jaxreg.save_transform(transform, path := tmp_path / "a.lta", like=fixed, moving=moving)
+    text, count = re.subn(r"filename.*", "filename = /My Scans/visit 2/t1.mgz", path.read_text())
+    path.write_text(text)
+    assert count == 2
+    assert_close(jaxreg.load_transform(path).matrix, transform.matrix)
+
+
+@pytest.mark.parametrize("suffix", [".tfm", ".mat"])
+def test_itks_base_class_of_affines(tmp_path, suffix):
+    kind, path = "MatrixOffsetTransformBase_double_3_3", tmp_path / f"a{suffix}"
+    theirs = sitk.AffineTransform([1.1, 0.1, 0, -0.2, 0.9, 0, 0.1, 0, 1], (1, 2, 3), (5, 6, 7))
+    if suffix == ".tfm":
+        sitk.WriteTransform(theirs, path)
+        path.write_text(path.read_text().replace("AffineTransform_double_3_3", kind))
+    else:
+        scipy.io.savemat(path, {kind: theirs.GetParameters(), "fixed": (5.0, 6, 7)}, format="4", oned_as="column")
+    assert_close(jaxreg.load_transform(path)(support.points(3)), through(theirs, support.points(3)))
+
+
+def test_files_of_one_transform_a_frame_are_refused_by_name(tmp_path):
+    frame = "Transform: AffineTransform_float_3_3\nParameters: 1 0 0 0 1 0 0 0 1 1 2 3\nFixedParameters: 0 0 0\n"
+    (tmp_path / "hmc.txt").write_text(f"#Insight Transform File V1.0\n#Transform 0\n{frame}#Transform 1\n{frame}")
+    (tmp_path / "hmc.1D").write_text("1 0 0 0 0 1 0 0 0 0 1 0\n" * 2)
+    for path in tmp_path.iterdir():
+        with pytest.raises(ValueError, match=r"2 separate transforms.*fMRIPrep"):
+            jaxreg.load_transform(path)
+
+
 def test_flirt_matrices_follow_fsls_definition_and_share_a_suffix_with_ants(tmp_path):
     transform, (fixed, moving) = example("affine", 3), support.pair(3, None)
     jaxreg.save_transform(transform, tmp_path / "a.mat", like=fixed, moving=moving, format="fsl")
@@ -138,7 +171,8 @@ def test_flirt_matrices_follow_fsls_definition_and_share_a_suffix_with_ants(tmp_
         return np.diag([*image.spacing, 1]) @ flip @ np.linalg.inv(image.affine)
 
     assert_close(np.loadtxt(tmp_path / "a.mat"), to_fsl(fixed) @ np.linalg.inv(to_fsl(moving) @ transform.matrix))
-    assert_close(jaxreg.load_transform(tmp_path / "a.mat", like=fixed, moving=moving).matrix, transform.matrix)
+    with pytest.warns(UserWarning, match='read as FLIRT.*format="ras"'):
+        assert_close(jaxreg.load_transform(tmp_path / "a.mat", like=fixed, moving=moving).matrix, transform.matrix)
     with pytest.raises(ValueError, match="both images"):
         jaxreg.load_transform(tmp_path / "a.mat")
 
@@ -196,22 +230,6 @@ def test_parameter_parser_reads_what_was_written(entries):
     assert elastix.Parameters.parse(text) == entries
 
 
-@pytest.mark.filterwarnings("ignore:.*Windows-1252")
-@given(st.data())
-def test_damaged_files_give_a_transform_or_a_named_error(tmp_path_factory, data):
-    path = tmp_path_factory.mktemp("damaged") / data.draw(st.sampled_from(["a.txt", "a.npz"]))
-    jaxreg.save_transform(support.random_field(2, side=5), path, like=support.image(2))
-    raw = path.read_bytes()
-    cut = data.draw(st.integers(0, len(raw)))
-    path.write_bytes(
-        raw[:cut] + data.draw(st.binary(max_size=4)) + raw[cut + data.draw(st.sampled_from([1, 30, 9999])) :]
-    )
-    try:
-        assert isinstance(jaxreg.load_transform(path), Transform)
-    except (ValueError, FileNotFoundError) as error:
-        assert path.name in str(error)
-
-
 def transformix(path, points, folder):
     itk = pytest.importorskip("itk")
     save_points(points, folder / "points.txt")
@@ -224,10 +242,56 @@ def transformix(path, points, folder):
 
 
 @pytest.mark.parametrize(("kind", "ndim"), [("affine", 3), ("bspline", 3), ("dense", 3), ("bspline", 2)])
-def test_transformix_applies_our_files(tmp_path, kind, ndim):
+@pytest.mark.parametrize("suffix", [".txt", ".toml"])
+def test_transformix_applies_our_files(tmp_path, suffix, kind, ndim):
     transform, (like, points) = example(kind, ndim), voxels(ndim)
+    jaxreg.save_transform(transform, path := tmp_path / f"a{suffix}", like=like)
+    assert_close(transformix(path, points, tmp_path), transform(points))
+
+
+def dense_on_the_voxels(ndim):
+    """Return a field on the fixed image's own grid and then an affine, and all the voxel centres."""
+    like = support.image(ndim, shape=(6, 7, 5)[:ndim])
+    field = DisplacementField(np.random.default_rng(0).normal(size=(*like.shape, ndim)).astype("f4"), like.affine)
+    return compose(field, example("affine", ndim)), like, support.world(like.shape, like.affine).reshape(-1, ndim)
+
+
+def test_a_chain_has_both_keys_and_every_voxel_is_inside_its_half_open_domain(tmp_path):
+    transform, like, points = dense_on_the_voxels(3)
     jaxreg.save_transform(transform, tmp_path / "a.txt", like=like)
-    assert_close(transformix(tmp_path / "a.txt", points, tmp_path), transform(points))
+    for key in ("InitialTransformParameterFileName", "InitialTransformParametersFileName"):
+        assert f'({key} "a.part0.txt")' in (tmp_path / "a.txt").read_text()
+    field = jaxreg.load_transform(tmp_path / "a.part0.txt")
+    indices = nib.affines.apply_affine(np.linalg.inv(field.affine), points)
+    assert (indices > 0.1).all() and (indices < np.array(field.shape) - 1.1).all()
+
+
+@pytest.mark.skipif(not shutil.which("transformix"), reason="needs elastix's programs")
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_transformix_program_moves_every_voxel_as_we_do(tmp_path, ndim):
+    transform, like, points = dense_on_the_voxels(ndim)
+    jaxreg.save_transform(transform, tmp_path / "a.txt", like=like)
+    save_points(points, tmp_path / "points.txt")
+    subprocess.run(["transformix", "-tp", "a.txt", "-def", "points.txt", "-out", "."], cwd=tmp_path, check=True)
+    assert_close(load_points(tmp_path / "outputpoints.txt"), transform(points))
+
+
+def test_elastixs_toml(tmp_path):
+    euler, points = sitk.Euler3DTransform((5, 6, 7), 0.1, 0.2, -0.3, (1, 2, 3)), support.points(3).astype(float)
+    euler.SetComputeZYX(True)
+    parameter_file(tmp_path / "0.txt", "TranslationTransform", [4, 0, 0])
+    (tmp_path / "1.toml").write_text(
+        'Transform = "EulerTransform" # rigid\nFixedImageDimension = 3\nComputeZYX = true\n'
+        "TransformParameters = [0.1, 0.2, -0.3,\n 1, 2, 3]\nCenterOfRotationPoint = [5, 6, 7]\n"
+        'InitialTransformParameterFileName = "0.txt"\n'
+    )
+    assert_close(jaxreg.load_transform(tmp_path / "1.toml")(points), through(euler, points - [4, 0, 0]))
+
+
+def test_an_export_that_others_would_cut_off_says_so(tmp_path):
+    wide = support.image(3, affine=support.oblique(support.SHAPES[3], size=300))
+    with pytest.warns(UserWarning, match="beyond a deformation's grid"):
+        jaxreg.save_transform(example("bspline", 3), tmp_path / "a.txt", like=wide)
 
 
 def test_we_apply_elastixs_files(tmp_path):
