@@ -1,6 +1,9 @@
 """Scenes with a closed form, on oblique and anisotropic grids. They share shapes, so that tests share compiled code."""
 
+import contextlib
+
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxreg
@@ -92,3 +95,18 @@ def taylor_order(function, gradient, start, direction, steps=(1e-3, 5e-4)):
     slope = np.sum(np.asarray(gradient) * direction)
     remainders = [abs(float(function(start + h * direction)) - float(function(start)) - h * slope) for h in steps]
     return np.log(remainders[0] / remainders[1]) / np.log(steps[0] / steps[1])
+
+
+@contextlib.contextmanager
+def dask_client(**options):
+    """Give the client of a cluster that listens on this machine alone."""
+    distributed = pytest.importorskip("distributed")
+    loopback = {
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with distributed.LocalCluster(**loopback, **options) as cluster, distributed.Client(cluster) as client:
+        yield client

@@ -34,12 +34,14 @@ def apply_along(matrix: Any, array: Array, axis: int) -> Array:
     xp = namespace(matrix, array)
     if xp is np and len(stack) == 1 and stack.shape[2] > 2 * _BLOCK and array.size * shape[axis] > _WORTH_BANDING:
         return _banded(stack[0], array.reshape(math.prod(shape[:axis]), array.shape[axis], -1)).reshape(shape)
+    # Stated here, since a backward pass is traced after the kernel's own setting has ended.
+    matmul: Any = np.matmul if xp is np else functools.partial(jnp.matmul, precision="highest")
     if axis == array.ndim - 1:
-        return xp.matmul(array.reshape(len(stack), -1, array.shape[-1]), stack.swapaxes(1, 2)).reshape(shape)
+        return matmul(array.reshape(len(stack), -1, array.shape[-1]), stack.swapaxes(1, 2)).reshape(shape)
     blocks = array.reshape(len(stack), math.prod(array.shape[:axis]) // len(stack), array.shape[axis], -1)
     if xp is np:
         return (stack[:, None] @ blocks).reshape(shape)
-    return (jnp.broadcast_to(stack[:, None], (*blocks.shape[:2], *stack.shape[1:])) @ blocks).reshape(shape)
+    return matmul(jnp.broadcast_to(stack[:, None], (*blocks.shape[:2], *stack.shape[1:])), blocks).reshape(shape)
 
 
 def support(matrix: np.ndarray) -> slice:

@@ -74,13 +74,18 @@ def backtrack(
     step: Array,
     fraction: float,
 ) -> Array:
-    """Halve `step` until f(x - step d) ≤ f(x) - fraction step slope, where slope = ∇f·d, to within rounding."""
-    allowance = 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    """Halve `step` until f(x - step d) ≤ f(x) - fraction step slope, where slope = ∇f·d, to within rounding.
+
+    It also ends at a step too short to change x. Where rounding hides every decrease, repeated searches would otherwise
+    shrink the step until it underflows.
+    """
+    eps = jnp.finfo(value.dtype).eps
+    allowance, shortest = 4 * eps * jnp.abs(value), trees.divide(eps * trees.norm(params), trees.norm(direction))
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step = state[0] / 2
         enough = value_fn(trees.add(params, direction, -step)) <= value - fraction * step * slope + allowance
-        return step, enough, state[2] + 1
+        return step, enough | (step <= shortest), state[2] + 1
 
     start = (2 * step, jnp.array(False), jnp.int32(0))
     return jax.lax.while_loop(lambda state: ~state[1] & (state[2] < _HALVINGS), attempt, start)[0]

@@ -9,6 +9,7 @@ import threading
 import time
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 from hypothesis import given
@@ -93,32 +94,39 @@ def test_names_stay_text_and_inside_and_outliers_are_flagged(tmp_path, scans):
     assert "<script>" not in (tmp_path / "a/out/report.html").read_text(encoding="utf-8")
 
 
-def test_a_killed_run_resumes_to_the_same_outputs(tmp_path, scans):
+@pytest.mark.skipif(sys.platform == "win32", reason="stops a process by a signal")
+def test_a_run_holds_its_folder_and_if_killed_resumes_to_the_same_outputs(tmp_path, scans):
     command = [sys.executable, "-m", "jaxreg", "cohort", tmp_path / "atlas.nii", *scans(24), "--model", "rigid", "-o"]
     subprocess.run([*command, tmp_path / "whole"], check=True)
     with subprocess.Popen([*command, tmp_path / "killed"]) as process:
         wait_until(lambda: len(list(tmp_path.glob("killed/s*/report.json"))) >= 3)
-        process.kill()
+        process.send_signal(signal.SIGSTOP)
+        try:
+            with pytest.raises(BlockingIOError, match="in use by another run"):
+                register_cohort([tmp_path / "atlas.nii"], tmp_path / "killed", fixed=tmp_path / "atlas.nii")
+        finally:
+            process.kill()
     whole, partial = contents(tmp_path / "whole"), contents(tmp_path / "killed")
     assert "summary.csv" not in partial
-    assert all(whole[name] == data for name, data in partial.items() if not name.startswith("."))
+    assert [name for name, data in partial.items() if not name.startswith(".") and whole[name] != data] == []
     subprocess.run([*command, tmp_path / "killed"], check=True)
     assert contents(tmp_path / "killed") == whole
 
 
-def test_a_dask_cluster_survives_a_killed_worker(tmp_path, scans):
-    distributed = pytest.importorskip("distributed")
-    paths, out = scans(24), tmp_path / "out"
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+def test_warnings_reach_the_summary_and_outlast_a_rerun(tmp_path, scans):
+    paths, out = scans(2), tmp_path / "out"
+    nib.save(nib.Nifti1Image(support.image(2).data, None), paths[1])
+    with pytest.warns(UserWarning, match="no orientation"):
+        rows = register_cohort(paths, out, "rigid", fixed=tmp_path / "atlas.nii")
+    assert ["no orientation" in row["warnings"] for row in rows] == [False, True]
+    assert register_cohort(paths, out, "rigid", fixed=tmp_path / "atlas.nii") == rows
+    assert all("no orientation" in (out / name).read_text(encoding="utf-8") for name in ("summary.csv", "report.html"))
+
+
+def test_a_dask_cluster_survives_a_killed_worker_and_passes_warnings_on(tmp_path, scans):
+    paths, out = scans(12), tmp_path / "out"
+    nib.save(nib.Nifti1Image(support.image(2).data, None), paths[-1])
+    with support.dask_client(n_workers=2, threads_per_worker=1) as client:
         victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
 
         def kill():
@@ -128,10 +136,12 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path, scans):
 
         killer = threading.Thread(target=kill)
         killer.start()
-        rows = register_cohort(paths, out, "rigid", fixed=tmp_path / "atlas.nii", client=client)
+        with pytest.warns(UserWarning, match="no orientation"):
+            rows = register_cohort(paths, out, "rigid", fixed=tmp_path / "atlas.nii", client=client)
         killer.join()
     assert done_at_kill[0] < len(paths)
-    assert [row["status"] for row in rows] == ["ok"] * len(paths)
+    assert [row["status"] for row in rows[:-1]] == ["ok"] * (len(paths) - 1)
+    assert "no orientation" in rows[-1]["warnings"]
     assert not list(out.glob(".*"))
 
 

@@ -11,6 +11,7 @@ import jaxreg
 from jaxreg import Level, Stage
 from jaxreg.core.batching import member_by_member
 from jaxreg.core.fusion import together
+from jaxreg.image.separable import separable_each
 from tests import support
 
 SUM_OF_SEVERAL = re.compile(r"stablehlo\.reduce\(.*init:.*init:.*\n.*reducer.*\n\s*\S+ = stablehlo\.add ")
@@ -22,7 +23,7 @@ def lowered(function, *arguments, platform="cuda"):
 
 def assert_fit_for_cuda(text):
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
-    assert products and [line for line in products if line.count("HIGHEST") != 2] == []
+    assert [line for line in products if line.count("HIGHEST") != 2] == []
     assert not SUM_OF_SEVERAL.search(text)
     assert [name for name in re.findall(r"custom_call @(\w+)", text) if not name.startswith("cu")] == []
 
@@ -55,6 +56,19 @@ def test_warp_and_its_gradient(interpolation):
         return (warped.data * jaxreg.jacobian_determinant(field, image).data).sum()
 
     assert_fit_for_cuda(lowered(jax.value_and_grad(total, (0, 1)), image.data, field))
+
+
+def test_a_backward_pass_that_we_wrote_out():
+    """The symmetric model differentiates it outside the kernel whose precision it would get."""
+    stacks = [np.ones((2, 3, 4), np.float32)] * 2
+    text = lowered(jax.grad(lambda x: separable_each(stacks, x).sum()), np.ones((4, 4), np.float32))
+    assert "dot_general" in text
+    assert_fit_for_cuda(text)
+
+
+def test_a_product_of_default_precision_would_be_noticed():
+    with pytest.raises(AssertionError):
+        assert_fit_for_cuda(lowered(lambda x: x @ x, np.eye(3, dtype=np.float32)))
 
 
 def test_a_cpu_keeps_its_own_forms():

@@ -76,3 +76,13 @@ def test_asks_for_the_value_function():
     scheme = optim.nesterov_1983()
     with pytest.raises(TypeError, match="value_fn"):
         scheme.update(jnp.ones(2), scheme.init(jnp.ones(2)), jnp.ones(2))
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_constant_stays_finite_where_rounding_hides_every_decrease(scheme):
+    scheme, params = scheme(), jnp.ones(2, jnp.float32)
+
+    def step(state, _):
+        return scheme.update(1e-3 * params, state, params, value=jnp.float32(0), value_fn=lambda x: 1e-3 * x @ x)[1], ()
+
+    assert 1 < jax.lax.scan(step, scheme.init(params), length=20)[0].lipschitz < 1e6
