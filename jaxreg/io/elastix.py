@@ -84,7 +84,7 @@ def _own_transform(entries: Parameters, path: Path) -> Transform:
         return itk_transforms.read(_locate(entries.word("TransformFileName"), path))
     ndim = entries.word("FixedImageDimension")
     if ndim not in ("2", "3"):
-        raise ValueError(f"it is {ndim}-dimensional, and jaxreg works in 2D and 3D")
+        raise ValueError(f"its FixedImageDimension is {ndim!r}, and jaxreg works in 2D and 3D")
     if entries.choice("UseDirectionCosines", "true", "false") != "true":
         raise ValueError(
             "it was made with UseDirectionCosines false, so it ignores the images' orientation. Run elastix with true"

@@ -41,7 +41,7 @@ class Parameters(dict[str, list[str]]):
 
     def word(self, key: str, default: str | None = None) -> str:
         if not self.get(key) and default is None:
-            raise ValueError(f"it has no {key}. Is it a TransformParameters file?")
+            raise ValueError(f"it has no {key}, which a TransformParameters file needs")
         return (self.get(key) or [default or ""])[0]
 
     def choice(self, key: str, *words: str) -> str:
