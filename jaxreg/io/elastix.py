@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxreg.image.image import Image
 from jaxreg.io import itk_transforms
+from jaxreg.io.domains import widened
 from jaxreg.io.elastix_parameters import Parameters, read_parameters, write_parameters
 from jaxreg.io.files import reading
 from jaxreg.io.itk_images import affine_of, geometry_of
@@ -136,14 +137,6 @@ def _grid_entries(shape: Sequence[int], affine: Any, prefix: str) -> dict[str, A
     return {prefix + key: value for key, value in entries.items()}
 
 
-def _widened(field: Field) -> Field:
-    """Repeat the outer points once. elastix moves nothing on the last plane of a domain, nor just before the first."""
-    affine = np.array(field.affine, np.float64)
-    affine[:-1, -1] -= affine[:-1, :-1].sum(1)
-    coefficients = np.pad(np.asarray(field.coefficients), [(1, 1)] * field.ndim + [(0, 0)], "edge")
-    return field.replace(coefficients=coefficients, affine=affine)
-
-
 def _entries(part: Transform) -> dict[str, Any]:
     extra: dict[str, Any]
     if isinstance(part, Affine):
@@ -153,7 +146,8 @@ def _entries(part: Transform) -> dict[str, Any]:
         extra = {"CenterOfRotationPoint": [0] * part.ndim}
     else:
         assert isinstance(part, Field)
-        part = part if part.degree == 3 and part.outside == "zero" else _widened(part)
+        # elastix moves nothing on the last plane of a domain, nor just before the first.
+        part = part if part.degree == 3 and part.outside == "zero" else widened(part, 1)
         kind, values = "BSplineTransform", itk_transforms.spline_parameters(part)
         extra = _grid_entries(part.shape, part.affine, "Grid") | {
             "BSplineTransformSplineOrder": part.degree,

@@ -6,12 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from nibabel.affines import apply_affine
 
 from jaxreg.core.names import choose
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
-from jaxreg.io import elastix, itk_transforms, matrices, native, neuro, nifti_fields
+from jaxreg.io import domains, elastix, itk_transforms, matrices, native, neuro, nifti_fields
 from jaxreg.io.files import PathLike, atomic, existing, reading, suffix_of
 from jaxreg.io.images import as_image
 from jaxreg.io.text import read_text
@@ -30,8 +29,6 @@ _FORMATS = {
     "afni": (".1d", ".afni"),
     "lta": (".lta",),
 }
-_PROBES = 9
-"""Points along each axis of the fixed image, its corners among them, at which an export is checked."""
 
 
 def format_of(path: PathLike, name: str | None) -> str:
@@ -112,20 +109,6 @@ def _needed(like: Image | None, path: PathLike) -> Image:
     return like
 
 
-def _warn_beyond_domain(transform: Transform, like: Image, path: PathLike) -> None:
-    """Say so if the fixed image reaches beyond a field's grid, where other tools would not move it as we do."""
-    parts = parts_of(transform)
-    theirs = compose(*(part.replace(outside="zero") if isinstance(part, Field) else part for part in parts))
-    indices = np.stack(np.meshgrid(*(np.linspace(0, n - 1, _PROBES) for n in like.shape)), -1)
-    points = apply_affine(np.asarray(like.affine), indices)
-    difference = np.abs(np.asarray(theirs(points)) - np.asarray(transform(points))).max()
-    if difference > 1e-3 * like.spacing.min():
-        warn(
-            f"{path}: part of the fixed image lies beyond a deformation's grid, where ITK and elastix do not deform, "
-            f"so they will differ by up to {difference:.2g} mm. Save it as a .nii.gz field."
-        )
-
-
 def save_transform(
     transform: Transform, path: PathLike, *, like: Any = None, moving: Any = None, format: str | None = None
 ) -> None:
@@ -141,7 +124,8 @@ def save_transform(
     | .ras | ras | an affine, as greedy and NiftyReg write it |
     | .fsl .1D .lta | fsl, afni, lta | an affine; needs `like` and `moving` |
 
-    For ITK and elastix, an `Inverse` or a transform of your own is sampled on the grid of `like`.
+    For ITK and elastix, an `Inverse` or a transform of your own is sampled on the grid of `like`, and fields are
+    widened to cover that image.
     """
     if not isinstance(transform, Transform):
         raise TypeError(f"save_transform takes a Transform, such as result.transform, not {type(transform).__name__}.")
@@ -157,8 +141,8 @@ def save_transform(
     if kind in ("itk", "elastix") and not all(isinstance(part, Affine | Field) for part in parts_of(transform)):
         sampled = displacement_field(transform, _needed(like, path))
         transform = DisplacementField(sampled.data, sampled.affine)
-    if kind in ("itk", "elastix") and like is not None:
-        _warn_beyond_domain(transform, like, path)
+    if kind in ("itk", "elastix"):
+        transform = domains.covering(transform, like)
     with atomic(path) as scratch:
         if kind == "jaxreg":
             native.write(transform, scratch)

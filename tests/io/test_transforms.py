@@ -288,10 +288,15 @@ def test_elastixs_toml(tmp_path):
     assert_close(jaxreg.load_transform(tmp_path / "1.toml")(points), through(euler, points - [4, 0, 0]))
 
 
-def test_an_export_that_others_would_cut_off_says_so(tmp_path):
-    wide = support.image(3, affine=support.oblique(support.SHAPES[3], size=300))
-    with pytest.warns(UserWarning, match="beyond a deformation's grid"):
-        jaxreg.save_transform(example("bspline", 3), tmp_path / "a.txt", like=wide)
+@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("size", [None, 300])
+def test_each_field_of_an_exported_chain_covers_where_the_fixed_image_arrives(tmp_path, size, ndim):
+    links = [support.random_field(ndim, degree, amplitude=8, seed=degree) for degree in (3, 1, 3)]
+    transform = compose(links[0], support.linear(ndim, stretch=1.4), *links[1:])
+    like = support.image(ndim, affine=support.oblique(support.SHAPES[ndim], size=size or 105))
+    jaxreg.save_transform(transform, tmp_path / "a.h5", like=like if size else None)
+    points = support.world(like.shape, like.affine)[(slice(None, None, -6),) * ndim].reshape(-1, ndim)
+    assert_close(through(sitk.ReadTransform(tmp_path / "a.h5"), points), transform(points))
 
 
 def test_we_apply_elastixs_files(tmp_path):
