@@ -1,11 +1,14 @@
 """Steering how XLA's CPU back end fuses loops."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
 from jaxreg.core.arrays import namespace
 
@@ -20,21 +23,33 @@ def together(outputs: Sequence[Array]) -> Sequence[Array]:
     It also stores its outputs once. XLA may otherwise repeat a computation in two loops that round differently, and a
     coordinate on a cell's border would get its index from one cell and its weights from the other.
     """
-    return list(outputs) if namespace(*outputs) is np else _together(list(outputs))
+    return list(outputs) if namespace(*outputs) is np else _together.bind(*outputs)
 
 
-@jax.custom_jvp
-def _together(outputs: list[Array]) -> list[Array]:
-    return jax.lax.platform_dependent(outputs, cpu=_one_reduction, default=list)
+def _unchanged(*outputs: Any) -> list[Any]:
+    return list(outputs)
 
 
-def _one_reduction(outputs: list[Array]) -> list[Array]:
+def _one_reduction(*outputs: Array) -> list[Array]:
     stacks = [jnp.stack([x, jnp.zeros_like(x)]) for x in outputs]
     zeros = [jnp.zeros((), x.dtype) for x in outputs]
     return jax.lax.reduce(stacks, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
 
 
-_together.defjvp(lambda primals, tangents: (_together(primals[0]), list(tangents[0])))
+def _batched(outputs: Sequence[Array], axes: Sequence[int | None]) -> tuple[Sequence[Array], list[int]]:
+    leading = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(outputs, axes, strict=True)]
+    return _together.bind(*jnp.broadcast_arrays(*leading)), [0] * len(outputs)
+
+
+# A primitive, since a second derivative inside a loop loses a `custom_jvp`, and JAX then fails on the reduction.
+_together = core.Primitive("together")
+_together.multiple_results = True
+_together.def_impl(_unchanged)
+_together.def_abstract_eval(_unchanged)
+ad.primitive_jvps[_together] = lambda primals, tangents: (_together.bind(*primals), list(tangents))
+batching.primitive_batchers[_together] = _batched
+mlir.register_lowering(_together, mlir.lower_fun(_unchanged))
+mlir.register_lowering(_together, mlir.lower_fun(_one_reduction), platform="cpu")
 
 
 def as_index(whole: Array) -> Array:
