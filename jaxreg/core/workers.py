@@ -163,9 +163,16 @@ class _SerialBlas:
     def libraries(self) -> Any:
         return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
+    def _disown(self) -> None:
+        """threadpoolctl 3.8 obeys only the thread that set a limit, but ours is lifted by whichever ends last."""
+        for library in self.libraries.lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread(force=True)
+
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
+                self._disown()
                 self.limit = self.libraries.limit(limits=1)
             self.users += 1
 
@@ -173,7 +180,9 @@ class _SerialBlas:
         with self.lock:
             self.users -= 1
             if not self.users:
+                self._disown()
                 self.limit.restore_original_limits()
+                self._disown()
 
 
 serial_blas = _SerialBlas()

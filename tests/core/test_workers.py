@@ -1,4 +1,6 @@
+import operator
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -43,3 +45,13 @@ def test_blas_gets_its_threads_back():
         with kernels.on_host(), kernels.on_host():
             assert threads() == {1}
         assert threads() == {2}
+
+
+def test_blas_gets_its_threads_back_from_another_thread_than_took_them():
+    blas = workers.serial_blas
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        for first, last in ((other.submit, operator.call), (operator.call, other.submit)):
+            for run, step, expected in ((first, blas.__enter__, 1), (last, blas.__exit__, 2)):
+                run(step)
+                other.submit(int).result()
+                assert {library["num_threads"] for library in blas.libraries.info()} == {expected}
