@@ -134,3 +134,16 @@ def test_points_on_the_borders_of_cells_read_the_right_one(interpolation):
     np.testing.assert_allclose(
         jaxreg.warp(noise, np.eye(4), noise, interpolation=interpolation).data, noise.data, atol=1e-4
     )
+
+
+def test_det_j_of_a_chain_has_a_gradient_by_its_field(x64):
+    like, field = support.image(2, shape=(9, 8), dtype=np.float64), support.random_field(2)
+
+    @jax.jit
+    def total(coefficients):
+        chain = compose(field.replace(coefficients=coefficients), field.replace(coefficients=0.5 * coefficients))
+        return jnp.log(jaxreg.jacobian_determinant(chain, like).data).sum()
+
+    start = field.coefficients.astype(np.float64)
+    direction = np.random.default_rng(1).normal(size=start.shape)
+    assert support.taylor_order(total, jax.grad(total)(start), start, direction) == pytest.approx(2, abs=0.1)
