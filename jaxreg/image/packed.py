@@ -73,6 +73,6 @@ class PackedImage(Struct, eq=False):
         return values.reshape(self.channels, *points[0].shape)
 
 
-@kernel("degree", small=True)
+@kernel("degree", small=True, hot=True)
 def _read(flat: Array, shape: Array, start: Array, last: Array, points: Array, degree: int) -> Array:
     return together(lookup(flat, shape, start, jax.numpy.unstack(points), degree, last)[:1])[0]

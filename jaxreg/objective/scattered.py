@@ -18,7 +18,7 @@ from jaxreg.objective.models import LinearModel
 from jaxreg.objective.samplers import Samples
 
 
-@kernel(small=True)
+@kernel(small=True, hot=True)
 def _scattered_cost(
     metric: Metric, moving: PackedImage, points: Array, fixed: Array, weights: Array, spacing: Array, matrix: Array
 ) -> tuple[Array, Array]:

@@ -76,7 +76,7 @@ def _sums(metric: Tiled, tile: Tile, warped: Array) -> Array:
     return metric.sums(tile, warped)
 
 
-@kernel(small=True)
+@kernel(small=True, hot=True)
 def _warp(metric: Tiled, tile: Tile, moving: PackedImage, positions: Array) -> tuple[Array, list[Array], Array]:
     """Return the warped samples, their slopes along each axis, and the metric's sums."""
     channels = moving.with_gradient(jnp.unstack(positions), metric.label(tile))
@@ -84,7 +84,7 @@ def _warp(metric: Tiled, tile: Tile, moving: PackedImage, positions: Array) -> t
     return warped, slopes, metric.sums(tile, warped)
 
 
-@kernel(small=True)
+@kernel(small=True, hot=True)
 def _forces(
     metric: Tiled, tile: Tile, prepared: Any, warped: Array, slopes: list[Array], sums: Array
 ) -> tuple[Array, Sequence[Array]]:

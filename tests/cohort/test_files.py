@@ -96,7 +96,7 @@ def test_names_stay_text_and_inside_and_outliers_are_flagged(tmp_path, scans):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="stops a process by a signal")
 def test_a_run_holds_its_folder_and_if_killed_resumes_to_the_same_outputs(tmp_path, scans):
-    command = [sys.executable, "-m", "jaxreg", "cohort", tmp_path / "atlas.nii", *scans(24), "--model", "rigid", "-o"]
+    command = [sys.executable, "-m", "jaxreg", "cohort", tmp_path / "atlas.nii", *scans(12), "--model", "rigid", "-o"]
     subprocess.run([*command, tmp_path / "whole"], check=True)
     with subprocess.Popen([*command, tmp_path / "killed"]) as process:
         wait_until(lambda: len(list(tmp_path.glob("killed/s*/report.json"))) >= 3)

@@ -35,7 +35,7 @@ def test_it_is_saved_and_exported(result, tmp_path):
     jaxreg.save_transform(result.transform, tmp_path / "t.h5", like=fixed)
     theirs = sitk.ReadTransform(str(tmp_path / "t.h5"))
     moved = [theirs.TransformPoint((-point).tolist()) for point in points]
-    np.testing.assert_allclose(np.negative(moved), result.transform(points), atol=0.05)
+    np.testing.assert_allclose(np.negative(moved), result.transform(points), atol=1e-3)
 
 
 def test_a_batch_isolates_a_failure(result):
