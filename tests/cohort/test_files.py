@@ -125,7 +125,9 @@ def test_warnings_reach_the_summary_and_outlast_a_rerun(tmp_path, scans):
 
 def test_a_dask_cluster_survives_a_killed_worker_and_passes_warnings_on(tmp_path, scans):
     paths, out = scans(12), tmp_path / "out"
-    nib.save(nib.Nifti1Image(support.image(2).data, None), paths[-1])
+    unplaced = nib.Nifti1Image(support.image(2, affine=np.array([[-2, 0, 72], [0, 2, -74], [0, 0, 1]])).data, None)
+    unplaced.header.set_zooms((2, 2))
+    nib.save(unplaced, paths[-1])
     with support.dask_client(n_workers=2, threads_per_worker=1) as client:
         victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
 
@@ -140,7 +142,7 @@ def test_a_dask_cluster_survives_a_killed_worker_and_passes_warnings_on(tmp_path
             rows = register_cohort(paths, out, "rigid", fixed=tmp_path / "atlas.nii", client=client)
         killer.join()
     assert done_at_kill[0] < len(paths)
-    assert [row["status"] for row in rows[:-1]] == ["ok"] * (len(paths) - 1)
+    assert [row["status"] for row in rows] == ["ok"] * len(paths)
     assert "no orientation" in rows[-1]["warnings"]
     assert not list(out.glob(".*"))
 

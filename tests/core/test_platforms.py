@@ -43,7 +43,9 @@ def test_solve_and_its_gradient(ndim, model):
     def carried(data):
         return jaxreg.solve(plan, fixed, moving.replace(data=data)).transform(support.points(ndim)).sum()
 
-    assert_fit_for_cuda(lowered(jax.value_and_grad(carried), moving.data))
+    text = lowered(jax.value_and_grad(carried), moving.data)
+    assert "dot_general" in text
+    assert_fit_for_cuda(text)
 
 
 @pytest.mark.parametrize("interpolation", ["linear", "cubic"])
