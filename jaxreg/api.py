@@ -18,10 +18,10 @@ from jaxreg.io.transforms import load_transform
 from jaxreg.metrics import Landmarks
 from jaxreg.registration import checks
 from jaxreg.registration.arrangement import arrange_sides
+from jaxreg.registration.defaults import PRESETS
 from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.plan import Plan
 from jaxreg.registration.planning import Model, Request, plan_request
-from jaxreg.registration.recipes import PRESETS
 from jaxreg.registration.result import LevelHistory, RegistrationError, Result
 from jaxreg.registration.run import Observer
 from jaxreg.registration.sides import Side, contrast_on, labels_on

@@ -11,7 +11,7 @@ from jaxreg import GridSampler, Image, Level, Stage
 from jaxreg.core.kernels import on_host
 from jaxreg.objective.models import ControlGrid, FieldModel, Frame
 from jaxreg.objective.relaxation import relax
-from jaxreg.registration.recipes import FALLBACKS
+from jaxreg.registration.defaults import FALLBACKS
 from jaxreg.transforms import Affine, compose
 from jaxreg.transforms.affine import FAMILIES
 

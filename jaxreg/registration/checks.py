@@ -15,7 +15,7 @@ from jaxreg.metrics.base import LeastSquares
 from jaxreg.objective.constrained import has_cell_floor
 from jaxreg.optim.stochastic import StochasticOptimizer
 from jaxreg.registration.arrangement import weights_on
-from jaxreg.registration.recipes import needs
+from jaxreg.registration.defaults import needs
 from jaxreg.registration.sides import Side
 from jaxreg.registration.stage import DEGREES, Level, Search, Stage
 from jaxreg.regularizers import Quadratic, Regularizer

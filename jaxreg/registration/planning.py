@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from jaxreg.image.image import Image
 from jaxreg.metrics import Landmarks
 from jaxreg.registration.checks import check_stages
+from jaxreg.registration.defaults import Defaults, Preset
 from jaxreg.registration.midpoint import grid_between
 from jaxreg.registration.plan import Plan, make_plan
-from jaxreg.registration.recipes import Preset, Recipe
 from jaxreg.registration.stage import Search, Stage
 from jaxreg.registration.symmetric import reversed_stage, steps_of
 
@@ -30,7 +30,7 @@ def _stages(request: Request, fixed: Image, moving: Image) -> list[Search | Stag
     """Return the stages, with no default filled in but a named model's."""
     model, metric, optimizer = request[:3]
     if isinstance(model, str):
-        stages = Recipe(fixed, moving, request.preset, request.stiffness).stages(model, metric, optimizer)
+        stages = Defaults(fixed, moving, request.preset, request.stiffness).stages(model, metric, optimizer)
     else:
         stages = [*model] if isinstance(model, list | tuple) else [model]  # type: ignore[list-item]
         if not stages or not all(isinstance(stage, Stage | Search) for stage in stages):
@@ -42,8 +42,8 @@ def _stages(request: Request, fixed: Image, moving: Image) -> list[Search | Stag
 
 
 def _completed(stages: Sequence[Search | Stage], request: Request, fixed: Image, moving: Image) -> list[Search | Stage]:
-    recipe = Recipe(fixed, moving, request.preset, request.stiffness)
-    return [recipe.complete(stage) if isinstance(stage, Stage) else stage for stage in stages]
+    defaults = Defaults(fixed, moving, request.preset, request.stiffness)
+    return [defaults.complete(stage) if isinstance(stage, Stage) else stage for stage in stages]
 
 
 def plan_request(request: Request, fixed: Image, moving: Image, detect_padding: bool) -> Plan:

@@ -61,7 +61,7 @@ _THIN, _FINER = 0.7, 48
 the preset's samples. It starts near its end, and takes few steps."""
 
 
-class Recipe:
+class Defaults:
     """The defaults for one pair of images."""
 
     def __init__(self, fixed: Image, moving: Image, preset: Preset, stiffness: Any) -> None:
