@@ -22,6 +22,7 @@ from jaxreg.registration.defaults import PRESETS
 from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.plan import Plan
 from jaxreg.registration.planning import Model, Request, plan_request
+from jaxreg.registration.recipe import settings_of
 from jaxreg.registration.result import LevelHistory, RegistrationError, Result
 from jaxreg.registration.run import Observer
 from jaxreg.registration.sides import Side, contrast_on, labels_on
@@ -118,6 +119,9 @@ class Job(NamedTuple):
         detect_padding: bool = True,
     ) -> Plan:
         fixed, moving = self.fixed, self.moving
+        model, metric, optimizer, preset, stiffness, detect_padding = settings_of(
+            model, metric=metric, optimizer=optimizer, preset=preset, stiffness=stiffness, detect_padding=detect_padding
+        ).values()
         if is_traced(fixed.affine, moving.affine):
             raise TypeError(
                 "plan reads the images' affines, which are traced here. Call it outside jit and vmap, and "
@@ -235,7 +239,8 @@ def register(
         fixed: an `Image`, a path, an array, or a nibabel, SimpleITK or ANTsPy image.
         moving: likewise.
         model: "translation", "rigid", "similarity", "affine", "bspline", "elastic" or "symmetric", which brings the
-            stages before it; or a list of `Stage`s, which start from the headers unless the first is a `Search`.
+            stages before it; a list of `Stage`s, which start from the headers unless the first is a `Search`; or a
+            recipe from `jaxreg.io.load_recipe`.
         metric: of the last stage, as an object or a name.
         optimizer: of the last stage, as an object, a name or any optax transformation.
         fixed_mask: where it is above zero, the fixed image counts. It may lie on any grid.
@@ -281,14 +286,16 @@ def warp(image: Any, transform: Any, like: Any, *, interpolation: str = "linear"
     return warping.warp(image, as_transform(transform, "transform", like, image), like, interpolation, fill)
 
 
-def warp_labels(labels: Any, transform: Any, like: Any, *, fill: int | None = None) -> Image:
-    """Pull a label map onto the grid of `like`, by nearest neighbour. It keeps its dtype, and gains no new value.
+def warp_labels(labels: Any, transform: Any, like: Any, *, fill: int | None = None, smooth: bool = False) -> Image:
+    """Pull a label map onto the grid of `like`. It keeps its dtype, and gains no new value.
 
     Args:
         fill: the value outside the map. The default is 0 if the map has that value, and otherwise its nearest edge.
+        smooth: in place of the nearest voxel's label, take the one whose mask is greatest when interpolated linearly.
+            Outlines then do not show the voxels' steps, but a structure one voxel wide gets thinner.
     """
     labels, like = as_image(labels, "labels"), as_image(like, "like")
-    return warping.warp_labels(labels, as_transform(transform, "transform", like, labels), like, fill)
+    return warping.warp_labels(labels, as_transform(transform, "transform", like, labels), like, fill, smooth)
 
 
 def jacobian_determinant(transform: Any, like: Any) -> Image:

@@ -10,8 +10,9 @@ from typing import Any
 import click
 
 from jaxreg import __version__
-from jaxreg.cli import groups, pairs, tools
+from jaxreg.cli import chains, groups, pairs, tools
 from jaxreg.cli.compile import compile_programs
+from jaxreg.cli.recipe import recipe
 
 _INTERRUPTED = 130
 
@@ -29,12 +30,14 @@ def cli() -> None:
 for _command in (
     pairs.demo,
     pairs.register,
-    tools.warp,
+    chains.warp,
+    chains.jacobian,
     tools.points,
     tools.convert,
     groups.cohort,
     groups.template,
     groups.motion,
+    recipe,
     compile_programs,
 ):
     cli.add_command(_command)

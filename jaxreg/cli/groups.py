@@ -20,10 +20,21 @@ def _exit_if_any(names: list[str], state: str, total: int, table: Path) -> None:
 @click.argument("images", type=options.PATH, nargs=-1, metavar="[FIXED MOVING...]")
 @options.output_folder
 @click.option(
-    "--table", type=options.PATH, metavar="FILE", help="A CSV of subject, fixed, moving, and any masks and labels."
+    "--table",
+    type=options.PATH,
+    metavar="FILE",
+    help="A CSV of subject, fixed, moving, and any masks, labels and further contrasts.",
 )
 @options.settings
 @options.fixed_mask
+@click.option(
+    "--fixed-labels",
+    type=options.PATH,
+    metavar="FILE",
+    help="Regions of FIXED, whose volume changes the summary gains.",
+)
+@click.option("--jacobian", is_flag=True, help="Also write each subject's map of log det J.")
+@click.option("--refresh", is_flag=True, help="Redo the subjects that another release of jaxreg registered.")
 @click.option("--jobs", type=click.IntRange(1), help="Subjects at once, here or on each worker.  [default: its cores]")
 @click.option(
     "--memory",
@@ -46,8 +57,8 @@ def cohort(
 ) -> None:
     """Align every MOVING to FIXED, or each pair of a table.
 
-    Writes a folder for each subject, summary.csv and report.html. A rerun skips what is finished. If a subject fails
-    the others still run, and the exit code is 1.
+    Writes a folder for each subject, summary.csv, report.html and recipe.toml. A rerun skips what is finished. If a
+    subject fails the others still run, and the exit code is 1.
     """
     if len(images) > 1 if table else len(images) < 2:
         raise click.UsageError(
@@ -56,6 +67,7 @@ def cohort(
     from jaxreg.cohort import read_subjects, register_cohort, summary
     from jaxreg.io.files import existing, optional, protect
 
+    recipe = options.take_recipe(settings, output)
     fixed = existing(images[0]) if images else None
     protect([table], [output / summary.SUMMARY, output / summary.PAGE])
     subjects: Any = read_subjects(table, fixed) if table else images[1:]
@@ -67,6 +79,7 @@ def cohort(
         rows = register_cohort(
             subjects,
             output,
+            recipe,
             fixed=fixed,
             memory=None if memory is None else int(memory * 2**30),
             client=client,
@@ -91,16 +104,23 @@ def cohort(
 def template(images: tuple[Path, ...], output: Path, quiet: bool, **settings: Any) -> None:
     """Build the unbiased average of IMAGES.
 
-    Writes template.nii.gz and, in transforms/, the map from the template to each image.
+    Writes template.nii.gz, recipe.toml and, in transforms/, the map from the template to each image.
     """
     from jaxreg.cohort import build_template, subjects
-    from jaxreg.io import results
+    from jaxreg.cohort.template import ROUNDS
+    from jaxreg.io import recipes, results
     from jaxreg.io.files import protect
+    from jaxreg.registration.recipe import stated_in
 
+    recipe = options.take_recipe(settings, output)
     protect(images, [output / "template.nii.gz"])
     results.check_folder(output)
-    built = build_template(images, progress=options.shows_progress(quiet), **settings)
+    built = build_template(images, recipe, progress=options.shows_progress(quiet))
     with results.publishing(output, ()) as scratch:
+        if not recipes.lies_in(output, recipe, stated_in(recipe)):
+            recipes.write_recipe(
+                stated_in(recipe), scratch / recipes.RECIPE, recipe.rounds or ROUNDS, [recipes.WRITTEN]
+            )
         jaxreg.save_image(built.image, scratch / "template.nii.gz")
         for name, result in zip(subjects.folders_for(subjects.names_for(images)), built.results, strict=True):
             jaxreg.save_transform(result.transform, scratch / "transforms" / f"{name}.npz")
@@ -119,12 +139,13 @@ def template(images: tuple[Path, ...], output: Path, quiet: bool, **settings: An
 def motion(series: Path, output: Path, reference: str | None, mask: Path | None, metric: str, quiet: bool) -> None:
     """Correct the rigid motion of a 4D SERIES.
 
-    Writes corrected.nii.gz, and motion.csv with each frame's motion and framewise displacement.
+    Writes corrected.nii.gz, and motion.csv with each frame's motion and framewise displacement. In transforms/ is the
+    map from the reference to each frame; `jaxreg warp` takes that folder as a link of a chain.
     """
     import numpy as np
 
     from jaxreg.cohort import correct_motion
-    from jaxreg.io import results
+    from jaxreg.io import frames, results
     from jaxreg.io.files import protect, write_text
     from jaxreg.io.nifti import copy_timing
     from jaxreg.io.text import csv_text
@@ -150,7 +171,9 @@ def motion(series: Path, output: Path, reference: str | None, mask: Path | None,
         [frame, *row, str(result.status), 1]
         for frame, (row, result) in enumerate(zip(values, found.results, strict=True))
     ]
-    with results.publishing(output, ()) as scratch:
+    stale = tuple(str(file.relative_to(output)) for file in frames.files_in(output / "transforms"))
+    with results.publishing(output, stale) as scratch:
+        frames.save(found.transforms, scratch / "transforms")
         jaxreg.save_image(found.corrected, scratch / "corrected.nii.gz")
         copy_timing(series, scratch / "corrected.nii.gz")
         write_text(scratch / "motion.csv", csv_text([heading, *rows]))

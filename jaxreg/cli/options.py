@@ -1,15 +1,24 @@
 """Options that several commands share."""
 
+import functools
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from jaxreg.core.names import MODELS
 
 PATH = click.Path(path_type=Path)
+Command = Callable[..., Any]
+
+
+def several(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Return a decorator that adds these options, in this order."""
+    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
 
 output_folder = click.option(
     "-o", "--output", type=PATH, required=True, metavar="DIR", help="The folder for the results."
@@ -28,6 +37,11 @@ transform_format = click.option(
 fixed_mask = click.option("--fixed-mask", type=PATH, metavar="FILE", help="Where the fixed image counts.")
 
 _SETTINGS = [
+    click.option(
+        "--recipe",
+        metavar="FILE",
+        help="Settings and stages in TOML, or a name from `jaxreg recipe`. The options below override it.",
+    ),
     click.option("--model", default="bspline", show_default=True, metavar="NAME", help=f"One of {', '.join(MODELS)}."),
     click.option("--metric", metavar="NAME", help="Of the last stage: ssd, ncc, lncc, ngf, mi or mind."),
     click.option(
@@ -46,13 +60,25 @@ _SETTINGS = [
         help="Leave out padding, frames and tissue that only one image has.  [default: detect]",
     ),
 ]
+settings = several(*_SETTINGS)
+"""The options that choose how to register."""
 
 
-def settings(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the options that choose how to register."""
-    for option in reversed(_SETTINGS):
-        command = option(command)
-    return command
+def take_recipe(arguments: dict[str, Any], output: Path) -> Any:
+    """Remove those options, and a template's iterations, from a command's arguments. Return them as one recipe."""
+    from jaxreg.io import recipes
+    from jaxreg.registration.recipe import DEFAULTS, Recipe, stated_in
+
+    path, context = arguments.pop("recipe"), click.get_current_context()
+    given = {name: arguments.pop(name) for name in (*DEFAULTS, "iterations") if name in arguments}
+    typed = {name: x for name, x in given.items() if context.get_parameter_source(name) is not ParameterSource.DEFAULT}
+    loaded = Recipe() if path is None else recipes.load_recipe(path)
+    if loaded and "model" in typed:
+        raise click.UsageError(f"--model cannot go with {path}, which lists its own stages.")
+    rounds = typed.pop("iterations", loaded.rounds)
+    merged = Recipe(loaded, loaded.settings | typed, rounds, loaded.source)
+    recipes.lies_in(output, loaded, stated_in(merged), rounds)
+    return merged
 
 
 def shows_progress(quiet: bool) -> bool:

@@ -1,6 +1,7 @@
 """The commands that register one pair."""
 
 import importlib.util
+import itertools
 import time
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,30 @@ from jaxreg.cli import options
 _FILES = ("warped.nii.gz", "transform.npz", "report.png", "report.json")
 
 
+def _write_recipe(folder: Path, job: Any, settings: dict[str, Any], options: list[str]) -> None:
+    """Write the stages as they ran, with every default filled in."""
+    from jaxreg.io import recipes
+    from jaxreg.registration.recipe import settings_of
+
+    notes, plan = [recipes.WRITTEN], job.plan(**settings)
+    if options:
+        notes.append(f"It does not hold {', '.join('--' + x.replace('_', '-') for x in options)}: give the same again.")
+    if plan.back is None:  # The symmetric model fills in other defaults for its way back.
+        settings = settings_of(plan.stages, detect_padding=settings["detect_padding"])
+        notes.append("Its levels and weights are those for this pair's sizes. What is removed takes the default.")
+    recipes.write_recipe(settings, folder / recipes.RECIPE, notes=notes)
+
+
 def _register_into(
     folder: Path,
     sources: dict[str, Any],
     settings: dict[str, Any],
     quiet: bool,
+    *,
     fill: float | None = None,
     initial_format: str | None = None,
+    landmarks: Any = None,
+    has_recipe: bool = False,
 ) -> Any:
     from jaxreg.api import Job
     from jaxreg.core.workers import side_by_side
@@ -29,16 +47,19 @@ def _register_into(
 
     results.check_folder(folder)
     started, job = time.perf_counter(), Job.of(**sources, initial_format=initial_format)
-    result = job.register(job.plan(**settings), None, options.shows_progress(quiet))
+    result = job.register(job.plan(**settings, landmarks=landmarks), None, options.shows_progress(quiet))
     seconds = time.perf_counter() - started
     report = describe(job.fixed, job.moving, result)
     report |= {
-        "inputs": {role: path for role, path in sources.items() if isinstance(path, Path)},
+        "inputs": {role: path for role, path in sources.items() if path and isinstance(path, Path | tuple)},
         "seconds": round(seconds, 2),
     }
-    report["settings"] = {name: value for name, value in settings.items() if name != "landmarks"}
+    report["settings"] = settings
     with results.publishing(folder, _FILES) as scratch, side_by_side(1) as submit:
         written = submit(results.write_results, scratch, job.fixed, job.moving, result, report, fill)
+        if not has_recipe:
+            given = [*report["inputs"], *["landmarks"] * bool(landmarks), *["fill"] * (fill is not None)]
+            _write_recipe(scratch, job, settings, [name for name in given if name not in ("fixed", "moving")])
         if importlib.util.find_spec("matplotlib"):
             jaxreg.plot.report(job.fixed, job.moving, result).savefig(scratch / "report.png", dpi=90)
         written.result()
@@ -64,6 +85,17 @@ def _register_into(
 @click.option(
     "--landmarks", type=options.PATH, nargs=2, metavar="FIXED MOVING", help="Two point files whose points should meet."
 )
+@click.option(
+    "--also",
+    type=options.PATH,
+    nargs=2,
+    multiple=True,
+    metavar="FIXED MOVING",
+    help="Another contrast of the same two subjects. It may be repeated.",
+)
+@click.option(
+    "--labels", type=options.PATH, nargs=2, metavar="FIXED MOVING", help="Two label maps whose labels should overlap."
+)
 @click.option("--fill", type=float, metavar="V", help="Of warped.nii.gz, outside MOVING.  [default: its background]")
 @options.strict
 @options.quiet
@@ -72,20 +104,34 @@ def register(
 ) -> None:
     """Align MOVING to FIXED.
 
-    Writes warped.nii.gz, transform.npz, report.json and, with matplotlib, report.png.
+    Writes warped.nii.gz, transform.npz, recipe.toml, report.json and, with matplotlib, report.png.
     """
+    from jaxreg.io import recipes
     from jaxreg.io.files import protect
+    from jaxreg.registration.recipe import settings_of
 
-    sources = {role: arguments.pop(role) for role in ("fixed", "moving", "fixed_mask", "moving_mask", "initial")}
-    protect([*sources.values(), *(landmarks or ())], [output / name for name in _FILES])
-    initial_format = arguments.pop("transform_format")
+    recipe, initial_format = options.take_recipe(arguments, output), arguments["transform_format"]
+    settings = settings_of(recipe)
+    sources = {role: arguments[role] for role in ("fixed", "moving", "fixed_mask", "moving_mask", "initial")}
+    pairs = [*arguments["also"], arguments["labels"] or (), landmarks or ()]
+    protect([*sources.values(), *itertools.chain(*pairs)], [output / name for name in _FILES])
+    sources |= {role: arguments[role] for role in ("also", "labels")}
     if initial_format and sources["initial"] is None:
         raise click.UsageError("--transform-format is that of --initial, which is missing.")
-    if landmarks:
-        arguments["landmarks"] = [
-            jaxreg.io.load_points(path, like=sources[role]) for path, role in zip(landmarks, sources, strict=False)
-        ]
-    if _register_into(output, sources, arguments, quiet, fill, initial_format).doubts and strict:
+    points = [
+        jaxreg.io.load_points(path, like=sources[role]) for path, role in zip(landmarks or (), sources, strict=False)
+    ]
+    result = _register_into(
+        output,
+        sources,
+        settings,
+        quiet,
+        fill=fill,
+        initial_format=initial_format,
+        landmarks=points or None,
+        has_recipe=recipes.lies_in(output, recipe, settings),
+    )
+    if result.doubts and strict:
         raise click.ClickException(f"The result is in doubt, and --strict was given. Look at the files in {output}.")
 
 
@@ -101,6 +147,7 @@ def demo(output: Path, quiet: bool) -> None:
     import numpy as np
 
     from jaxreg.io.results import check_folder
+    from jaxreg.registration.recipe import settings_of
     from jaxreg.transforms import Affine, compose
 
     check_folder(output)
@@ -112,7 +159,7 @@ def demo(output: Path, quiet: bool) -> None:
     # Where the deformed scan shows nothing of the original, its voxels are missing rather than dark.
     fixed = jaxreg.warp(moving, truth, like=moving, interpolation="cubic", fill=np.nan)
     click.echo("Registering a deformed brain scan to the original. A first run compiles for a few seconds.")
-    result = _register_into(output, {"fixed": fixed, "moving": moving}, {"model": "bspline"}, quiet)
+    result = _register_into(output, {"fixed": fixed, "moving": moving}, settings_of("bspline"), quiet)
     jaxreg.save_image(fixed, output / "fixed.nii.gz")
     jaxreg.save_image(moving, output / "moving.nii.gz")
 

@@ -1,12 +1,12 @@
-"""The commands that apply or convert a transform."""
+"""The commands that carry points by a transform, or convert it."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 import jaxreg
 from jaxreg.cli import options
+from jaxreg.cli.chains import report_residual
 
 _SPACE = click.Choice(["fixed", "moving"])
 _like = click.option(
@@ -15,56 +15,6 @@ _like = click.option(
 _moving = click.option(
     "--moving", type=options.PATH, metavar="MOVING", help="The moving image, for FSL, AFNI and LTA affines."
 )
-
-
-def _report_residual(inverse: Any, points: Any) -> None:
-    """Report how well an iterated inverse was found."""
-    if isinstance(inverse, jaxreg.transforms.Inverse):
-        click.echo(f"Largest residual of the inverse: {float(inverse.residual(points).max()):.2g} mm", err=True)
-
-
-@click.command()
-@click.argument("image", type=options.PATH)
-@click.argument("transform", type=options.PATH)
-@click.option("--like", type=options.PATH, required=True, metavar="FIXED", help="The image whose grid the result has.")
-@options.output_file
-@click.option("--labels", is_flag=True, help="IMAGE is a label map: keep its values and its type.")
-@click.option("--inverse", is_flag=True, help="IMAGE is in fixed space, and --like is the moving image.")
-@click.option("--interpolation", type=click.Choice(["nearest", "linear", "cubic"]), default="linear", show_default=True)
-@click.option("--fill", type=float, help="The value outside IMAGE.  [default: 0]")
-@options.transform_format
-def warp(
-    image: Path,
-    transform: Path,
-    like: Path,
-    output: Path,
-    labels: bool,
-    inverse: bool,
-    interpolation: str,
-    fill: float | None,
-    transform_format: str | None,
-) -> None:
-    """Pull IMAGE from moving space into fixed space."""
-    from jaxreg.evaluation.measures import spread_over
-    from jaxreg.io.files import atomic, protect, suffix_of
-    from jaxreg.io.images import check_image_suffix
-    from jaxreg.io.nifti import copy_timing
-
-    check_image_suffix(output)
-    protect([image, transform, like], [output])
-    source, grid = jaxreg.load_image(image), jaxreg.load_image(like)
-    fixed, moving = (source, grid) if inverse else (grid, source)
-    mapping = jaxreg.load_transform(transform, like=fixed, moving=moving, format=transform_format)
-    mapping = mapping.inverse() if inverse else mapping
-    if labels:
-        warped = jaxreg.warp_labels(source, mapping, grid, fill=None if fill is None else round(fill))
-    else:
-        warped = jaxreg.warp(source, mapping, grid, interpolation=interpolation, fill=fill or 0.0)
-    _report_residual(mapping, spread_over(grid))
-    with atomic(output) as scratch:
-        jaxreg.save_image(warped, scratch)
-        if warped.data.ndim == 4 and suffix_of(output, (".nii", ".nii.gz")):
-            copy_timing(image, scratch)
 
 
 @click.command()
@@ -103,7 +53,7 @@ def points(
     mapping = jaxreg.load_transform(transform, like=like, moving=moving, format=transform_format)
     mapping = mapping if source == "fixed" else mapping.inverse()
     carried = jaxreg.io.Points(np.asarray(mapping(loaded.coordinates), np.float64).round(9), loaded.labels)
-    _report_residual(mapping, loaded.coordinates)
+    report_residual(mapping, loaded.coordinates)
     jaxreg.io.save_points(carried, output, coordinates=coordinates or "ras")
 
 

@@ -11,7 +11,7 @@ from jaxreg.io.images import as_image, as_mask
 from jaxreg.registration.checks import check_contents
 from jaxreg.registration.result import Result
 from jaxreg.registration.stage import Level, Stage
-from jaxreg.transforms import Affine
+from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.warping import warp
 
 _HEAD_RADIUS = 50.0
@@ -33,6 +33,15 @@ class Motion(NamedTuple):
     parameters: np.ndarray
     framewise_displacement: np.ndarray
     results: list[Result]
+
+    @property
+    def transforms(self) -> list[Transform]:
+        """The map from the reference to each frame, as it was applied: the identity for a frame that failed."""
+        return _applied(self.results)
+
+
+def _applied(results: list[Result]) -> list[Transform]:
+    return [result.transform if result.ok else Affine.identity(3) for result in results]
 
 
 def correct_motion(
@@ -63,8 +72,8 @@ def correct_motion(
     results = register_batch(reference, frames, [stage], fixed_mask=mask, **options)
     centre = np.asarray(reference.affine) @ np.r_[(np.array(reference.shape) - 1) / 2, 1]
     parameters, corrected = np.full((len(frames), 6), np.nan), np.empty((*reference.shape, len(frames)), np.float32)
-    for index, (frame, result) in enumerate(zip(frames, results, strict=True)):
-        matrix = np.asarray(result.transform.matrix, np.float64) if result.ok else np.eye(4)  # type: ignore[attr-defined]
+    for index, (frame, result, transform) in enumerate(zip(frames, results, _applied(results), strict=True)):
+        matrix = np.asarray(transform.matrix, np.float64)  # type: ignore[attr-defined]
         if result.ok:
             parameters[index] = np.r_[
                 (matrix @ centre - centre)[:3], Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")

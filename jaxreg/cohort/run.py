@@ -15,12 +15,15 @@ from jaxreg.api import Job, Model
 from jaxreg.cohort import summary, worker
 from jaxreg.cohort.batch import MEMORY
 from jaxreg.cohort.cluster import Finished, on_cluster
-from jaxreg.cohort.subjects import Subject, folders_for, names_for
+from jaxreg.cohort.subjects import Subject, folders_for, names_for, subject_of
+from jaxreg.core.notices import warn
 from jaxreg.core.progress import progress_bar
 from jaxreg.core.workers import cores, side_by_side
-from jaxreg.io import results
+from jaxreg.io import recipes, results
 from jaxreg.io.files import SCRATCH_PREFIX, PathLike, protect
 from jaxreg.io.locks import locked
+from jaxreg.io.recipe_parts import HoldsCode
+from jaxreg.registration.recipe import settings_of
 
 
 def _locally(tasks: Sequence[worker.Task], jobs: int, memory: int) -> Finished:
@@ -72,6 +75,13 @@ def _sweep(output: Path, folders: Sequence[str]) -> None:
             shutil.rmtree(leftover, ignore_errors=True)
 
 
+def _write_recipe(settings: dict[str, Any], output: Path) -> None:
+    try:
+        recipes.write_recipe(settings, output / recipes.RECIPE, notes=[recipes.WRITTEN])
+    except HoldsCode:  # No recipe repeats this run, so none may seem to.
+        (output / recipes.RECIPE).unlink(missing_ok=True)
+
+
 def register_cohort(
     subjects: Sequence[Subject | PathLike],
     output: PathLike,
@@ -79,27 +89,33 @@ def register_cohort(
     *,
     fixed: PathLike | None = None,
     fixed_mask: PathLike | None = None,
+    fixed_labels: PathLike | None = None,
     metric: Any = None,
     optimizer: Any = None,
     preset: str = "default",
     stiffness: float = 1.0,
     detect_padding: bool = True,
+    jacobian: bool = False,
+    refresh: bool = False,
     jobs: int | None = None,
     memory: int | None = None,
     client: Any = None,
     progress: bool = False,
 ) -> list[dict[str, Any]]:
-    """Register a cohort of files, and write a folder for each subject, summary.csv and report.html.
+    """Register a cohort of files, and write a folder for each subject, summary.csv, report.html and recipe.toml.
 
     A subject that fails has a status other than "ok" and a cause; the rest finish. Doubts leave the status "ok",
     and are named under "doubts". What a subject's files were warned of is under "warnings". A rerun skips the
-    subjects whose files and settings are unchanged.
+    subjects whose files and settings are unchanged. It warns if another release made some, which are "outdated".
 
     Args:
         subjects: `Subject`s, as from `read_subjects`, or the paths of moving images.
         output: the folder for the results. It is locked, and a second run on it is refused.
         fixed: the fixed image for those paths.
         fixed_mask: for the subjects that have none of their own.
+        fixed_labels: likewise. The summary gains each label's ratio of moving volume to fixed volume.
+        jacobian: also write each subject's log det J, on the fixed grid, as log_jacobian.nii.gz.
+        refresh: redo the subjects that another release of jaxreg registered.
         jobs: how many subjects run at once on this machine, or on each worker. The default is the number of cores, or
             of the worker's threads.
         memory: roughly how many bytes they may take together. The default is 4 GiB, or 60 % of the worker's limit.
@@ -119,20 +135,22 @@ def register_cohort(
         raise ValueError(f"jobs must be at least 1, not {jobs}.")
     names = iter(names_for(paths))
     cohort = [s if isinstance(s, Subject) else Subject(next(names), fixed or "", s) for s in subjects]
-    cohort = [dataclasses.replace(s, fixed_mask=s.fixed_mask or fixed_mask) for s in cohort]
-    cohort = [Subject(str(s.name), **{role: path.absolute() for role, path in s.files().items()}) for s in cohort]
+    cohort = [
+        dataclasses.replace(s, fixed_mask=s.fixed_mask or fixed_mask, fixed_labels=s.fixed_labels or fixed_labels)
+        for s in cohort
+    ]
+    cohort = [subject_of(str(s.name), {role: path.absolute() for role, path in s.files().items()}) for s in cohort]
     name, count = collections.Counter(subject.name for subject in cohort).most_common(1)[0]
     if count > 1:
         raise ValueError(f"{count} subjects are named {name!r}. Give each a name of its own.")
-    settings = {
-        "model": model,
-        "metric": metric,
-        "optimizer": optimizer,
-        "preset": preset,
-        "stiffness": float(stiffness),
-    }
-    if not detect_padding:  # Left out otherwise, so that folders from a release without it still count as finished.
-        settings["detect_padding"] = False
+    settings = settings_of(
+        model,
+        metric=metric,
+        optimizer=optimizer,
+        preset=preset,
+        stiffness=float(stiffness),
+        detect_padding=bool(detect_padding),
+    )
     _check_settings(settings)
 
     output, folders = Path(output).expanduser().absolute(), folders_for([subject.name for subject in cohort])
@@ -142,12 +160,22 @@ def register_cohort(
         *(output / folder / file for folder in folders for file in results.FILES),
     ]
     protect({path for subject in cohort for path in subject.files().values()}, written)
+    has_recipe = recipes.lies_in(output, model, settings)
     results.check_folder(output)
     output.mkdir(parents=True, exist_ok=True)
 
-    tasks = [(subject, output / folder, settings) for subject, folder in zip(cohort, folders, strict=True)]
+    orders = worker.Orders(settings, bool(jacobian), bool(refresh))
+    tasks = [(subject, output / folder, orders) for subject, folder in zip(cohort, folders, strict=True)]
     with locked(output):
         _sweep(output, folders)
         reports = _run(tasks, client, jobs, memory, progress)
         _sweep(output, folders)
-        return summary.summarize(reports, output)
+        if not has_recipe:
+            _write_recipe(settings, output)
+        rows = summary.summarize(reports, output)
+    if outdated := sum(row["outdated"] for row in rows):
+        warn(
+            f"{outdated} of {len(rows)} subjects were kept from another release of jaxreg, whose results may differ "
+            "from this one's. To redo them, pass --refresh, or refresh=True."
+        )
+    return rows

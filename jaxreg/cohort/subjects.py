@@ -7,7 +7,7 @@ import itertools
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,11 @@ from jaxreg.core.names import choose
 from jaxreg.io.files import PathLike, existing, reading, suffix_of
 from jaxreg.io.images import SUFFIXES
 from jaxreg.io.text import Row, find_table, read_text
+from jaxreg.registration.checks import as_pair
 
-_RESERVED = re.compile(r"summary\.csv|report\.html|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+_RESERVED = re.compile(
+    r"summary\.csv|recipe\.(toml|exempt.*)|report\.html|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +29,9 @@ class Subject:
     Attributes:
         name: its row in the summary. Its folder has the same name, made safe.
         moving_labels: a label map that is warped along with the moving image.
-        fixed_labels: with `moving_labels`, gives the summary a Dice score.
+        fixed_labels: with `moving_labels`, gives the summary a Dice score. Neither changes the registration.
+        also: (fixed, moving) pairs of further contrasts, as for `register`.
+        guide: (fixed, moving) label maps that guide the registration, as `labels` does for `register`.
     """
 
     name: str
@@ -36,12 +41,36 @@ class Subject:
     moving_mask: PathLike | None = None
     fixed_labels: PathLike | None = None
     moving_labels: PathLike | None = None
+    also: Sequence[tuple[PathLike, PathLike]] = ()
+    guide: tuple[PathLike, PathLike] | None = None
 
     def files(self) -> dict[str, Path]:
-        return {role: Path(path).expanduser() for role in _ROLES if (path := getattr(self, role)) is not None}
+        """Return its files, by the columns that a table has them in."""
+        found = {role: getattr(self, role) for role in _SINGLE}
+        pairs = {f"also_{number}": pair for number, pair in enumerate(self.also, 1)} | {"guide": self.guide}
+        for name, pair in pairs.items():
+            if pair is not None:
+                both = as_pair(
+                    pair, f"Subject {self.name}: {'guide' if name == 'guide' else 'each of also'}", "fixed, moving"
+                )
+                found |= {f"{side}_{name}": path for side, path in zip(_SIDES, both, strict=True)}
+        return {role: Path(path).expanduser() for role, path in found.items() if path is not None}
 
 
-_ROLES = [field.name for field in dataclasses.fields(Subject)][1:]
+def subject_of(name: str, files: Mapping[str, Any]) -> Subject:
+    """Return the subject that has these `files`."""
+    pairs = {}
+    for key in sorted({role.partition("_")[2] for role in files if role not in _SINGLE}, key=lambda x: (len(x), x)):
+        if missing := [side for side in _SIDES if f"{side}_{key}" not in files]:
+            raise ValueError(f"has half a pair: {missing[0]}_{key.removesuffix('_1')} is missing")
+        pairs[key] = files[f"fixed_{key}"], files[f"moving_{key}"]
+    guide = pairs.pop("guide", None)
+    return Subject(name, **{r: files[r] for r in _SINGLE if r in files}, also=tuple(pairs.values()), guide=guide)
+
+
+_SIDES = ("fixed", "moving")
+_SINGLE = ["fixed", "moving", "fixed_mask", "moving_mask", "fixed_labels", "moving_labels"]
+_ROLES = [*_SINGLE, "fixed_guide", "moving_guide"]
 _COLUMNS = {role: role for role in _ROLES} | {role.replace("_", ""): role for role in _ROLES}
 _COLUMNS |= dict.fromkeys(["subject", "subject_id", "name", "id"], "subject") | {"labels": "moving_labels"}
 _COLUMNS |= {
@@ -50,6 +79,17 @@ _COLUMNS |= {
     "fixed_label": "fixed_labels",
     "moving_label": "moving_labels",
 }
+_COLUMNS |= {f"{side}_guide_labels": f"{side}_guide" for side in _SIDES}
+_NEAR_A_COLUMN = re.compile(r"^(fix|mov).{0,40}(mask?|lab\w*|also\w*|guide?s?)$|^masks?$|^(also|guide)\w*(fix|mov)")
+
+
+def _role(column: str) -> str | None:
+    """Return what a column holds, or None if it is one of the user's own."""
+    if also := re.fullmatch(r"(fixed|moving)_?also_?(\d{0,3})", column):
+        return f"{also[1]}_also_{int(also[2] or 1)}"
+    if column not in _COLUMNS and _NEAR_A_COLUMN.search(column):
+        choose("column", column, dict.fromkeys([*_ROLES, "fixed_also", "moving_also"]))
+    return _COLUMNS.get(column)
 
 
 def names_for(paths: Sequence[PathLike]) -> list[str]:
@@ -103,8 +143,8 @@ def _path(cell: str, table: Path) -> Path:
 def read_subjects(table: PathLike, fixed: PathLike | None = None) -> list[Subject]:
     """Read a cohort from a CSV or TSV table, whose paths are relative to it.
 
-    The columns are moving and, as needed, subject, fixed, fixed_mask, moving_mask, fixed_labels and moving_labels, in
-    any order and letter case. Others are ignored, unless they look like a misspelling of these.
+    The columns are moving and, as needed, subject, fixed, and fixed_ or moving_ before mask, labels, guide, also,
+    also_2 and so on, in any order and letter case. Others are ignored, unless they look like a misspelling of these.
 
     Args:
         fixed: the fixed image of the rows that name none.
@@ -114,10 +154,8 @@ def read_subjects(table: PathLike, fixed: PathLike | None = None) -> list[Subjec
         found = find_table(read_text(path), lambda columns: "moving" in map(_COLUMNS.get, columns))
         if found is None:
             raise ValueError("no row of it is a heading with a 'moving' column. Start it with: subject,fixed,moving")
-        roles = [_COLUMNS.get(column) for column in found.columns]
-        for column, role in zip(found.columns, roles, strict=True):
-            if role is None and re.search(r"^(fix|mov).{0,40}(mask?|lab\w*)$|^masks?$", column):
-                choose("column", column, dict.fromkeys(_ROLES))
+        roles = list(map(_role, found.columns))
+        for role in roles:
             if role not in (None, "subject") and roles.count(role) > 1:
                 raise ValueError(f"two of its columns stand for {role}")
 
@@ -128,13 +166,17 @@ def read_subjects(table: PathLike, fixed: PathLike | None = None) -> list[Subjec
                     raise ValueError(f"line {row.line} names no {role} image")
             return cells
 
-        entries = [entry(row) for row in found.rows if not (row.cells[0].startswith("#") and not any(row.cells[1:]))]
+        rows = [row for row in found.rows if not (row.cells[0].startswith("#") and not any(row.cells[1:]))]
+        entries = list(map(entry, rows))
         if not entries:
             raise ValueError("it has a heading but no subjects")
         stems = names_for([_path(cells["moving"], path) for cells in entries])
         subjects = []
-        for cells, stem in zip(entries, stems, strict=True):
+        for row, cells, stem in zip(rows, entries, stems, strict=True):
             files: dict[str, Any] = {"fixed": fixed}
             files |= {role: _path(cell, path) for role, cell in cells.items() if role != "subject"}
-            subjects.append(Subject(cells.get("subject", stem), **files))
+            try:
+                subjects.append(subject_of(cells.get("subject", stem), files))
+            except ValueError as error:
+                raise ValueError(f"line {row.line} {error}") from None
         return subjects

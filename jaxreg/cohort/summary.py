@@ -22,10 +22,8 @@ _MEASURES = {
     "log_jacobian_sd": ("SD of log det J", 1, 0.01),
 }
 _COLUMNS = ["subject", "status", "cause", "flags", *_MEASURES, "folder", "fixed", "moving", "format_version"]
-_COLUMNS += ["doubts", "warnings"]
-_UNCHECKED = {
-    "unchecked": "An earlier release made this result, and did not look for doubts. Delete its folder to redo it."
-}
+_COLUMNS += ["doubts", "warnings", "build", "outdated"]
+_UNCHECKED = {"unchecked": "An earlier release made this result, and did not look for doubts. Redo it with --refresh."}
 _OUTLIER = 3.5
 
 _STYLE = """
@@ -58,6 +56,7 @@ def _page_row(row: dict[str, Any], output: Path) -> str:
     note += "".join(f"<p><b>{html.escape(name)}</b>: {html.escape(text)}</p>" for name, text in row["doubts"].items())
     note += "".join(f"<p><b>warning</b>: {html.escape(text)}</p>" for text in row["warnings"])
     doubts += '<br><span class="flag">⚠ warning</span>' * bool(row["warnings"])
+    doubts += '<br><span class="flag">⚠ another release</span>' * row["outdated"]
     cells = [
         f'<th scope="row">{name}</th>',
         f"<td>{html.escape(row['status'])}{'<br>needs a look' if flags or doubts else ''}{doubts}</td>",
@@ -76,8 +75,9 @@ def _page_row(row: dict[str, Any], output: Path) -> str:
 
 def tally(rows: Sequence[dict[str, Any]]) -> str:
     """Count the subjects that need a look."""
-    flagged, doubted, warned = (sum(bool(row[key]) for row in rows) for key in ("flags", "doubts", "warnings"))
-    return f"{flagged} flagged" + f", {doubted} in doubt" * bool(doubted) + f", {warned} with warnings" * bool(warned)
+    flagged, *counts = (sum(bool(row[key]) for row in rows) for key in ("flags", "doubts", "warnings", "outdated"))
+    others = dict(zip(("in doubt", "with warnings", "kept from another release"), counts, strict=True))
+    return ", ".join([f"{flagged} flagged", *(f"{count} {what}" for what, count in others.items() if count)])
 
 
 def _page(rows: Sequence[dict[str, Any]], output: Path) -> str:
@@ -91,8 +91,9 @@ def _page(rows: Sequence[dict[str, Any]], output: Path) -> str:
 <h1>Cohort report</h1>
 <p><strong>{counts}.</strong> The worst come first. A value marked ⚠
 is more than {_OUTLIER} robust standard deviations on the bad side of the cohort's median. Thumbnails show the fixed
-image in magenta and the warped one in green: grey where they agree.</p>
-<table><thead><tr><th>Subject</th><th>Status</th>{headings}<th>Axial, coronal, sagittal</th></tr></thead><tbody>
+image in magenta and the warped one in green: grey where they agree. A volume is cut in
+the axial, coronal and sagittal planes. Colour pictures follow their overlay, the fixed one first.</p>
+<table><thead><tr><th>Subject</th><th>Status</th>{headings}<th>Overlay</th></tr></thead><tbody>
 {body}
 </tbody></table></body></html>
 """
@@ -101,6 +102,10 @@ image in magenta and the warped one in green: grey where they agree.</p>
 def summarize(reports: Sequence[dict[str, Any]], output: Path) -> list[dict[str, Any]]:
     """Write the table, in the cohort's order, and the page, worst first. Return the table's rows."""
     rows = [{column: report.get(column) for column in _COLUMNS} | {"format_version": 1} for report in reports]
+    labels = sorted({label for report in reports for label in report.get("volume_ratios", {})}, key=int)
+    for row, report in zip(rows, reports, strict=True):
+        row["outdated"] = int(bool(row["outdated"]))
+        row |= {f"volume_ratio_{label}": report.get("volume_ratios", {}).get(label) for label in labels}
     deviations = _deviations(rows)
     doubts = [report.get("doubts", _UNCHECKED if report["status"] == "ok" else {}) for report in reports]
     warned = [report.get("warnings", []) for report in reports]
@@ -109,7 +114,7 @@ def summarize(reports: Sequence[dict[str, Any]], output: Path) -> list[dict[str,
         row["flags"] = " ".join(name for name, deviation in own.items() if deviation > _OUTLIER)
         row["doubts"] = " ".join(doubted)
     cells = [[round(value, 5) if isinstance(value, float) else value for value in row.values()] for row in rows]
-    write_text(output / SUMMARY, csv_text([_COLUMNS, *cells]))
+    write_text(output / SUMMARY, csv_text([list(rows[0]), *cells]))
     # Failures come first, and then the subjects in doubt.
     ranks = [
         (bool(own), not doubted, -max(own.values(), default=0)) for own, doubted in zip(deviations, doubts, strict=True)

@@ -1,5 +1,6 @@
 """An unbiased group average."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,17 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxreg.api import Job, Model
 from jaxreg.cohort.batch import register_batch
 from jaxreg.core.progress import progress_bar
 from jaxreg.image.image import Image
 from jaxreg.io.images import as_image
 from jaxreg.registration.checks import check_contents
 from jaxreg.registration.doubts import DoubtWarning, warn_of
+from jaxreg.registration.recipe import DEFAULTS, settings_of, stages_in
 from jaxreg.registration.result import RegistrationError, Result
 from jaxreg.registration.stage import DEGREES
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.warping import displacement_field, warp
+
+ROUNDS = 3
 
 
 class Template(NamedTuple):
@@ -83,8 +88,19 @@ def _check(results: Sequence[Result], names: Sequence[str]) -> None:
             raise error
 
 
+def _first_round(settings: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the settings of the linear round that a deformable template starts with, if there is one."""
+    model, optimizer = settings["model"], settings["optimizer"]
+    if isinstance(model, str):  # An optimiser's own settings may suit a field alone.
+        linear = {"model": "affine", "optimizer": optimizer if isinstance(optimizer, str) else None}
+        return [settings | linear] * (model in DEGREES)
+    stages = stages_in(model)
+    start = list(itertools.takewhile(lambda stage: getattr(stage, "name", None) not in DEGREES, stages))
+    return [settings | {"model": start, "metric": None, "optimizer": None}] * (0 < len(start) < len(stages))
+
+
 def build_template(
-    images: Sequence[Any], model: str = "bspline", *, iterations: int = 3, progress: bool = False, **options: Any
+    images: Sequence[Any], model: Model = "bspline", *, iterations: int = ROUNDS, progress: bool = False, **options: Any
 ) -> Template:
     """Build the average of a group, in the group's mean shape and pose.
 
@@ -93,8 +109,8 @@ def build_template(
     image lends its voxel size and field of view, and all images are held in memory.
 
     Args:
-        model: the name of the model.
-        iterations: with that model.
+        model: as for `register`. Of a list of stages, the linear ones make that first iteration.
+        iterations: with that model. A recipe's stand if this is left at its default.
         options: passed to `register_batch`.
 
     Raises:
@@ -110,11 +126,14 @@ def build_template(
     for image, name in zip(group, names, strict=True):
         check_contents(image, None, name, "")
     group = [_scaled(image) for image in group]
-    template, models = group[0], ["affine"] * (model in DEGREES) + [model] * (iterations + 1)
+    iterations = (getattr(model, "rounds", None) or ROUNDS) if iterations == ROUNDS else iterations
+    settings = settings_of(model, **{name: options.pop(name) for name in DEFAULTS if name in options})
+    Job.of(group[0], group[0]).plan(**settings)  # A mistake in the last stage shows before the first round.
+    template, models = group[0], [*_first_round(settings), *[settings] * (iterations + 1)]
     with progress_bar(progress, iterable=models, unit="iteration", leave=False) as bar:
-        for index, name in enumerate(bar):
+        for index, own in enumerate(bar):
             with warnings.catch_warnings(action="ignore", category=DoubtWarning):  # Only the last round's doubts hold.
-                results = register_batch(template, group, name, **options)
+                results = register_batch(template, group, **own, **options)
             _check(results, names)
             if index < len(models) - 1:
                 template = _update(template, group, [result.transform for result in results])

@@ -2,32 +2,45 @@
 
 import contextlib
 import contextvars
-import functools
-import hashlib
-import os
-import re
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxreg.api import Job, warp_labels
+from jaxreg.api import Job, jacobian_determinant, warp_labels
 from jaxreg.cohort.batch import pairs_that_fit
+from jaxreg.cohort.identity import fingerprint_of
 from jaxreg.cohort.subjects import Subject
 from jaxreg.core import notices
-from jaxreg.evaluation import dice, log_jacobian_sd
+from jaxreg.core.fingerprint import BUILD
+from jaxreg.evaluation.measures import dice, logarithm, mean_by_label, spread_of_logs
 from jaxreg.evaluation.report import describe
 from jaxreg.image import preview
+from jaxreg.image.image import Image
 from jaxreg.io import results, save_image
-from jaxreg.io.files import existing, split_series
 from jaxreg.registration.plan import Plan
-from jaxreg.transforms import Affine
+from jaxreg.transforms import Affine, Transform
 
-Task = tuple[Subject, Path, dict[str, Any]]
-"""A subject, its folder and the settings."""
+
+class Orders(NamedTuple):
+    """What is asked for every subject.
+
+    Attributes:
+        settings: the arguments of `plan`.
+        jacobian: write the map of log det J.
+        refresh: redo a result that other code made.
+    """
+
+    settings: dict[str, Any]
+    jacobian: bool
+    refresh: bool
+
+
+Task = tuple[Subject, Path, Orders]
+"""A subject, its folder and what is asked."""
 
 _LEAST_SIMILARITY = 0.25
 """Below this a subject is hopeless. Noise scores under 0.1, and aligned scans of any two modalities over 0.5."""
@@ -62,51 +75,54 @@ class Gate:
                 self.changed.notify_all()
 
 
-@functools.lru_cache(64)
-def _digest(path: Path, *stamp: int) -> bytes:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()
+def _finished(folder: Path, fingerprint: str, refresh: bool) -> dict[str, Any] | None:
+    """Return the report of a folder whose result still holds."""
+    report = results.read_report(folder)
+    if report is None or report.get("fingerprint") != fingerprint or (refresh and report.get("build") != BUILD):
+        return None
+    return report if all((folder / name).is_file() for name in report["files"]) else None
 
 
-def _files_of(path: Path) -> list[Path]:
-    """Return every file that holds part of an image: a folder's, or a header and its data."""
-    if path.is_dir():
-        return sorted(file for file in path.iterdir() if file.is_file())
-    if path.suffix.lower() in (".mhd", ".nhdr"):
-        named = re.findall(
-            r"^(?:ElementDataFile *=|data ?file:) *(.+?)\s*$", os.fsdecode(path.read_bytes()), re.MULTILINE
-        )
-        return [path, *(file for name in named if (file := path.parent / name).is_file())]
-    pair = re.fullmatch(r"(.*)\.(?:hdr|img)(\.gz)?", path.name)
-    names = [f"{pair[1]}.{end}{pair[2] or ''}" for end in ("hdr", "img", "mat")] if pair else [path.name]
-    return [file for name in names if (file := path.with_name(name)).is_file()]
+def _measure_labels(subject: Subject, transform: Transform, volumes: Image, scratch: Path) -> dict[str, Any]:
+    """Write the warped labels, and return what the labels say. `volumes` is det J on the fixed grid."""
+    found: dict[str, Any] = {}
+    own = warped = None
+    if subject.moving_labels is not None:
+        warped = warp_labels(subject.moving_labels, transform, volumes)
+        save_image(warped, scratch / "labels.nii.gz")
+    if subject.fixed_labels is not None:
+        own = warp_labels(subject.fixed_labels, Affine.identity(volumes.ndim), volumes)
+    if own is not None and warped is not None:
+        scores = dice(own, warped)
+        found["dice"] = float(np.mean(list(scores.values()))) if scores else None
+        if subject.guide is not None and subject.moving_labels == subject.guide[1]:
+            notices.warn("Dice is measured on the labels that guided the registration, so it flatters the result.")
+    if (labels := own or warped) is not None:
+        found["volume_ratios"] = {str(label): ratio for label, ratio in mean_by_label(volumes, labels).items()}
+    return found
 
 
-def _fingerprint(subject: Subject, settings: dict[str, Any]) -> str:
-    """Hash the contents of the inputs and the settings. Moving or touching a file does not change it."""
-    total = hashlib.sha256(repr(sorted(settings.items())).encode())
-    for leaf in jax.tree.leaves(settings):
-        total.update(np.asarray(leaf).tobytes() if hasattr(leaf, "shape") else b"")
-    for role, path in subject.files().items():
-        source, series = split_series(existing(path))
-        total.update((role + (series or "")).encode())
-        for file in _files_of(source):
-            stat = file.stat()
-            total.update(_digest(file, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns))
-    return total.hexdigest()
+def _thumbnail(fixed: Image, moving: Image, transform: Transform) -> bytes:
+    read_fixed, read_moving = preview.reader(fixed), preview.reader(moving)
+    planes = preview.planes(fixed, _THUMBNAIL)
+    moved = [np.asarray(transform(plane.points)) for plane in planes]
+    pictures = [preview.overlay(read_fixed(p.points), read_moving(q)) for p, q in zip(planes, moved, strict=True)]
+    if preview.has_colour(fixed):
+        pictures += [preview.in_colour(fixed)(planes[0].points), preview.in_colour(moving)(moved[0])]
+    return preview.png(pictures)
 
 
-def _register(subject: Subject, folder: Path, settings: dict[str, Any], warned: list[str]) -> dict[str, Any]:
-    fingerprint, report = _fingerprint(subject, settings), results.read_report(folder)
-    if (
-        report
-        and report.get("fingerprint") == fingerprint
-        and all((folder / name).is_file() for name in report["files"])
-    ):
-        return report
+def _register(subject: Subject, folder: Path, orders: Orders, warned: list[str]) -> dict[str, Any]:
+    fingerprint = fingerprint_of(subject, orders.settings)
+    if report := _finished(folder, fingerprint, orders.refresh):
+        if orders.jacobian and not (folder / results.LOG_JACOBIAN).is_file():
+            volumes = jacobian_determinant(folder / "transform.npz", subject.fixed)
+            save_image(logarithm(volumes), folder / results.LOG_JACOBIAN)
+        return report | {"outdated": report.get("build") != BUILD}
 
-    job = Job.of(subject.fixed, subject.moving, subject.fixed_mask, subject.moving_mask)
-    plan, fixed, moving = job.plan(**settings), job.fixed, job.moving
+    masks = subject.fixed_mask, subject.moving_mask
+    job = Job.of(subject.fixed, subject.moving, *masks, also=subject.also, labels=subject.guide)
+    plan, fixed, moving = job.plan(**orders.settings), job.fixed, job.moving
     job.check_contents()
     with gate.admit(plan) if (gate := _GATE.get()) else contextlib.nullcontext():
         result = jax.block_until_ready(job.solve(plan, None))
@@ -114,26 +130,19 @@ def _register(subject: Subject, folder: Path, settings: dict[str, Any], warned: 
         return {"status": str(result.status), "cause": result.status.message}
 
     report = describe(fixed, moving, result) | {"subject": subject.name, "fingerprint": fingerprint}
-    report["log_jacobian_sd"] = log_jacobian_sd(result.transform, fixed)
+    volumes = jacobian_determinant(result.transform, fixed)
+    report["log_jacobian_sd"] = spread_of_logs(np.asarray(volumes.data))
     if report["similarity"] < _LEAST_SIMILARITY:
         report |= {
             "status": "poor-match",
             "cause": "The images look unrelated after registration. Check that it is the right scan.",
         }
     with results.publishing(folder) as scratch:
-        if subject.moving_labels is not None:
-            labels = warp_labels(subject.moving_labels, result.transform, fixed)
-            save_image(labels, scratch / "labels.nii.gz")
-            if subject.fixed_labels is not None:
-                scores = dice(warp_labels(subject.fixed_labels, Affine.identity(fixed.ndim), fixed), labels)
-                report["dice"] = float(np.mean(list(scores.values()))) if scores else None
-        read_fixed, read_moving = preview.reader(fixed), preview.reader(moving)
-        pictures = [
-            preview.overlay(read_fixed(p.points), read_moving(result.transform(p.points)))
-            for p in preview.planes(fixed, _THUMBNAIL)
-        ]
-        (scratch / "thumbnail.png").write_bytes(preview.png(pictures))
+        report |= _measure_labels(subject, result.transform, volumes, scratch)
+        (scratch / "thumbnail.png").write_bytes(_thumbnail(fixed, moving, result.transform))
         report["files"] = sorted(["warped.nii.gz", "transform.npz", *(file.name for file in scratch.iterdir())])
+        if orders.jacobian:  # Not among the files that make a folder complete, as the transform gives it again.
+            save_image(logarithm(volumes), scratch / results.LOG_JACOBIAN)
         report["warnings"] = warned
         results.write_results(scratch, fixed, moving, result, report)
     return report
@@ -145,14 +154,14 @@ def failure(error: BaseException) -> dict[str, Any]:
     return {"status": "bad-input" if isinstance(error, ValueError | FileNotFoundError) else "error", "cause": cause}
 
 
-def process(subject: Subject, folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
+def process(subject: Subject, folder: Path, orders: Orders) -> dict[str, Any]:
     """Register a subject unless its folder is up to date, and return its report.
 
     A failure leaves the folder as it was.
     """
     with notices.collecting() as warned:
         try:
-            report = _register(subject, folder, settings, warned)
+            report = _register(subject, folder, orders, warned)
         except Exception as error:  # One subject must not end the cohort.
             report = failure(error)
     return {"warnings": warned} | {key: value for key, value in report.items() if key != "levels"}

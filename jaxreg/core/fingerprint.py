@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxreg.core.version import __version__
 from jaxreg.core.workers import cores
 
 _PACKAGE = __name__.partition(".")[0]
@@ -32,6 +33,9 @@ def _hash_source() -> str | None:
 
 _SOURCE = _hash_source()
 """Taken on import, so that it describes the code that runs even if jaxreg is upgraded meanwhile. None in an archive."""
+
+BUILD = __version__ + (f"+{_SOURCE[:8]}" if _SOURCE else "")
+"""Tells this code from any other, also between releases."""
 
 
 class _Foreign(Exception):

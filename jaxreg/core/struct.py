@@ -14,7 +14,16 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def remark(*, default: Any) -> Any:
+    """Declare a field that no computation reads. It is no part of the pytree, so JAX gives back its default."""
+    return dataclasses.field(default=default, metadata={"remark": True})
+
+
+def _carried(cls: Any) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(cls) if not field.metadata.get("remark")]
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, remark, dataclasses.field))
 class Struct:
     """A subclass becomes a frozen dataclass and a pytree.
 
@@ -27,7 +36,7 @@ class Struct:
         cls._by_value = getattr(cls, "_by_value", True) if eq is None else eq  # type: ignore[attr-defined]
         by_value, own_repr = cls._by_value, _has_own_repr(cls)  # type: ignore[attr-defined]
         dataclasses.dataclass(cls, frozen=True, eq=by_value, repr=not own_repr)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fields = _carried(cls)
         traced = [field.name for field in fields if not field.metadata.get("static")]
         fixed = [field.name for field in fields if field.metadata.get("static")]
 
@@ -60,7 +69,7 @@ def unchecked(cls: type[Value], *values: Any) -> Value:
     A computed result keeps its precision this way, and one that is not finite becomes a status and not an error.
     """
     self = object.__new__(cls)
-    self.__dict__.update(zip((field.name for field in dataclasses.fields(cls)), values, strict=True))  # type: ignore[arg-type]
+    self.__dict__.update(zip((field.name for field in _carried(cls)), values, strict=True))
     return self
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.core.arrays import namespace, to_device, to_host
+from jaxreg.core.notices import warn
 from jaxreg.image import preview
 from jaxreg.image.geometry import spread_points
 from jaxreg.image.image import Image
@@ -68,7 +69,32 @@ def folded_fraction(transform: Transform, like: Image, mask: Image | None = None
 
 def log_jacobian_sd(transform: Transform, like: Image, mask: Image | None = None) -> float:
     """Return the standard deviation of log det J over those voxels, with det J taken as at least 0.001."""
-    return float(np.log(np.maximum(_determinants(transform, like, mask), 1e-3)).std(dtype=np.float64))
+    return spread_of_logs(_determinants(transform, like, mask))
+
+
+def spread_of_logs(determinants: np.ndarray) -> float:
+    return float(np.log(np.maximum(determinants, 1e-3)).std(dtype=np.float64))
+
+
+def logarithm(determinants: Image) -> Image:
+    """Return log det J, with NaN and a warning where there is none."""
+    data = np.asarray(determinants.data)
+    if folded := np.count_nonzero(~(data > 0)):
+        warn(f"The transform folds or mirrors at {folded:,} of {data.size:,} voxels. log det J is NaN there.")
+    return determinants.replace(data=np.log(np.where(data > 0, data, np.nan)))
+
+
+def mean_by_label(values: Image, labels: Image) -> dict[int, float]:
+    """Return the mean of an image within each label but 0. A map of fractions or with channels has no labels."""
+    data = np.asarray(labels.data)
+    if data.shape != values.data.shape:
+        return {}
+    chosen = (data != 0) & np.isfinite(data)
+    names, index = np.unique(data[chosen], return_inverse=True)
+    if names.dtype.kind == "f" and np.any(names % 1):
+        return {}
+    means = np.bincount(index, np.asarray(values.data)[chosen]) / np.bincount(index)
+    return dict(zip(map(int, names), means.tolist(), strict=True))
 
 
 def spread_over(image: Image) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxreg.core.fingerprint import BUILD
 from jaxreg.core.version import __version__
 from jaxreg.evaluation.measures import agreement
 from jaxreg.image.image import Image
@@ -29,6 +30,7 @@ def describe(fixed: Image, moving: Image, result: Result) -> dict[str, Any]:
         "format": "jaxreg-report",
         "version": REPORT_VERSION,
         "jaxreg": __version__,
+        "build": BUILD,
         "status": str(result.status),
         "doubts": {str(doubt): doubt.message for doubt in result.doubts},
         "min_jacobian": float(result.min_jacobian) if np.isfinite(result.min_jacobian) else None,

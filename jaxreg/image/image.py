@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxreg.core.arrays import is_traced
 from jaxreg.core.notices import warn
-from jaxreg.core.struct import Struct
+from jaxreg.core.struct import Struct, remark
 from jaxreg.image import preview
 
 _GEOMETRY = ("affine", "spacing", "origin", "direction", "GetSpacing", "pixdim", "voxel_size", "voxel_sizes", "coords")
@@ -23,6 +23,8 @@ class Image(Struct, eq=False):
         affine: the 3 by 3 or 4 by 4 matrix from voxel indices to RAS millimetres. Its size says how many axes are
             spatial. The default is the identity, with up to three spatial axes.
         placement: a volume of one slice becomes a 2D image. This keeps its 4 by 4 affine, for saving it in its place.
+        oriented: whether the affine tells anatomical directions, so that pictures may name them. It is False for a
+            bare array, a picture file and a header without orientation. `jit` and `vmap` do not carry it.
 
     Example:
         >>> import numpy as np
@@ -33,6 +35,7 @@ class Image(Struct, eq=False):
     data: Any
     affine: Any = None
     placement: Any = None
+    oriented: bool = remark(default=True)
 
     def __post_init__(self) -> None:
         data = self.data if isinstance(self.data, jax.Array) else np.asarray(self.data)
@@ -44,6 +47,7 @@ class Image(Struct, eq=False):
             raise ValueError(f"An image needs two or three non-empty spatial axes, but its shape is {data.shape}.")
         if self.affine is None:
             warn_of_own_geometry(self.data, "gets the identity affine")
+            self._set(oriented=False)
         affine = np.eye(min(data.ndim, 3) + 1) if self.affine is None else self.affine
         if not is_traced(affine):
             affine = np.array(affine, np.float64)
@@ -86,8 +90,8 @@ class Image(Struct, eq=False):
     def _repr_html_(self) -> str | None:
         if not isinstance(self.data, np.ndarray | jax.Array) or is_traced(self) or not is_one_matrix(self.affine):
             return None
-        read = preview.reader(self)
-        pictures = [preview.overlay(*[read(plane.points)] * 2) for plane in preview.planes(self, 160)]
+        read = preview.in_colour(self)
+        pictures = [read(plane.points) for plane in preview.planes(self, 160)]
         return (
             f'<code>{self!r}</code><br><img alt="Slices through the image" '
             f'src="{preview.data_url(preview.png(pictures))}">'

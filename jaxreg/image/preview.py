@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# For each view: the world axes that run left and up, then the letters on its left, right, top and bottom.
-_VIEWS = {"axial": (0, 1, "RLAP"), "coronal": (0, 2, "RLSI"), "sagittal": (1, 2, "APSI")}
+# For each view, the world axes that run left and up.
+_VIEWS = {"axial": (0, 1), "coronal": (0, 2), "sagittal": (1, 2)}
+_ENDS = ("RL", "AP", "SI")
 
 
 class Plane(NamedTuple):
@@ -19,6 +20,7 @@ class Plane(NamedTuple):
     Attributes:
         points: the world position of each pixel, with shape (row, column, d), from the top left.
         axes: the world axes that run left and up.
+        sides: the letters on its left, right, top and bottom. There are none without an orientation.
         pixel: the size of a pixel.
     """
 
@@ -38,14 +40,19 @@ def planes(image: Any, pixels: int, centre: Any = None) -> list[Plane]:
     )
     low, high = corners.min(0), corners.max(0)
     centre, pixel = (low + high) / 2 if centre is None else np.asarray(centre, np.float64), (high - low).max() / pixels
-    found = []
-    for name, (across, up, sides) in list(_VIEWS.items())[: 1 if image.ndim == 2 else 3]:
+    found, ends = [], list(_ENDS)
+    if image.placement is not None:  # A slice keeps the two world axes that lie nearest to its plane.
+        del ends[np.argmax(np.abs(np.cross(*np.asarray(image.placement)[:3, :2].T)))]
+    for name, (across, up) in list(_VIEWS.items())[: 1 if image.ndim == 2 else 3]:
         columns, rows = (
             high[a] - pixel * (np.arange(max(1, round((high[a] - low[a]) / pixel))) + 0.5) for a in (across, up)
         )
         points = np.tile(centre, (len(rows), len(columns), 1))
         points[..., across], points[..., up] = columns[None], rows[:, None]
-        found.append(Plane(name if image.ndim == 3 else "", points, (across, up), sides, float(pixel)))
+        sides = (ends[across] + ends[up]) * image.oriented
+        found.append(
+            Plane(name if image.ndim == 3 and image.oriented else "", points, (across, up), sides, float(pixel))
+        )
     return found
 
 
@@ -54,17 +61,39 @@ def reader(image: Any) -> Callable[[np.ndarray], np.ndarray]:
 
     Colours and time points are averaged.
     """
-    from scipy import ndimage  # Slow to import, and a registration does not need it.
-
-    data, inverse = np.asarray(image.data), np.linalg.inv(np.asarray(image.affine, np.float64))
+    data = np.asarray(image.data)
     data = data.reshape(*image.shape, -1).mean(-1) if data.ndim > image.ndim else data
-    data = data if data.dtype.itemsize >= 4 or data.dtype.kind in "iu" else data.astype(np.float32)
     sample = data[(slice(None, None, max(1, round((data.size / 1e5) ** (1 / data.ndim)))),) * data.ndim].astype(
         np.float64
     )
     sample = sample[np.isfinite(sample)]
     low = np.percentile(sample, 1) if sample.size else 0.0
     high = np.percentile(sample[sample > low], 99.5) if np.any(sample > low) else low + 1
+    return _scaled(data, image.affine, low, high)
+
+
+def has_colour(image: Any) -> bool:
+    """Whether it is a picture in red, green and blue, with or without opacity."""
+    return image.ndim == 2 and image.data.shape[2:] in ((3,), (4,))
+
+
+def in_colour(image: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Like `reader`, but it gives red, green and blue along a last axis, and black outside."""
+    if has_colour(image):
+        data = np.asarray(image.data)[..., :3]
+        top = float(np.max(data, initial=0, where=np.isfinite(data)))
+        white = next((full for full in (1, 255) if top < 1.1 * full), top)  # Cubic interpolation overshoots.
+        readers = [_scaled(channel, image.affine, 0, white) for channel in np.moveaxis(data, -1, 0)]
+    else:
+        readers = [reader(image)]
+    return lambda points: np.nan_to_num(np.stack([read(points) for read in readers] * (3 // len(readers)), -1))
+
+
+def _scaled(data: np.ndarray, affine: Any, low: float, high: float) -> Callable[[np.ndarray], np.ndarray]:
+    from scipy import ndimage  # Slow to import, and a registration does not need it.
+
+    data = data if data.dtype.itemsize >= 4 or data.dtype.kind in "iu" else data.astype(np.float32)
+    inverse = np.linalg.inv(np.asarray(affine, np.float64))
 
     def read(points: np.ndarray) -> np.ndarray:
         index = np.asarray(points) @ inverse[:-1, :-1].T + inverse[:-1, -1]

@@ -3,6 +3,17 @@
 from jaxreg.io.images import load_image, save_image
 from jaxreg.io.point_list import Points
 from jaxreg.io.points import load_points, save_points
+from jaxreg.io.recipes import load_recipe, save_recipe
 from jaxreg.io.transforms import load_transform, save_transform
 
-__all__ = ["Points", "load_image", "load_points", "load_transform", "save_image", "save_points", "save_transform"]
+__all__ = [
+    "Points",
+    "load_image",
+    "load_points",
+    "load_recipe",
+    "load_transform",
+    "save_image",
+    "save_points",
+    "save_recipe",
+    "save_transform",
+]

@@ -163,7 +163,7 @@ def _unplaced(headers: Sequence[Any], path: Path) -> Image:
     image = _image(_rescaled(list(_stored(header.filename)), frames), itk_images.stated_affine(Path(header.filename)))
     if frames[0].pixel is None and np.allclose(image.spacing[:2], 1):
         warn(f"{path} {_NO_PIXEL_SIZE}")
-    return image
+    return image.replace(oriented=frames[0].orientation is not None)
 
 
 def _image(volume: np.ndarray, affine: np.ndarray) -> Image:

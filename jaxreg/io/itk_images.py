@@ -117,12 +117,19 @@ def _scale(path: Path, reader: Any) -> np.ndarray:
     return np.diag([*np.resize([size or 1.0 for size in sizes] or [1.0], ndim), 1])
 
 
+def _is_oriented(path: Path, reader: Any) -> bool:
+    """Pictures have no orientation, nor have these formats in 2D, nor has a NRRD file that names no space."""
+    if path.suffix.lower() in (".nrrd", ".nhdr"):
+        return reader.GetDimension() > 2 and reader.HasMetaDataKey("NRRD_space")
+    return reader.GetDimension() > 2 and path.suffix.lower() not in _PICTURES
+
+
 def read(path: Path) -> Image:
     # libjpeg fills in what a truncated file lacks, with a warning alone.
     if path.suffix.lower() in (".jpg", ".jpeg") and b"\xff\xd9" not in path.read_bytes().rpartition(b"\xff\xda")[2]:
         raise ValueError("it is truncated, or no JPEG. Copy or export it again")
     reader = _open_checked(path)
-    return from_simple_itk(reader.Execute(), _scale(path, reader))
+    return from_simple_itk(reader.Execute(), _scale(path, reader)).replace(oriented=_is_oriented(path, reader))
 
 
 def _warn_of_lost_geometry(image: Image, path: Path) -> None:

@@ -19,6 +19,7 @@ SUFFIXES = (*WRITABLE, ".mnc")
 _MILLIMETRES = {1: 1000.0, 3: 0.001}
 _DEFLATE_LIMIT = 1100
 """gzip cannot compress by more than about 1032 to 1."""
+_UNORIENTED = "has no orientation. It is taken to be centred, with axes L, A, S as in nibabel; ITK assumes L, P, S."
 
 
 def _orthogonal(affine: np.ndarray) -> bool:
@@ -29,14 +30,15 @@ def _orthogonal(affine: np.ndarray) -> bool:
 def _orientation_warning(image: Any) -> str | None:
     """Say so where the header has no orientation, or where ITK would place the image elsewhere."""
     header = image.header
-    guess = "has no orientation. It is taken to be centred, with axes L, A, S as in nibabel; ITK assumes L, P, S."
     if not isinstance(header, nib.Nifti1Header):
         spm_matrix = image.file_map.get("mat")
         has_matrix = spm_matrix is not None and spm_matrix.filename and Path(spm_matrix.filename).exists()
-        return guess if isinstance(header, nib.AnalyzeHeader) and image.get_filename() and not has_matrix else None
+        return (
+            _UNORIENTED if isinstance(header, nib.AnalyzeHeader) and image.get_filename() and not has_matrix else None
+        )
     sform, qform = int(header["sform_code"]), int(header["qform_code"])
     if not sform:
-        return None if qform else guess
+        return None if qform else _UNORIENTED
     if not _orthogonal(image.affine):
         return "has a sheared sform, which was used. ITK would use the qform, or refuse the file."
     voxel = np.linalg.norm(image.affine[:3, :3], axis=0)
@@ -71,9 +73,10 @@ def from_nibabel(image: Any, name: str = "The image") -> Image:
         result = Image(data, np.delete(np.delete(affine, 2, 0), 2, 1))
     else:
         result = Image(data.reshape(*data.shape[:3], *(n for n in data.shape[3:] if n > 1)), affine)
-    if image.affine is not None and (message := _orientation_warning(image)):
+    message = _UNORIENTED if image.affine is None else _orientation_warning(image)
+    if image.affine is not None and message:
         warn(f"{name} {message}")
-    return result
+    return result.replace(oriented=message != _UNORIENTED)
 
 
 def open_checked(path: Path) -> Any:

@@ -20,7 +20,8 @@ from jaxreg.transforms.warping import warp
 
 REPORT_VERSION = 1
 REPORT = "report.json"
-FILES = ("warped.nii.gz", "transform.npz", "labels.nii.gz", "thumbnail.png", "report.png", REPORT)
+LOG_JACOBIAN = "log_jacobian.nii.gz"
+FILES = ("warped.nii.gz", "transform.npz", "labels.nii.gz", LOG_JACOBIAN, "thumbnail.png", "report.png", REPORT)
 _PATIENCE = 120
 """The seconds to wait, with results in hand, for another run that is writing its own to the same folder."""
 

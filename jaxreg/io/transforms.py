@@ -29,6 +29,7 @@ _FORMATS = {
     "afni": (".1d", ".afni"),
     "lta": (".lta",),
 }
+_SHARED = (".mat", ".txt")
 
 
 def format_of(path: PathLike, name: str | None) -> str:
@@ -43,18 +44,28 @@ def format_of(path: PathLike, name: str | None) -> str:
     raise ValueError(f"{path}: the suffix names no transform format. Use one of {known}, or give the format.")
 
 
-def _sniff(path: Path, kind: str, images: tuple[Image | None, Image | None]) -> str:
-    """Tell apart the formats that share .mat and .txt."""
-    if path.suffix.lower() not in (".mat", ".txt"):
-        return kind
+def _by_content(path: Path) -> str | None:
+    """Tell apart the formats that share .mat and .txt. A bare 4 by 4 matrix does not say."""
     if itk_transforms.is_itk(path):
         return "itk"
     if itk_transforms.is_binary(path):
         raise ValueError("it is not ITK's, and not text. If it is SPM's, write it as a y_*.nii deformation field")
     if re.search(r"(?m)^[ \t]*(\(|//)", read_text(path)):
         return "elastix"
-    if len(matrices.read_square(path)) == 3:  # FLIRT has no 2D form.
-        return "ras"
+    return "ras" if len(matrices.read_square(path)) == 3 else None  # FLIRT has no 2D form.
+
+
+def is_ambiguous(path: Path) -> bool:
+    """Whether neither a file's suffix nor its content gives its format."""
+    if suffix_of(path, _SHARED):
+        with reading(path, "a transform"):
+            return _by_content(path) is None
+    return not any(suffix_of(path, suffixes) for suffixes in _FORMATS.values())
+
+
+def _sniff(path: Path, kind: str, images: tuple[Image | None, Image | None]) -> str:
+    if found := _by_content(path) if suffix_of(path, _SHARED) else kind:
+        return found
     choices = (
         'greedy, NiftyReg and MRtrix write RAS matrices in the same form. Give format="ras" or "fsl" '
         "(--transform-format in the shell)"

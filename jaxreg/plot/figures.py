@@ -3,7 +3,7 @@
 import functools
 import io
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxreg.core.names import choose
@@ -35,17 +35,23 @@ def _figure(width: float, height: float) -> Any:
     return figure
 
 
+def _lines(rows: int) -> int:
+    """The rows of a 2D image lie side by side, in so many lines."""
+    return 1 if rows <= 4 else 2
+
+
 def _size(planes: Sequence[Plane], rows: int) -> tuple[float, float]:
-    """Return the inches for some rows of views. The rows of a 2D image lie side by side."""
-    across = sum(plane.points.shape[1] for plane in planes) * (rows if len(planes) == 1 else 1)
+    """Return the inches for some rows of views."""
+    lines = _lines(rows) if len(planes) == 1 else rows
+    across = sum(plane.points.shape[1] for plane in planes) * rows // lines
     scale = min(_WIDTH / across, 3.6 / max(len(plane.points) for plane in planes))
-    height = (scale * max(len(plane.points) for plane in planes) + 0.15) * (1 if len(planes) == 1 else rows)
+    height = (scale * max(len(plane.points) for plane in planes) + 0.15) * lines
     return max(scale * across + 1, 5), height + 0.65
 
 
 def _rows(figure: Any, planes: Sequence[Plane], labels: Sequence[str]) -> Any:
     if len(planes) == 1:
-        axes = figure.subplots(1, len(labels), squeeze=False).T
+        axes = figure.subplots(lines := _lines(len(labels)), len(labels) // lines, squeeze=False).reshape(-1, 1)
     else:
         axes = figure.subplots(len(labels), 3, squeeze=False, width_ratios=[plane.points.shape[1] for plane in planes])
         for axis, plane in zip(axes[0], planes, strict=True):
@@ -65,10 +71,21 @@ def _transform(source: Transform | Result) -> Transform:
     return source.transform if isinstance(source, Result) else source
 
 
+def _as_it_is(image: Any) -> Callable[[Any], Any]:
+    return preview.in_colour(image) if preview.has_colour(image) else preview.reader(image)
+
+
+def _labels(fixed: Any, moving: Any, mode: str, registered: bool) -> list[str]:
+    """Name the rows of a comparison. Where its mode hides their colours, the two pictures come first."""
+    hidden = mode not in panels.IN_COLOUR and (preview.has_colour(fixed) or preview.has_colour(moving))
+    pictures = ["fixed", "moving, registered" if registered else "moving"] * hidden
+    return pictures + (["before", "after"] if registered else [""])
+
+
 def views(image: Any, *, center: Any = None) -> "Figure":
     """Show three orthogonal views through `center`, a world point, or through the middle of the image."""
     image = as_image(image, "image")
-    (figure, planes, axes), read = _start(image, center, [""]), preview.reader(image)
+    (figure, planes, axes), read = _start(image, center, [""]), _as_it_is(image)
     for axis, plane in zip(axes[0], planes, strict=True):
         panels.show(axis, plane, read(plane.points))
     return figure
@@ -78,10 +95,15 @@ def _compare_rows(
     axes: Any, planes: Sequence[Plane], fixed: Any, moving: Any, transform: Transform | None, mode: str
 ) -> str:
     draw, caption = choose("mode", mode, panels.MODES)
-    read_fixed = preview.reader(fixed)
-    read_moving = preview.reader(moving)
+    coloured = preview.has_colour(fixed) or preview.has_colour(moving)
+    read_fixed, read_moving = map(
+        preview.in_colour if coloured and mode in panels.IN_COLOUR else preview.reader, (fixed, moving)
+    )
     positions = [[plane.points for plane in planes]] + ([] if transform is None else [panels.carry(transform, planes)])
-    for row, moved in zip(axes, positions, strict=False):
+    if len(axes) > len(positions):
+        for (axis,), image, (points,) in zip(axes, (fixed, moving), (positions[0], positions[-1]), strict=False):
+            panels.show(axis, planes[0], _as_it_is(image)(points))
+    for row, moved in zip(axes[-len(positions) :], positions, strict=True):
         for axis, plane, points in zip(row, planes, moved, strict=True):
             draw(axis, plane, read_fixed(plane.points), read_moving(points))
     return caption
@@ -98,7 +120,7 @@ def compare(
     fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
     if fixed.ndim != moving.ndim:
         raise ValueError(f"fixed is {fixed.ndim}D but moving is {moving.ndim}D.")
-    figure, planes, axes = _start(fixed, center, [""] if transform is None else ["before", "after"])
+    figure, planes, axes = _start(fixed, center, _labels(fixed, moving, mode, transform is not None))
     figure.supxlabel(
         _compare_rows(axes, planes, fixed, moving, None if transform is None else _transform(transform), mode),
         fontsize=9,
@@ -110,7 +132,7 @@ def grid(transform: Transform | Result, like: Any, *, center: Any = None) -> "Fi
     """Show a regular grid deformed by a transform. Of a chain it shows the first link: x + u(x), without the affine."""
     like = as_image(like, "like")
     figure, planes, axes = _start(like, center, [""])
-    panels.grid_row(axes[0], planes, _transform(transform), preview.reader(like))
+    panels.grid_row(axes[0], planes, _transform(transform), _as_it_is(like))
     return figure
 
 
@@ -136,7 +158,8 @@ def report(fixed: Any, moving: Any, result: Result, *, center: Any = None) -> "F
     """Show a registration on one page: before and after, the deformation if there is one, and the convergence."""
     fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
     planes, deformable = preview.planes(fixed, _PIXELS, center), not hasattr(result.transform, "matrix")
-    labels = ["before", "after"] + ["deformation", "volume change"] * deformable
+    compared = _labels(fixed, moving, "overlay", True)
+    labels = compared + ["deformation", "volume change"] * deformable
     width, height = _size(planes, len(labels))
     doubts = [line for doubt in result.doubts for line in textwrap.wrap(f"In doubt, {doubt}: {doubt.message}", 130)]
     figure = _figure(max(width, _WIDTH), height + 2.2 + 0.18 * len(doubts))
@@ -144,11 +167,11 @@ def report(fixed: Any, moving: Any, result: Result, *, center: Any = None) -> "F
         figure.suptitle("\n".join(doubts), fontsize=9, color="firebrick")
     top, bottom = figure.subfigures(2, 1, height_ratios=[height, 2])
     axes = _rows(top, planes, labels)
-    top.suptitle(f"{result!r}\n{_compare_rows(axes, planes, fixed, moving, result.transform, 'overlay')}", fontsize=10)
+    caption = _compare_rows(axes[: len(compared)], planes, fixed, moving, result.transform, "overlay")
+    top.suptitle(f"{result!r}\n{caption}", fontsize=10)
     if deformable:
-        read = preview.reader(fixed)
-        panels.grid_row(axes[2], planes, result.transform, read)
-        panels.jacobian_row(axes[3], planes, result.transform, read)
+        panels.grid_row(axes[-2], planes, result.transform, _as_it_is(fixed))
+        panels.jacobian_row(axes[-1], planes, result.transform, preview.reader(fixed))
     if result.history:
         panels.convergence_row(bottom, {"": result})
     return figure

@@ -33,10 +33,14 @@ def show(axis: Any, plane: Plane, picture: np.ndarray, **style: Any) -> Any:
         (0.5, 0.99, "center", "top"),
         (0.5, 0.01, "center", "bottom"),
     ]
-    for letter, (x, y, across, up) in zip(plane.sides, places, strict=True):
+    for letter, (x, y, across, up) in zip(plane.sides, places, strict=False):
         box = {"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0}
         axis.text(x, y, letter, transform=axis.transAxes, ha=across, va=up, color="white", fontsize=8, bbox=box)
     return drawn
+
+
+def _grey(picture: np.ndarray) -> np.ndarray:
+    return picture.mean(-1) if picture.ndim == 3 else picture
 
 
 def _overlay(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> None:
@@ -44,13 +48,14 @@ def _overlay(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> 
 
 
 def _checkerboard(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> None:
-    squares = (np.indices(fixed.shape) // max(1, max(fixed.shape) // 8)).sum(0) % 2
-    show(axis, plane, np.where(squares, moving, fixed))
+    squares = (np.indices(fixed.shape[:2]) // max(1, max(fixed.shape[:2]) // 8)).sum(0) % 2
+    show(axis, plane, np.where(squares if fixed.ndim == 2 else squares[..., None], moving, fixed))
 
 
 def _edges(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> None:
     from scipy import ndimage
 
+    fixed = _grey(fixed)
     smooth = ndimage.gaussian_filter(np.nan_to_num(fixed), 1.5)
     slope = np.stack([ndimage.sobel(smooth, a) for a in (0, 1)])
     strength = np.hypot(*slope)
@@ -59,7 +64,8 @@ def _edges(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> No
         for s in (1, -1)
     )
     ridge = (strength >= ahead) & (strength >= behind) & (strength > 0.2 * np.percentile(strength, 99.5))
-    show(axis, plane, np.where(ridge[..., None], [1, 0.3, 0], np.nan_to_num(moving)[..., None]))
+    ink = [1, 0.3, 0] if moving.ndim == 2 else [0, 1, 0]  # Few stains and few photographs of tissue are green.
+    show(axis, plane, np.where(ridge[..., None], ink, np.atleast_3d(np.nan_to_num(moving))))
 
 
 def _difference(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> None:
@@ -72,6 +78,9 @@ MODES: dict[str, tuple[Callable[..., None], str]] = {
     "edges": (_edges, "the fixed image's edges on the moving image"),
     "difference": (_difference, "moving minus fixed, from -0.5 (blue) to 0.5 (red) of their ranges"),
 }
+
+IN_COLOUR = ("checkerboard", "edges")
+"""The modes that keep a picture's own colours. In the others, colour is the message."""
 
 
 def grid_row(axes: Sequence[Any], planes: Sequence[Plane], transform: Transform, read: Callable) -> None:

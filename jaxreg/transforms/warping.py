@@ -13,7 +13,7 @@ from jaxreg.core.arrays import cast, float_type, is_traced, namespace, to_device
 from jaxreg.core.kernels import kernel, portable
 from jaxreg.core.loops import SLAB_SIZE, map_slabs, slab_rows
 from jaxreg.core.names import choose
-from jaxreg.image import geometry
+from jaxreg.image import geometry, voting
 from jaxreg.image.image import Image
 from jaxreg.image.interpolation import DEGREES, cubic_coefficients, inside, interpolate, nearest_offsets
 from jaxreg.image.packed import PackedImage
@@ -124,20 +124,23 @@ def _resample(
 
 
 @portable("source_shape", "shape", "alignment")
-def _nearest(
+def _chosen(
     transform: Transform,
+    voters: Array | None,
     source: Array,
     affine: Array,
     source_shape: tuple[int, ...],
     shape: tuple[int, ...],
     alignment: Alignment,
 ) -> tuple[Array, Array]:
+    """Return the voxel that each point copies, the nearest or the one that `voters` elect, and if it is inside."""
     source, affine = cast((source, affine), float_type(affine))
     to_voxels = _GridMap(transform, affine, alignment, geometry.invert(source))
 
     def slab(axes: list[Array]) -> tuple[Array, Array]:
         voxels = to_voxels(axes)
-        return nearest_offsets(source_shape, voxels), inside(source_shape, voxels)
+        offsets = nearest_offsets(source_shape, voxels) if voters is None else voting.elect(voters, voxels)
+        return offsets, inside(source_shape, voxels)
 
     return _by_slabs(slab, shape, affine)
 
@@ -154,11 +157,14 @@ def warp(image: Image, transform: Transform, like: Image, interpolation: str = "
     return like.replace(data=to_device(_resample(image, transform, like.affine, fill, like.shape, degree, alignment)))
 
 
-def warp_labels(labels: Image, transform: Transform, like: Image, fill: int | None = None) -> Image:
+def warp_labels(
+    labels: Image, transform: Transform, like: Image, fill: int | None = None, smooth: bool = False
+) -> Image:
     """Pull a label map onto the grid of `like`. Values are copied, never computed."""
     _check_dimensions(labels, like)
     alignment = _alignment(transform, like)
-    offsets, within = _nearest(transform, labels.affine, like.affine, labels.shape, like.shape, alignment)
+    voters = voting.numbered(labels.data, labels.ndim) if smooth else None
+    offsets, within = _chosen(transform, voters, labels.affine, like.affine, labels.shape, like.shape, alignment)
     # On the host where possible, because JAX would narrow 64-bit labels.
     xp: Any = jnp if is_traced(offsets, labels.data) else np
     extra = labels.data.shape[labels.ndim :]

@@ -1,0 +1,187 @@
+"""The commands that evaluate a chain of transforms on a grid."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxreg
+from jaxreg.cli import options
+
+_transforms = click.argument("transforms", type=options.PATH, nargs=-1, required=True, metavar="TRANSFORM...")
+_like = click.option(
+    "--like", type=options.PATH, required=True, metavar="FIXED", help="The image whose grid the result has."
+)
+_links = options.several(
+    click.option(
+        "--invert", type=click.IntRange(1), multiple=True, metavar="N", help="Use the inverse of the Nth TRANSFORM."
+    ),
+    click.option(
+        "--via",
+        type=options.PATH,
+        multiple=True,
+        metavar="IMAGE",
+        help="The image between two links, for FSL and AFNI affines. Repeat it for each gap, in order.",
+    ),
+    click.option(
+        "--transform-format",
+        multiple=True,
+        metavar="NAME",
+        help="Where a file does not say: ras for greedy's or NiftyReg's matrix, fsl for FLIRT's. Give it once, or for "
+        "each TRANSFORM, with auto for those that say.",
+    ),
+)
+
+
+def report_residual(transform: Any, points: Any) -> None:
+    """Report how well the iterated inverses of a chain were found."""
+    from jaxreg.transforms.composed import parts_of
+
+    parts = parts_of(transform)
+    last = max((n for n, part in enumerate(parts) if isinstance(part, jaxreg.transforms.Inverse)), default=-1)
+    for part in parts[: last + 1]:
+        if isinstance(part, jaxreg.transforms.Inverse):
+            click.echo(f"Largest residual of the inverse: {float(part.residual(points).max()):.2g} mm", err=True)
+        points = part(points)
+
+
+def _load(paths: Sequence[Path], fixed: Any, moving: Any, links: dict[str, Any]) -> list[Any]:
+    from jaxreg.io.chains import load_chain
+
+    gaps = len(paths) - 1
+    if len(links["via"]) not in (0, gaps):
+        raise click.UsageError(
+            f"--via is needed once for each gap between transforms: {gaps}, not {len(links['via'])}."
+        )
+    if max(links["invert"], default=0) > len(paths):
+        raise click.UsageError(f"--invert {max(links['invert'])} names no transform: they are 1 to {len(paths)}.")
+    between: list[Any] = [jaxreg.load_image(path) for path in links["via"]] or [None] * gaps
+    return load_chain(paths, [fixed, *between, moving], links["transform_format"], {n - 1 for n in links["invert"]})
+
+
+def _frame_by_frame(pull: Callable[[Any, Any], Any], series: Any, chains: Sequence[Any]) -> Any:
+    import numpy as np
+
+    if series.data.shape[series.ndim :] != (len(chains),):
+        raise ValueError(
+            f"The chain has a transform for each of {len(chains)} frames, but the image's shape is "
+            f"{series.data.shape}. Give the whole series, or one frame's file in place of the folder."
+        )
+    data = None
+    for index, chain in enumerate(chains):
+        frame = pull(series.replace(data=series.data[..., index]), chain)
+        if data is None:
+            data = np.empty((*frame.shape, len(chains)), frame.data.dtype, order="F")
+        data[..., index] = frame.data
+    return frame.replace(data=data)
+
+
+@click.command()
+@click.argument("image", type=options.PATH)
+@_transforms
+@_like
+@options.output_file
+@click.option("--labels", is_flag=True, help="IMAGE is a label map: keep its values and its type.")
+@click.option("--smooth", is_flag=True, help="As --labels, with smooth outlines in place of the nearest voxel's label.")
+@click.option("--inverse", is_flag=True, help="IMAGE is in fixed space, and --like is the moving image.")
+@click.option("--interpolation", type=click.Choice(["nearest", "linear", "cubic"]), help="[default: linear]")
+@click.option("--fill", type=float, help="The value outside IMAGE.  [default: 0]")
+@_links
+def warp(
+    image: Path,
+    transforms: tuple[Path, ...],
+    like: Path,
+    output: Path,
+    labels: bool,
+    smooth: bool,
+    inverse: bool,
+    interpolation: str | None,
+    fill: float | None,
+    **links: Any,
+) -> None:
+    """Pull IMAGE from moving space into fixed space.
+
+    Several transforms, of any formats, are a chain that resamples once. List them in the order that they act on a
+    point, as in ANTs: first the one whose fixed image is --like, and last the one whose moving image is IMAGE. The
+    folder from `jaxreg motion` gives each frame of a series its own.
+    """
+    from jaxreg.core.notices import warn
+    from jaxreg.evaluation.measures import spread_over
+    from jaxreg.io.files import atomic, protect, suffix_of
+    from jaxreg.io.images import check_image_suffix
+    from jaxreg.io.nifti import copy_timing
+
+    check_image_suffix(output)
+    protect([image, *transforms, like, *links["via"]], [output])
+    if (labels or smooth) and interpolation not in (None, "nearest"):
+        warn("--interpolation does not apply to labels. For smooth outlines, give --smooth.")
+    source, grid = jaxreg.load_image(image), jaxreg.load_image(like)
+    chains = _load(transforms, *((source, grid) if inverse else (grid, source)), links)
+    chains = [chain.inverse() for chain in chains] if inverse else chains
+
+    def pull(source: Any, chain: Any) -> Any:
+        if labels or smooth:
+            return jaxreg.warp_labels(source, chain, grid, fill=None if fill is None else round(fill), smooth=smooth)
+        return jaxreg.warp(source, chain, grid, interpolation=interpolation or "linear", fill=fill or 0.0)
+
+    warped = pull(source, chains[0]) if len(chains) == 1 else _frame_by_frame(pull, source, chains)
+    report_residual(chains[0], spread_over(grid))
+    with atomic(output) as scratch:
+        jaxreg.save_image(warped, scratch)
+        if warped.data.ndim == 4 and suffix_of(output, (".nii", ".nii.gz")):
+            copy_timing(image, scratch)
+
+
+def _without_affines(transform: Any, volumes: Any) -> Any:
+    import numpy as np
+
+    from jaxreg.transforms.composed import parts_of
+
+    matrices = [np.asarray(part.matrix) for part in parts_of(transform) if isinstance(part, jaxreg.transforms.Affine)]
+    if not matrices:
+        raise ValueError("This transform has no affine of its own to leave out. In a dense field, it is mixed in.")
+    return volumes.replace(data=np.asarray(volumes.data) / float(np.prod(np.linalg.det(matrices))))
+
+
+@click.command()
+@_transforms
+@_like
+@options.output_file
+@click.option("--log", is_flag=True, help="Write the natural logarithm, which is NaN at a fold.")
+@click.option("--without-affine", is_flag=True, help="Divide out the affine's change of volume, such as head size.")
+@click.option("--moving", type=options.PATH, metavar="MOVING", help="The moving image, for FSL and AFNI affines.")
+@_links
+def jacobian(
+    transforms: tuple[Path, ...],
+    like: Path,
+    output: Path,
+    log: bool,
+    without_affine: bool,
+    moving: Path | None,
+    **links: Any,
+) -> None:
+    """Map det J: moving volume over fixed volume.
+
+    It is above 1 where the moving anatomy is the larger. Several transforms are a chain, as for `jaxreg warp`.
+    """
+    import numpy as np
+
+    from jaxreg.evaluation.measures import logarithm
+    from jaxreg.io.files import protect
+    from jaxreg.io.images import check_image_suffix
+
+    check_image_suffix(output)
+    protect([*transforms, like, moving, *links["via"]], [output])
+    grid = jaxreg.load_image(like)
+    chain, *others = _load(transforms, grid, moving and jaxreg.load_image(moving), links)
+    if others:
+        raise ValueError("A folder of frames has a transform for each. Give one frame's file.")
+    volumes = jaxreg.jacobian_determinant(chain, grid)
+    volumes = _without_affines(chain, volumes) if without_affine else volumes
+    jaxreg.save_image(logarithm(volumes) if log else volumes, output)
+    data = np.asarray(volumes.data)
+    folds = f", and not above 0 at {count:,} voxels" if (count := np.count_nonzero(data <= 0)) else ""
+    click.echo(
+        f"det J is {data.min():.3f} to {data.max():.3f}, with median {np.median(data):.3f}{folds}. Wrote {output}"
+    )
