@@ -53,11 +53,19 @@ def _device() -> Any:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
+@functools.cache
+def _bind_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call to one. A loaded program would jump to nowhere."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
 def _load(name: str, device: Any) -> Any:
     if (payload := cache.read(name)) is None:
         return None
     try:
         code, arguments, results = pickle.loads(payload)
+        if b"lapack_" in code:
+            _bind_lapack()
         return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])
     except Exception:  # The format is experimental. Compiling replaces the entry.
         return None

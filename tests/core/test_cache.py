@@ -44,10 +44,10 @@ def compiles(compilations):
     return run
 
 
-def processes(count, **environment):
+def processes(count, script=SCRIPT, **environment):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "env": os.environ | environment}
     return [
-        p.communicate()[0] for p in [subprocess.Popen([sys.executable, "-c", SCRIPT], **options) for _ in range(count)]
+        p.communicate()[0] for p in [subprocess.Popen([sys.executable, "-c", script], **options) for _ in range(count)]
     ]
 
 
@@ -55,6 +55,16 @@ def test_processes_fill_it_at_once_and_the_next_neither_traces_nor_compiles(fold
     assert max(map(int, processes(3))) > 0
     assert len(list(folder.iterdir())) == 4
     assert processes(1) == ["0\n"]
+
+
+def test_a_program_that_calls_lapack_runs_in_a_process_that_compiled_nothing(folder):
+    script = (
+        "import numpy as np, jax.numpy as jnp; from jaxreg.core.kernels import kernel\n"
+        "def values(matrix): return jnp.linalg.eigvalsh(matrix)\n"
+        "print(kernel()(values)(np.diag(np.float32([3, 2]))))"
+    )
+    assert processes(1, script) == ["[2. 3.]\n"] and len(list(folder.iterdir())) == 1
+    assert processes(1, script) == ["[2. 3.]\n"]
 
 
 def test_a_program_from_jaxs_own_cache_is_kept_whole(tmp_path):
