@@ -135,7 +135,7 @@ def copy_timing(source: Path, target: Path) -> None:
     """Give a NIfTI series that is not yet published the repetition time of the one that it was made from."""
     header: Any = nib.load(source).header if suffix_of(source, SUFFIXES) else None
     if isinstance(header, nib.Nifti1Header) and len(header.get_data_shape()) == 4:
-        loaded: Any = nib.load(target)
+        loaded: Any = nib.load(target, mmap=False)  # A map would lose its file to the write below.
         series = type(loaded)(np.asanyarray(loaded.dataobj), None, loaded.header)
         series.header["pixdim"][4] = header["pixdim"][4]
         series.header.set_xyzt_units("mm", header.get_xyzt_units()[1])

@@ -9,24 +9,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg.cli import main
 from tests import support
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Return a function that runs a command among some images, and gives its exit code and output."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("warnings.showwarning", None)
-    for name, image in zip(("f.nii", "m.nii"), support.pair(2, support.wave), strict=True):
-        jaxreg.save_image(image, name)
-
-    def call(command):
-        with pytest.raises(SystemExit) as exit:
-            main(command.split())
-        return exit.value.code or 0, *capsys.readouterr()
-
-    return call
 
 
 def test_help_does_not_load_jax():
@@ -54,6 +37,7 @@ def test_register_then_warp_points_and_convert(run, tmp_path):
         "transform.npz",
         "report.json",
         "report.png",
+        "recipe.toml",
     }
     report = json.loads((tmp_path / "out/report.json").read_text(encoding="utf-8"))
     assert (
@@ -81,15 +65,24 @@ def test_cohort_exit_code_and_template(run, tmp_path):
     assert sorted(path.name for path in (tmp_path / "group").rglob("*.n*")) == ["f.npz", "m.npz", "template.nii.gz"]
 
 
-def test_motion_keeps_the_repetition_time(run, tmp_path):
+def test_motion_keeps_the_repetition_time_and_its_transforms_go_into_a_chain(run, tmp_path):
     frames = [support.image(3, support.linear(3, (0, 0, 0), (0, 0, -n))).data for n in range(2)]
     series = nib.Nifti1Image(np.stack(frames, -1), support.image(3).affine)
     series.header["pixdim"][4] = 2.5
     nib.save(series, "s.nii")
+    jaxreg.save_transform(support.linear(3), "out/transforms/frame-0002.npz")  # Of an earlier, longer series.
     assert run("motion s.nii -o out --reference 0")[0] == 0
     with (tmp_path / "out/motion.csv").open() as file:
         assert [float(row["trans_z"]) for row in csv.DictReader(file)] == pytest.approx([0, 1], abs=0.1)
     assert nib.load("out/corrected.nii.gz").header.get_zooms()[3] == 2.5
+
+    jaxreg.save_transform(support.linear(3), "to-bold.npz")
+    assert run("warp s.nii to-bold.npz out/transforms --like s.nii -o w.nii --interpolation cubic")[0] == 0
+    warped, wanted = nib.load("w.nii"), support.image(3, support.linear(3)).data
+    assert np.abs(warped.get_fdata() - wanted[..., None]).mean((0, 1, 2)).max() < 0.002
+    assert warped.header.get_zooms()[3] == 2.5
+    jaxreg.save_image(support.image(3), "one.nii")
+    assert "each of 2 frames" in run("warp one.nii out --like s.nii -o x.nii")[2]
 
 
 @pytest.mark.parametrize(
@@ -106,6 +99,15 @@ def test_motion_keeps_the_repetition_time(run, tmp_path):
         ("warp m.nii notes.txt --like f.nii -o ./f.nii", "also an input"),
         ("warp m.nii notes.txt --like f.nii -o w.nii", "notes.txt cannot be read as a transform"),
         ("cohort f.nii m.nii -o out --optimizer adam", "Unknown optimizer"),
+        ("register f.nii m.nii -o out --recipe sdica", "Did you mean 'sdika'"),
+        ("register f.nii m.nii -o out --recipe notes.txt", "notes.txt cannot be read as a recipe"),
+        ("cohort f.nii m.nii -o out --recipe sdika --model rigid", "lists its own stages"),
+        ("template f.nii m.nii -o out --recipe ruhaak --metric mi", "needs a least-squares metric"),
+        ("register f.nii m.nii -o . --also f.nii warped.nii.gz", "also an input"),
+        ("register f.nii m.nii -o out --labels f.nii m.nii", "holds fractions"),
+        ("warp m.nii . --like f.nii -o w.nii", "holds no frame-0000.npz"),
+        ("warp m.nii notes.txt --invert 2 --like f.nii -o w.nii", "names no transform"),
+        ("jacobian notes.txt --like f.nii -o f.nii", "also an input"),
         ("motion f.nii -o out", "must be a 4D image"),
     ],
 )

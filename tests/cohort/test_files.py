@@ -1,4 +1,5 @@
 import csv
+import functools
 import json
 import os
 import shutil
@@ -17,9 +18,12 @@ from hypothesis import strategies as st
 
 import jaxreg
 from jaxreg.cohort import Subject, read_subjects, register_cohort
+from jaxreg.cohort.identity import fingerprint_of
 from jaxreg.cohort.subjects import folders_for, names_for
 from jaxreg.cohort.summary import summarize
+from jaxreg.constraints import JacobianFloor
 from jaxreg.io import results
+from jaxreg.registration.recipe import settings_of
 from tests import support
 
 
@@ -73,6 +77,51 @@ def test_bad_subjects_are_reported_and_a_rerun_redoes_only_what_changed(tmp_path
     assert {name for name in first if first[name] != second[name]} == {"s03_t1", "s04_t1"}
     assert (out / "s03_t1" / "notes.txt").read_text(encoding="utf-8") == "mine"
     assert all(stamp != second[name] for name, stamp in run(stiffness=2)[1].items())
+
+
+def test_a_rerun_says_what_another_release_made_and_redoes_it_on_request(tmp_path, scans, monkeypatch):
+    out, atlas = tmp_path / "out", tmp_path / "atlas.nii"
+    paths = [Subject(path.parent.name, atlas, path) for path in scans(2)]
+    run = functools.partial(register_cohort, output=out, model="rigid")
+    with monkeypatch.context() as earlier:
+        earlier.setattr("jaxreg.evaluation.report.BUILD", "0.0.9")
+        run(paths[:1])
+    with pytest.warns(UserWarning, match="1 of 2 subjects were kept from another release"):
+        rows = run(paths)
+    assert [(row["outdated"], row["build"] == "0.0.9") for row in rows] == [(1, True), (0, False)]
+    assert "1 kept from another release" in (out / "report.html").read_text(encoding="utf-8")
+    stamp = (out / "s01/report.json").stat().st_mtime_ns
+    rows = run(paths, refresh=True)
+    assert [(row["outdated"], row["build"]) for row in rows] == [(0, rows[1]["build"])] * 2
+    assert (out / "s01/report.json").stat().st_mtime_ns == stamp
+
+
+def test_every_setting_and_file_is_part_of_a_subjects_fingerprint(tmp_path, scans):
+    a, b = scans(2)
+    solver = jaxreg.optim.AugmentedLagrangian(rounds=3)
+    subjects = [Subject("s", a, b), Subject("s", a, b, also=[(a, b)]), Subject("s", a, b, guide=(a, b))]
+    models = [[jaxreg.Stage("bspline", constraint=c)] for c in (JacobianFloor(), JacobianFloor(solver=solver))]
+    assert len({fingerprint_of(subject, settings_of(model)) for subject in subjects for model in models}) == 6
+
+
+def test_a_part_of_ones_own_leaves_no_recipe_that_would_not_repeat_the_run(tmp_path, scans, monkeypatch):
+    class Mine(jaxreg.metrics.SSD):
+        pass
+
+    monkeypatch.setattr("jaxreg.cohort.worker.process", lambda *task: {"status": "ok"})
+    for metric, written in (("ssd", True), (Mine(), False)):
+        register_cohort(scans(1), tmp_path / "out", metric=metric, fixed=tmp_path / "atlas.nii")
+        assert (tmp_path / "out/recipe.toml").exists() == written
+
+
+def test_columns_of_further_contrasts_and_of_guiding_labels(tmp_path):
+    heading = "moving,Moving Also 2,Fixed Also 2,fixed_also,moving_also,fixed_guide,moving_guide,labels"
+    (tmp_path / "t.csv").write_text(f"{heading}\nm,a,b,c,d,e,f,g\nn,a,b,,,,,")
+    a, b, c, d, e, f, g = (tmp_path / name for name in "abcdefg")
+    assert read_subjects(tmp_path / "t.csv", "atlas") == [
+        Subject("m", "atlas", tmp_path / "m", moving_labels=g, also=((c, d), (b, a)), guide=(e, f)),
+        Subject("n", "atlas", tmp_path / "n", also=((b, a),)),
+    ]
 
 
 def test_names_stay_text_and_inside_and_outliers_are_flagged(tmp_path, scans):
@@ -164,6 +213,8 @@ def test_tables_as_people_save_them(tmp_path, encoding, delimiter):
     [
         ("a,b\n1,2", "'moving' column"),
         ("fixed,moving\nf.nii,", "line 2 names no moving"),
+        ("fixed,moving,fixed_also\na,b,c", "line 2 has half a pair: moving_also is missing"),
+        ("fixed,moving,also_fixed\na,b,c", "Unknown column 'also_fixed'"),
         ("fixed,moving,fixd_mask\na,b,c", "Did you mean 'fixed_mask'"),
     ],
 )

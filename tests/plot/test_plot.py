@@ -2,6 +2,7 @@ import base64
 import io
 import re
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -67,3 +68,49 @@ def test_a_report_states_each_doubt():
         fixed, moving, result.replace(doubt_code=jaxreg.Doubt.RIVAL | jaxreg.Doubt.CHANCE)
     ).get_suptitle()
     assert all(doubt.message in " ".join(title.split()) for doubt in (jaxreg.Doubt.RIVAL, jaxreg.Doubt.CHANCE))
+
+
+def letters(image):
+    return "".join(text.get_text() for text in plot.views(image).axes[0].texts)
+
+
+@pytest.mark.filterwarnings("ignore:.*no orientation")
+def test_only_an_image_with_an_orientation_gets_letters(tmp_path):
+    pytest.importorskip("SimpleITK")
+    data = np.uint8(255 * support.image(2).data)
+    jaxreg.save_image(data, tmp_path / "picture.png")
+    nib.save(nib.Nifti1Image(data[..., None], None), tmp_path / "bare.nii")
+    (tmp_path / "bare.nrrd").write_bytes(
+        b"NRRD0004\ntype: uchar\ndimension: 3\nsizes: 2 2 2\nencoding: raw\n\n12345678"
+    )
+    for source in (data, *tmp_path.iterdir()):
+        assert letters(source) == letters(jaxreg.warp(source, np.eye(3 + ("nrrd" in str(source))), source)) == ""
+    for name in ("placed.nii", "placed.nrrd", "placed.mha"):
+        jaxreg.save_image(support.image(3), tmp_path / name)
+        assert letters(tmp_path / name) == "RLAP"
+
+
+@pytest.mark.parametrize(("normal", "sides"), [(2, "RLAP"), (1, "RLSI"), (0, "APSI")])
+def test_a_slice_gets_the_letters_of_its_own_plane(normal, sides):
+    shape = tuple(1 if axis == normal else 30 for axis in range(3))
+    offset = np.delete(support.world(shape, support.oblique(shape)) - support.CENTRE, normal, -1)
+    marked = jaxreg.Image(np.all(offset > -3, -1) * 1.0, support.oblique(shape))
+    (picture,) = pictures(plot.views(marked))
+    assert letters(marked) == sides
+    assert all(where.mean() < 0.45 * len(picture) for where in np.nonzero(picture > 0.5))
+
+
+@pytest.mark.parametrize("scale", [np.uint8(255), np.float32(1)])
+def test_a_colour_picture_keeps_its_colours(scale):
+    tint = np.array([0.8, 0.4, 0.2])
+    picture = jaxreg.Image((np.ones((20, 30, 1)) * tint * scale).astype(scale.dtype), np.eye(3))
+    result = jaxreg.Result(jaxreg.transforms.Affine.identity(2), np.int32(0), np.float32(1), ())
+    encoded = re.search(r'base64,([^"]+)', picture._repr_html_())[1]
+    shown = [
+        *pictures(plot.views(picture)),
+        *pictures(plot.compare(picture, picture, mode="checkerboard")),
+        *pictures(plot.compare(picture, picture))[:2],
+        *pictures(plot.report(picture, picture, result))[:2],
+        pyplot.imread(io.BytesIO(base64.b64decode(encoded))),
+    ]
+    np.testing.assert_allclose([np.median(one, (0, 1)) for one in shown], [tint] * 7, atol=0.01)

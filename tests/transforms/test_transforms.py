@@ -147,3 +147,14 @@ def test_det_j_of_a_chain_has_a_gradient_by_its_field(x64):
     start = field.coefficients.astype(np.float64)
     direction = np.random.default_rng(1).normal(size=start.shape)
     assert support.taylor_order(total, jax.grad(total)(start), start, direction) == pytest.approx(2, abs=0.1)
+
+
+def test_smooth_labels_keep_wide_values_and_agree_under_jit():
+    image, turn = support.image(2), support.linear(2)
+    small = image.replace(data=np.int32(4 * image.data))
+    wide = image.replace(data=small.data.astype(np.int64) << 40)
+    np.testing.assert_array_equal(jaxreg.warp_labels(wide, np.eye(3), wide, smooth=True).data, wide.data)
+    wanted = jaxreg.warp_labels(small, turn, image, smooth=True).data
+    np.testing.assert_array_equal(jaxreg.warp_labels(wide, turn, image, smooth=True).data >> 40, wanted)
+    traced = jax.jit(lambda labels, turn: jaxreg.warp_labels(labels, turn, image, smooth=True).data)(small, turn)
+    assert np.mean(np.asarray(traced) != wanted) < 1e-3
