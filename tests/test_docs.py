@@ -1,23 +1,27 @@
 """The manual's code and the notebooks run, and the generated reference is current."""
 
+import json
 import os
 import re
 import runpy
 import shlex
-import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxreg
 from examples.mind import MIND
 from jaxreg.cli import main
+from jaxreg.core import shipped
+from jaxreg.io.recipe_parts import KINDS
 from tests import support
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?<!<!-- needs a cluster -->\n)```(python|console)\n(.*?)```", re.DOTALL)
+NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
+BLOCK = re.compile(r"(?<!<!-- needs a cluster -->\n)```(python|console|toml)\n(.*?)```", re.DOTALL)
 
 
 @pytest.mark.parametrize(
@@ -43,6 +47,9 @@ def test_code_runs(page, tmp_path, monkeypatch):
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":
             exec(code, namespace)
+        if language == "toml":
+            Path("study.toml").write_text(code, encoding="utf-8")
+            jaxreg.plan(fixed, moving, jaxreg.io.load_recipe("study.toml"))
         for line in code.splitlines() if language == "console" else ():
             with pytest.raises(SystemExit) as exit:
                 main(shlex.split(line, comments=True)[2:])
@@ -61,16 +68,37 @@ def test_api_reference_is_current():
     )
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_runs_and_is_stored_without_output(path, tmp_path, monkeypatch):
+def test_the_manual_names_every_part_that_a_recipe_takes():
+    text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("recipes.md", "choosing.md"))
+    names = [*shipped.recipes(), *(name for parts in KINDS.values() for name in parts)]
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_as_it_ran_with_small_pictures(path):
+    text = path.read_text(encoding="utf-8")
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert len(text) < 300_000 and "site-packages" not in text and "Traceback" not in text
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_runs(path, tmp_path, monkeypatch):
+    """Those that need other flags for XLA get a kernel. The rest share this process's compiled code."""
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    pytest.importorskip("nilearn")
+    monkeypatch.chdir(tmp_path)
+    notebook = nbformat.read(path, 4)
     if path.name.startswith("1"):
         monkeypatch.delenv("XLA_FLAGS", raising=False)
     elif path.name.startswith("5"):  # It runs for longer than it compiles.
         monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "").replace("level=0", "level=2"))
-    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    pytest.importorskip("nilearn")
-    notebook = nbformat.read(shutil.copy(path, tmp_path), 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
+    else:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            exec("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"), {})
+        return
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 

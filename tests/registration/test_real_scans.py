@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import jaxreg
 from bench import common, fair
+from jaxreg.core import shipped
 from jaxreg.evaluation.measures import agreement
 from tests import support
 
@@ -71,3 +72,25 @@ def test_awkward_overlaps_of_a_head_land_on_the_truth(data, kind):
     moving = moving.replace(affine=truth.matrix @ moving.affine)
     found = jaxreg.register(fixed, moving, "rigid", fixed_mask=mask).transform
     assert np.linalg.norm(found(points) - truth(points), axis=1).mean() < 0.1
+
+
+def test_motion_parameters_are_those_of_itk(data):
+    pytest.importorskip("SimpleITK")
+    from bench import motion
+
+    path = data / "series" / "fmri_moved.nii.gz"
+    theirs = motion.parameters(motion.itk, path)
+    for detect_padding, limit in ((True, 0.2), (False, 0.05)):
+        gaps = jaxreg.cohort.correct_motion(path, detect_padding=detect_padding).parameters - theirs
+        assert np.abs(gaps[:, :3]).max() < limit and np.degrees(np.abs(gaps[:, 3:])).max() < limit
+
+
+@pytest.mark.parametrize("recipe", shipped.recipes())
+def test_a_shipped_recipe_does_its_job(recipe):
+    name, limit = ("contrast-affine", 0.6) if recipe == "ruhaak" else ("liver-18a", 4)  # From 35 and 20 mm.
+    case = common.cases()[name]
+    images = common.images(case)
+    transform = jaxreg.register(model=jaxreg.io.load_recipe(recipe), **images).transform
+    assert common.accuracy(case, transform) < limit
+    if recipe == "volume-preserving":
+        assert np.abs(jaxreg.jacobian_determinant(transform, images["fixed"]).data - 1).max() < 0.021
