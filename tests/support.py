@@ -1,6 +1,7 @@
 """Scenes with a closed form, on oblique and anisotropic grids. They share shapes, so that tests share compiled code."""
 
 import contextlib
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -95,6 +96,11 @@ def taylor_order(function, gradient, start, direction, steps=(1e-3, 5e-4)):
     slope = np.sum(np.asarray(gradient) * direction)
     remainders = [abs(float(function(start + h * direction)) - float(function(start)) - h * slope) for h in steps]
     return np.log(remainders[0] / remainders[1]) / np.log(steps[0] / steps[1])
+
+
+def without_report_png():
+    """Leave out the picture, which takes most of the time of a small `jaxreg register`."""
+    return mock.patch("jaxreg.plot.report")
 
 
 @contextlib.contextmanager

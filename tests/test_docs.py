@@ -51,7 +51,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
             Path("study.toml").write_text(code, encoding="utf-8")
             jaxreg.plan(fixed, moving, jaxreg.io.load_recipe("study.toml"))
         for line in code.splitlines() if language == "console" else ():
-            with pytest.raises(SystemExit) as exit:
+            with pytest.raises(SystemExit) as exit, support.without_report_png():
                 main(shlex.split(line, comments=True)[2:])
             assert not exit.value.code, line
 

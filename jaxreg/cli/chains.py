@@ -1,5 +1,6 @@
 """The commands that evaluate a chain of transforms on a grid."""
 
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -133,15 +134,19 @@ def warp(
             copy_timing(image, scratch)
 
 
-def _without_affines(transform: Any, volumes: Any) -> Any:
+def _affine_changes(transform: Any) -> list[float]:
+    """Return the determinant of each affine within a transform."""
     import numpy as np
 
     from jaxreg.transforms.composed import parts_of
 
-    matrices = [np.asarray(part.matrix) for part in parts_of(transform) if isinstance(part, jaxreg.transforms.Affine)]
-    if not matrices:
-        raise ValueError("This transform has no affine of its own to leave out. In a dense field, it is mixed in.")
-    return volumes.replace(data=np.asarray(volumes.data) / float(np.prod(np.linalg.det(matrices))))
+    found = []
+    for part in parts_of(transform):
+        if isinstance(part, jaxreg.transforms.Affine):
+            found.append(float(np.linalg.det(part.matrix)))
+        elif isinstance(part, jaxreg.transforms.Inverse):
+            found += [1 / change for change in _affine_changes(part.forward)]
+    return found
 
 
 @click.command()
@@ -178,7 +183,10 @@ def jacobian(
     if others:
         raise ValueError("A folder of frames has a transform for each. Give one frame's file.")
     volumes = jaxreg.jacobian_determinant(chain, grid)
-    volumes = _without_affines(chain, volumes) if without_affine else volumes
+    if without_affine:
+        if not (changes := _affine_changes(chain)):
+            raise ValueError("This transform has no affine of its own to leave out. In a dense field, it is mixed in.")
+        volumes = volumes.replace(data=np.asarray(volumes.data) / math.prod(changes))
     jaxreg.save_image(logarithm(volumes) if log else volumes, output)
     data = np.asarray(volumes.data)
     folds = f", and not above 0 at {count:,} voxels" if (count := np.count_nonzero(data <= 0)) else ""

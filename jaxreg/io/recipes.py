@@ -9,6 +9,7 @@ from typing import Any, Literal
 from jaxreg.core import shipped
 from jaxreg.core.fingerprint import BUILD
 from jaxreg.core.names import MODELS
+from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
 from jaxreg.io.files import PathLike, atomic, existing, reading
 from jaxreg.io.images import save_image
@@ -78,7 +79,8 @@ def _check_places(table: Any) -> None:
 
 def locate(path: PathLike) -> Path:
     """Return a recipe's file. A bare name that is no file's stands for a recipe that jaxreg ships."""
-    if re.fullmatch(r"[\w-]+", str(path)) and not Path(path).is_file():
+    is_taken = Path(path).is_file() or (Path(path).is_dir() and str(path) not in shipped.recipes())
+    if re.fullmatch(r"[\w-]+", str(path)) and not is_taken:
         return shipped.recipe(str(path))
     return existing(path)
 
@@ -104,6 +106,8 @@ def load_recipe(path: PathLike) -> Recipe:
         if path.is_dir():
             raise ValueError(f"it is a folder. Give a file, such as {path / RECIPE}")
         table = _parse(read_text(path))
+        if not table:
+            warn(f"{path} has no settings, so this is the default call.")
         # A later version may have keys that this one lacks.
         version = next((value for key, value in table.items() if key.lower() == "version"), VERSION)
         if type(version) in (int, float) and version != VERSION:

@@ -1,5 +1,6 @@
 """A run's settings as one value, and how they combine with the arguments of a call."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -61,11 +62,15 @@ def _leaves_open(stage: Stage, part: str) -> bool:
 
 
 def _warn_of_idle(settings: Mapping[str, Any], stages: Sequence[Stage]) -> None:
-    """Both settings act on defaults alone, and the recipe of a finished run leaves none."""
+    """Say which settings cannot act. They are easily added to the recipe of a finished run, which states everything."""
+    parts = ("sampler", "regularizer")
+    for stage, part in itertools.product(stages, parts):
+        own, others = getattr(stage, part), [getattr(level, part) for level in stage.levels or [Level()]]
+        if own is not None and all(other not in (None, own) for other in others):
+            warn(f"The {stage.name} stage's {part} has no effect: each of its levels has its own. Remove those.")
     soft = any(stage.name in DEGREES and _leaves_open(stage, "regularizer") for stage in stages)
     if not soft and (is_traced(settings["stiffness"]) or settings["stiffness"] != 1):
         warn("stiffness has no effect: no stage of this recipe takes the default regularizer. Change its weights.")
-    parts = ("sampler", "regularizer")
     if settings["preset"] != "default" and not any(
         stage.levels is None or any(_leaves_open(stage, part) for part in parts[: 1 + (stage.name in DEGREES)])
         for stage in stages

@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 
 import jaxreg
@@ -13,8 +15,8 @@ def run(tmp_path, monkeypatch, capsys):
     for name, image in zip(("f.nii", "m.nii"), support.pair(2, support.wave), strict=True):
         jaxreg.save_image(image, name)
 
-    def call(command):
-        with pytest.raises(SystemExit) as exit:
+    def call(command, picture=False):
+        with pytest.raises(SystemExit) as exit, contextlib.nullcontext() if picture else support.without_report_png():
             main(command.split())
         return exit.value.code or 0, *capsys.readouterr()
 

@@ -78,6 +78,13 @@ def test_jacobian_of_a_chain_against_differences(run, files):
         np.testing.assert_allclose(jaxreg.load_image("j.nii").data, wanted, atol=2e-3)
 
 
+def test_the_affine_is_left_out_of_an_inverse_too(run):
+    jaxreg.save_transform(compose(support.random_field(2, amplitude=0), support.linear(2, stretch=1.2)), "t.npz")
+    for option, wanted in {"": 1 / 1.44, "--without-affine": 1}.items():
+        assert run(f"jacobian t.npz --invert 1 --like f.nii -o j.nii {option}")[0] == 0
+        np.testing.assert_allclose(jaxreg.load_image("j.nii").data, wanted, atol=1e-3)
+
+
 def test_a_fold_is_counted_and_has_no_logarithm(run):
     jaxreg.save_transform(compose(support.random_field(2, amplitude=25), support.linear(2)), "folds.npz")
     assert "not above 0 at" in run("jacobian folds.npz --like f.nii -o j.nii")[1]

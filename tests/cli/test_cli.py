@@ -31,7 +31,7 @@ def test_demo_recovers_its_deformation(run):
 
 
 def test_register_then_warp_points_and_convert(run, tmp_path):
-    assert run("register f.nii m.nii -o out")[0] == 0
+    assert run("register f.nii m.nii -o out", picture=True)[0] == 0
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
         "warped.nii.gz",
         "transform.npz",

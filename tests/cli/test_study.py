@@ -83,8 +83,7 @@ def test_a_study_from_a_table_to_jacobian_maps(run):
 @pytest.mark.parametrize(
     "options", ["--stiffness 5 --preset fast --keep-padding", "--model rigid", "--model symmetric --stiffness 5"]
 )
-def test_a_saved_recipe_repeats_its_run(run, options, monkeypatch):
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)  # No report.png, which takes most of the time.
+def test_a_saved_recipe_repeats_its_run(run, options):
     assert run(f"register f.nii m.nii -o first {options}")[0] == 0
     saved = Path("first/recipe.toml").read_text(encoding="utf-8")
     Path("Saved.TOML").write_bytes(saved.upper().replace("\n", "\r\n").encode("utf-8-sig"))

@@ -139,7 +139,8 @@ def test_as_people_save_it(read, encoding, change):
 
 def test_what_is_left_out_takes_the_default(read):
     fixed, moving = support.pair(2, None)
-    assert jaxreg.plan(fixed, moving, read("")) == jaxreg.plan(fixed, moving)
+    with pytest.warns(UserWarning, match="has no settings"):  # It may be what a failed export left.
+        assert jaxreg.plan(fixed, moving, read("")) == jaxreg.plan(fixed, moving)
     (stage,) = read('[[stages]]\nmodel = "rigid"\noptimizer = {name = "gauss-newton", stopping = {step = 1}}')
     assert stage == Stage("rigid", optimizer=optim.GaussNewton(stopping=optim.GaussNewton().stopping.replace(step=1)))
 
@@ -158,6 +159,12 @@ def test_a_setting_that_cannot_act_is_warned_of(tmp_path, setting):
     save_recipe(jaxreg.plan(fixed, moving).stages, tmp_path / "r.toml")
     with pytest.warns(UserWarning, match=f"{next(iter(setting))} has no effect"):
         jaxreg.plan(fixed, moving, load_recipe(tmp_path / "r.toml"), **setting)
+
+
+def test_a_stages_part_that_all_its_levels_replace_is_warned_of(read):
+    text = "[[stages]]\nmodel = 'bspline'\nregularizer = 'total-variation'\nlevels = [{regularizer = 'bending'}]"
+    with pytest.warns(UserWarning, match="regularizer has no effect"):
+        jaxreg.plan(*support.pair(2, None), read(text))
 
 
 STAGE = '[[stages]]\nmodel = "bspline"\n'
