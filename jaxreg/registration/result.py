@@ -75,7 +75,7 @@ class LevelHistory(Trace):
         costs = costs[np.isfinite(costs)] if np.isfinite(costs).any() else costs
         return (
             f"LevelHistory({self.model}, shrink {self.shrink}: cost {costs[0]:.4g} to {costs[-1]:.4g} "
-            f"in {int(self.iterations)} iterations, {Stop(int(self.stop)).name.lower().replace('_', ' ')})"
+            f"in {int(self.iterations)} iterations; stop: {Stop(int(self.stop)).name.lower().replace('_', ' ')})"
         )
 
 
