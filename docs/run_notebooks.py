@@ -32,7 +32,9 @@ def store(path: Path) -> None:
         nbclient.execute(notebook, cwd=folder, timeout=600, record_timing=False, coalesce_streams=True)
     notebook.metadata = metadata
     for cell in notebook.cells:
-        if cell.cell_type == "code":  # Progress bars and warnings would tell of the machine.
+        if cell.cell_type == "code":  # Progress bars are dropped, but a warning must not be hidden from readers.
+            if warned := [output.text for output in cell.outputs if "DoubtWarning" in output.get("text", "")]:
+                sys.exit(f"{path} has a doubt that it does not show: {warned[0]}")
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
         for data in (output.get("data", {}) for output in cell.get("outputs", ())):
             if "image/png" in data:
