@@ -40,11 +40,10 @@ def report_residual(transform: Any, points: Any) -> None:
     from jaxreg.transforms.composed import parts_of
 
     parts = parts_of(transform)
-    last = max((n for n, part in enumerate(parts) if isinstance(part, jaxreg.transforms.Inverse)), default=-1)
-    for part in parts[: last + 1]:
+    for index, part in enumerate(parts):
         if isinstance(part, jaxreg.transforms.Inverse):
-            click.echo(f"Largest residual of the inverse: {float(part.residual(points).max()):.2g} mm", err=True)
-        points = part(points)
+            residuals = part.residual(jaxreg.transforms.Composed(parts[:index])(points) if index else points)
+            click.echo(f"Largest residual of the inverse: {float(residuals.max()):.2g} mm", err=True)
 
 
 def _load(paths: Sequence[Path], fixed: Any, moving: Any, links: dict[str, Any]) -> list[Any]:

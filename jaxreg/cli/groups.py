@@ -117,7 +117,7 @@ def template(images: tuple[Path, ...], output: Path, quiet: bool, **settings: An
     results.check_folder(output)
     built = build_template(images, recipe, progress=options.shows_progress(quiet))
     with results.publishing(output, ()) as scratch:
-        if not recipes.lies_in(output, recipe, stated_in(recipe)):
+        if not recipes.lies_in(output, recipe):
             recipes.write_recipe(
                 stated_in(recipe), scratch / recipes.RECIPE, recipe.rounds or ROUNDS, [recipes.WRITTEN]
             )

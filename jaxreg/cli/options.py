@@ -77,7 +77,7 @@ def take_recipe(arguments: dict[str, Any], output: Path) -> Any:
         raise click.UsageError(f"--model cannot go with {path}, which lists its own stages.")
     rounds = typed.pop("iterations", loaded.rounds)
     merged = Recipe(loaded, loaded.settings | typed, rounds, loaded.source)
-    recipes.lies_in(output, loaded, stated_in(merged), rounds)
+    recipes.protect_recipe(output, loaded, stated_in(merged), rounds)
     return merged
 
 

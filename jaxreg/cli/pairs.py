@@ -129,7 +129,7 @@ def register(
         fill=fill,
         initial_format=initial_format,
         landmarks=points or None,
-        has_recipe=recipes.lies_in(output, recipe, settings),
+        has_recipe=recipes.lies_in(output, recipe),
     )
     if result.doubts and strict:
         raise click.ClickException(f"The result is in doubt, and --strict was given. Look at the files in {output}.")

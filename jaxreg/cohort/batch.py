@@ -21,7 +21,6 @@ from jaxreg.registration.arrangement import padded_sides
 from jaxreg.registration.checks import as_pair
 from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.plan import Plan
-from jaxreg.registration.recipe import settings_of
 from jaxreg.registration.result import Result
 from jaxreg.registration.solve import key_words, solve_volumes
 
@@ -145,9 +144,6 @@ def register_batch(
     choose("strategy", strategy, dict.fromkeys(["auto", "threads", "vmap"]))
     if strategy == "auto":
         strategy = "threads" if devices is None and [d.platform for d in jax.local_devices()] == ["cpu"] else "vmap"
-    settings = settings_of(
-        model, metric=metric, optimizer=optimizer, preset=preset, stiffness=stiffness, detect_padding=detect_padding
-    )
     fixed = fixed if isinstance(fixed, list | tuple) else as_image(fixed, "fixed")
     shared = {
         "fixed": fixed,
@@ -166,7 +162,7 @@ def register_batch(
     for index, sources in enumerate(zip(*columns, strict=True)):
         try:
             job = Job.of(*sources)
-            plan = job.plan(**settings)
+            plan = job.plan(model, metric, optimizer, preset, stiffness, None, detect_padding)
         except ValueError as error:
             raise ValueError(f"Pair {index}: {error}") from error
         if is_traced(job, plan):

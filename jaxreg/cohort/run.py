@@ -160,7 +160,7 @@ def register_cohort(
         *(output / folder / file for folder in folders for file in results.FILES),
     ]
     protect({path for subject in cohort for path in subject.files().values()}, written)
-    has_recipe = recipes.lies_in(output, model, settings)
+    recipes.protect_recipe(output, model, settings)
     results.check_folder(output)
     output.mkdir(parents=True, exist_ok=True)
 
@@ -170,7 +170,7 @@ def register_cohort(
         _sweep(output, folders)
         reports = _run(tasks, client, jobs, memory, progress)
         _sweep(output, folders)
-        if not has_recipe:
+        if not recipes.lies_in(output, model):
             _write_recipe(settings, output)
         rows = summary.summarize(reports, output)
     if outdated := sum(row["outdated"] for row in rows):

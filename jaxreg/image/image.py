@@ -81,7 +81,7 @@ class Image(Struct, eq=False):
         if not is_one_matrix(self.affine):
             return f"Image(data={self.data!r}, affine={self.affine!r})"
         sizes, voxel = "×".join(map(str, self.data.shape)), "×".join(f"{s:.3g}" for s in np.asarray(self.spacing))
-        letters = {axis: ["RL", "AP", "SI"][world][flip] for world, (axis, flip) in enumerate(orientation(self.affine))}
+        letters = {axis: preview.ENDS[world][flip] for world, (axis, flip) in enumerate(orientation(self.affine))}
         return (
             f"Image({sizes} {self.data.dtype}, voxels {voxel} mm, axes "
             f"{''.join(map(letters.__getitem__, sorted(letters)))})"

@@ -11,7 +11,8 @@ import numpy as np
 
 # For each view, the world axes that run left and up.
 _VIEWS = {"axial": (0, 1), "coronal": (0, 2), "sagittal": (1, 2)}
-_ENDS = ("RL", "AP", "SI")
+ENDS = ("RL", "AP", "SI")
+"""The letters at the high and the low end of each world axis."""
 
 
 class Plane(NamedTuple):
@@ -40,7 +41,7 @@ def planes(image: Any, pixels: int, centre: Any = None) -> list[Plane]:
     )
     low, high = corners.min(0), corners.max(0)
     centre, pixel = (low + high) / 2 if centre is None else np.asarray(centre, np.float64), (high - low).max() / pixels
-    found, ends = [], list(_ENDS)
+    found, ends = [], list(ENDS)
     if image.placement is not None:  # A slice keeps the two world axes that lie nearest to its plane.
         del ends[np.argmax(np.abs(np.cross(*np.asarray(image.placement)[:3, :2].T)))]
     for name, (across, up) in list(_VIEWS.items())[: 1 if image.ndim == 2 else 3]:

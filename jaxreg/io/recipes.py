@@ -183,21 +183,19 @@ def write_recipe(
             save_image(mask, scratch.with_name(name))
 
 
-def lies_in(folder: Path, recipe: Any, settings: Mapping[str, Any], rounds: int | None = None) -> bool:
-    """Whether a run's recipe is the one in its output folder, which must then be left as its author wrote it.
-
-    Raises:
-        ValueError: it is, but it would not repeat this run.
-    """
+def lies_in(folder: Path, recipe: Any) -> bool:
+    """Whether a run's recipe is the one in its output folder, which must then be left as its author wrote it."""
     source, target = getattr(recipe, "source", None), folder.expanduser() / RECIPE
-    if source is None or not (source.exists() and target.exists() and source.samefile(target)):
-        return False
-    if stated_in(recipe) != settings or rounds not in (None, recipe.rounds):
+    return source is not None and source.exists() and target.exists() and source.samefile(target)
+
+
+def protect_recipe(folder: Path, recipe: Any, settings: Mapping[str, Any], rounds: int | None = None) -> None:
+    """Refuse a run whose recipe lies in its output folder, but would not repeat it."""
+    if lies_in(folder, recipe) and (stated_in(recipe) != settings or rounds not in (None, recipe.rounds)):
         raise ValueError(
-            f"{target} is also an input, and would be overwritten, since other arguments change its settings. Put "
-            "them in the file, or choose another output."
+            f"{folder / RECIPE} is also an input, and would be overwritten, since other arguments change its "
+            "settings. Put them in the file, or choose another output."
         )
-    return True
 
 
 def save_recipe(stages: str | Stage | Sequence[Search | Stage], path: PathLike) -> None:

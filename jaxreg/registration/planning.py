@@ -9,6 +9,7 @@ from jaxreg.registration.checks import check_stages
 from jaxreg.registration.defaults import Defaults, Preset
 from jaxreg.registration.midpoint import grid_between
 from jaxreg.registration.plan import Plan, make_plan
+from jaxreg.registration.recipe import stages_in
 from jaxreg.registration.stage import Search, Stage
 from jaxreg.registration.symmetric import reversed_stage, steps_of
 
@@ -32,7 +33,7 @@ def _stages(request: Request, fixed: Image, moving: Image) -> list[Search | Stag
     if isinstance(model, str):
         stages = Defaults(fixed, moving, request.preset, request.stiffness).stages(model, metric, optimizer)
     else:
-        stages = [*model] if isinstance(model, list | tuple) else [model]  # type: ignore[list-item]
+        stages = stages_in(model)
         if not stages or not all(isinstance(stage, Stage | Search) for stage in stages):
             raise TypeError("model must be a name, such as 'bspline', or a list of Stage objects.")
         given = {name: value for name, value in (("metric", metric), ("optimizer", optimizer)) if value is not None}
