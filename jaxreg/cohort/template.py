@@ -90,10 +90,9 @@ def _check(results: Sequence[Result], names: Sequence[str]) -> None:
 
 def _first_round(settings: dict[str, Any]) -> list[dict[str, Any]]:
     """Return the settings of the linear round that a deformable template starts with, if there is one."""
-    model, optimizer = settings["model"], settings["optimizer"]
-    if isinstance(model, str):  # An optimiser's own settings may suit a field alone.
-        linear = {"model": "affine", "optimizer": optimizer if isinstance(optimizer, str) else None}
-        return [settings | linear] * (model in DEGREES)
+    model = settings["model"]
+    if isinstance(model, str):
+        return [settings | {"model": "affine"}] * (model in DEGREES)
     stages = stages_in(model)
     start = list(itertools.takewhile(lambda stage: getattr(stage, "name", None) not in DEGREES, stages))
     return [settings | {"model": start, "metric": None, "optimizer": None}] * (0 < len(start) < len(stages))
