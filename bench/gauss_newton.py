@@ -64,20 +64,30 @@ FORMS = {
 }
 
 
-def measure(form: str, shape: tuple[int, ...]) -> tuple[float, float]:
+def measure(form: str, shape: tuple[int, ...], repeats: int = 5) -> tuple[float, float]:
     """Return the milliseconds and the megabytes of temporaries."""
     rng, ndim = np.random.default_rng(0), len(shape)
     matrix = np.eye(ndim + 1, dtype=np.float32)
     matrix[:-1] = np.c_[np.eye(ndim) + 0.03 * rng.normal(size=(ndim, ndim)), np.ones(ndim)] * shape[0] / 2
     arguments = jax.device_put((matrix, *rng.random((3, *shape), np.float32)))
     compiled = jax.jit(FORMS[form]).lower(*arguments).compile()
-    seconds = common.warm(lambda: compiled(*arguments), 2 if form in ("autodiff", "matrix-based") else 5)[1]
+    seconds = common.warm(lambda: compiled(*arguments), 2 if form in ("autodiff", "matrix-based") else repeats)[1]
     return 1e3 * seconds, compiled.memory_analysis().temp_size_in_bytes / 1e6
 
 
-def on_one_core() -> list[float]:
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    return [measure(form, SHAPES[-1])[0] for form in ("SSD", "NGF")]
+def on_cores(count: int) -> list[float]:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+    return [measure(form, SHAPES[-1], 8)[0] for form in ("SSD", "NGF")]
+
+
+def second_core() -> str:
+    """Alternate between one core and two, each in a process of its own, as the machine's speed drifts."""
+    rounds = np.array([[common.in_new_process("gauss_newton", "on_cores", n) for n in (1, 2)] for _ in range(3)])
+    ssd, ngf = (
+        f"{np.median(gains):.2f} times ({gains.min():.2f} to {gains.max():.2f})"
+        for gains in (rounds[:, 0] / rounds[:, 1]).T
+    )
+    return f"In the median of three rounds, two cores are {ssd} as fast as one for SSD, and {ngf} for NGF."
 
 
 def main() -> None:
@@ -92,16 +102,9 @@ def main() -> None:
                 *(f"{r:.1f}" for r in ratios),
             ]
         )
-    ssd, ngf = (
-        alone / found[form][0]
-        for alone, form in zip(common.in_new_process("gauss_newton", "on_one_core"), FORMS, strict=False)
-    )
     text = common.table(["size", *FORMS, "NGF / SSD", "autodiff / SSD", "matrix-based / SSD"], rows)
     cost = 1e6 * found["SSD"][0] / math.prod(SHAPES[-1])
-    text += (
-        f"\n\nAt 256³ SSD takes {cost:.1f} ns a voxel. All cores are {ssd:.1f} times as fast as one for SSD, "
-        f"and {ngf:.1f} times for NGF."
-    )
+    text += f"\n\nAt 256³ SSD takes {cost:.1f} ns a voxel. {second_core()}"
     common.publish("papers.md", "gauss-newton", f"{text}\n\n{common.machine()}.")
 
 

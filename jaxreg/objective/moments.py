@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.core import trees
 from jaxreg.core.fusion import together
 from jaxreg.image import geometry
 from jaxreg.image.pyramid import Scaled
@@ -23,6 +24,11 @@ from jaxreg.image.separable import along
 from jaxreg.metrics import NGF, SSD
 
 _TILE = 1 << 16
+_LANES = 2
+"""How many tiles a pass of the loop takes. XLA's CPU back end runs them side by side, whereas sharing one tile's short
+loops among the cores gains little. Separate loops would not overlap, since it gives them the same scratch memory."""
+_WORTH_LANES = 8
+"""With fewer tiles, a second lane costs more to compile than it saves."""
 
 
 class Sums(NamedTuple):
@@ -70,9 +76,12 @@ def affine_sums(
     """
     shape, size = weights.shape, _tile_shape(weights.shape)
     counts = (len(fixed), *(-(-n // t) for n, t in zip(shape, size, strict=True)))
+    tiles = math.prod(counts)
+    lanes = _LANES if tiles >= _WORTH_LANES else 1
+    passes = -(-tiles // lanes)
 
     def add_tile(index: Array, total: Sums) -> Sums:
-        channel, *cell = jnp.unravel_index(index, counts)
+        channel, *cell = jnp.unravel_index(jnp.minimum(index, tiles - 1), counts)
         # The last tile along an axis is moved back inside, and what it repeats gets no weight.
         start = [jnp.minimum(c * t, n - t) for c, t, n in zip(cell, size, shape, strict=True)]
         tile_weights = jax.lax.dynamic_slice(weights, start, size)
@@ -84,11 +93,14 @@ def affine_sums(
             sums = _ngf_tile(metric, fixed, moving, matrix, axes, spacing, tile)
         else:
             sums = _ssd_tile(metric, fixed, moving, matrix, axes, tile)
-        return jax.tree.map(jnp.add, total, sums)
+        return trees.where(index < tiles, trees.add(total, sums), total)
+
+    def add_tiles(number: Array, totals: list[Sums]) -> list[Sums]:
+        return [add_tile(lane * passes + number, total) for lane, total in enumerate(totals)]
 
     entries, zero = len(shape) * (len(shape) + 1), jnp.zeros((), fixed.dtype)
     empty = Sums(zero, jnp.full(entries, zero), jnp.full((entries, entries), zero))
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(math.prod(counts)), add_tile, empty)
+    return functools.reduce(trees.add, jax.lax.fori_loop(jnp.int32(0), jnp.int32(passes), add_tiles, [empty] * lanes))
 
 
 def _stored(coordinates: Array) -> Array:

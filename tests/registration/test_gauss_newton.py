@@ -14,11 +14,12 @@ from tests import support
 
 
 @pytest.mark.parametrize("metric", [metrics.SSD(), metrics.SSD("cauchy"), metrics.NGF(0.05, 0.1)], ids=repr)
-@pytest.mark.parametrize("shape", [(13, 11), (7, 9, 5)])
-def test_sums_match_a_dense_autodiff_jacobian(x64, monkeypatch, shape, metric):
-    monkeypatch.setattr(moments, "_TILE", 60)  # Several tiles, which do not divide the shape.
+@pytest.mark.parametrize(("shape", "channels"), [((13, 11), 2), ((7, 9, 5), 3)])
+def test_sums_match_a_dense_autodiff_jacobian(x64, monkeypatch, shape, channels, metric):
+    monkeypatch.setattr(moments, "_TILE", 50)  # Tiles do not divide the shape. In 3D there are 27, for two lanes.
     rng, ndim = np.random.default_rng(0), len(shape)
-    fixed, moving, weights = rng.random((2, *shape)), jnp.asarray(rng.random((2, *(10,) * ndim))), rng.random(shape)
+    fixed, weights = rng.random((channels, *shape)), rng.random(shape)
+    moving = jnp.asarray(rng.random((channels, *(10,) * ndim)))
     axes, spacing = [jnp.linspace(-1, 1, n) for n in shape], jnp.array([0.8, 1.3, 2.0][:ndim])
     matrix = jnp.asarray(
         np.r_[np.c_[4 * np.eye(ndim) + rng.random((ndim, ndim)), np.full(ndim, 4.5)], np.eye(ndim + 1)[-1:]]
@@ -32,7 +33,7 @@ def test_sums_match_a_dense_autodiff_jacobian(x64, monkeypatch, shape, metric):
 
     with jax.numpy_dtype_promotion("standard"):
         residual, jacobian = jax.jit(lambda e: (residuals(e), jax.jacfwd(residuals)(e)))(matrix[:-1].ravel())
-    (cost, force, curvature), w = metric.penalty(residual), np.tile(weights.ravel(), 2)
+    (cost, force, curvature), w = metric.penalty(residual), np.tile(weights.ravel(), channels)
     image = Scaled(moving, None, jnp.full(ndim, 10.0), (1,) * ndim)
     found = jax.jit(moments.affine_sums)(metric, fixed, weights, image, matrix, axes, spacing)
     assert found.value == pytest.approx(w @ cost)
