@@ -1,6 +1,7 @@
 """Nearest, linear and cubic interpolation, with analytic gradients."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Sequence
@@ -50,17 +51,29 @@ def _clamp(x: Array, top: Any) -> Array:
     return jnp.where(x > 0, x, 0)
 
 
-def _lookup(data: Array, coordinates: Coordinates, degree: int, last: Array | None) -> list[Array]:
-    return lookup(data.reshape(-1), np.array(data.shape, np.uint32), np.uint32(0), coordinates, degree, last)
+def _lookup(data: Array, coordinates: Coordinates, degree: int, last: Array | None, far: bool = False) -> list[Array]:
+    shape = np.array(data.shape, np.uint32)
+    return lookup(data.reshape(-1), shape, np.uint32(0), coordinates, degree, last, far=far)
 
 
 def lookup(
-    flat: Array, shape: Any, start: Any, coordinates: Coordinates, degree: int, last: Array | None, equal: Any = None
+    flat: Array,
+    shape: Any,
+    start: Any,
+    coordinates: Coordinates,
+    degree: int,
+    last: Array | None,
+    equal: Any = None,
+    *,
+    far: bool = False,
 ) -> list[Any]:
     """Return the value and the gradient at each point. What goes unused is removed by the compiler.
 
     The array lies in `flat` from `start` on. Its shape, like that offset, is unsigned data. Given a label for each
     point in `equal`, it interpolates whether the array has that label.
+
+    Points that are `far` apart miss the cache. A linear lookup then fetches their corners in a short loop of its own,
+    in which the processor overlaps many misses. That needs an array whose shape is known when compiling.
     """
     xp, tops = namespace(flat, shape, *coordinates), (shape - 1).astype(coordinates[0].dtype)
     cells, fractions, within = [], [], []
@@ -91,9 +104,19 @@ def lookup(
         first, *rest = [w * v for w, v in zip(splines.weights(t, degree, derivative), values, strict=True)]
         return sum(rest, first)
 
+    def read(shift: Any) -> Array:
+        return take(flat, base + shift) if corners is None else corners[..., shifts.index(shift)]
+
+    corners = None
+    if far and degree == 1 and xp is not np:
+        shifts = list(map(sum, itertools.product(*taps)))
+        corners = take(flat, base[..., None] + np.array(shifts, np.uint32).reshape(*(1,) * base.ndim, -1))
+        # The product only keeps XLA from fusing the two loops.
+        corners = jnp.matmul(corners, np.eye(len(shifts), dtype=flat.dtype), precision="highest")
+
     def contract(axis: int, shift: Any) -> list[Array]:
         if axis == len(shape):
-            found = take(flat, base + shift)
+            found = read(shift)
             return [found if equal is None else (found == equal).astype(flat.dtype)]
         offsets, t = taps[axis], fractions[axis]
         values, *slopes = zip(*(contract(axis + 1, shift + offset) for offset in offsets), strict=True)
@@ -110,33 +133,35 @@ def agreement(labels: Array, coordinates: Coordinates, wanted: Array, last: Arra
 
 
 def value_and_gradient(
-    data: Array, coordinates: Coordinates, degree: int = 1, last: Array | None = None
+    data: Array, coordinates: Coordinates, degree: int = 1, last: Array | None = None, far: bool = False
 ) -> Sequence[Array]:
     """Return the interpolant and its derivative along each index axis, from one pass over the points."""
-    return together(_lookup(data, jnp.broadcast_arrays(*coordinates), degree, last))
+    return together(_lookup(data, jnp.broadcast_arrays(*coordinates), degree, last, far))
 
 
-def interpolate(data: Array, coordinates: Coordinates, degree: int = 1, last: Array | None = None) -> Array:
+def interpolate(
+    data: Array, coordinates: Coordinates, degree: int = 1, last: Array | None = None, far: bool = False
+) -> Array:
     """Evaluate a single-channel array at index coordinates. Points outside read the nearest edge.
 
     For degree 3, `data` holds the `cubic_coefficients`. The result is differentiable in both arguments. For degrees 1
-    and 3, `last` gives the index of the upper edge along each axis, where the array is padded.
+    and 3, `last` gives the index of the upper edge along each axis, where the array is padded. See `lookup` for `far`.
     """
     if degree == 0:
         return take(data.reshape(-1), nearest_offsets(data.shape, coordinates))
     if namespace(data, last, *coordinates) is np:
         return _lookup(data, np.broadcast_arrays(*coordinates), degree, last)[0]  # type: ignore[arg-type]
-    return _interpolate(data, jnp.broadcast_arrays(*coordinates), degree, last)
+    return _interpolate(data, jnp.broadcast_arrays(*coordinates), degree, last, far)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _interpolate(data: Array, coordinates: Coordinates, degree: int, last: Array | None) -> Array:
-    return together(_lookup(data, coordinates, degree, last)[:1])[0]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 4))
+def _interpolate(data: Array, coordinates: Coordinates, degree: int, last: Array | None, far: bool) -> Array:
+    return together(_lookup(data, coordinates, degree, last, far)[:1])[0]
 
 
-def _interpolate_jvp(degree: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _interpolate_jvp(degree: int, far: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (data, coordinates, last), (data_tangent, moves, _) = primals, tangents
-    value, *slopes = value_and_gradient(data, coordinates, degree, last)
+    value, *slopes = value_and_gradient(data, coordinates, degree, last, far)
     terms = [slope * move for slope, move in zip(slopes, moves, strict=True) if not isinstance(move, SymbolicZero)]
     if not isinstance(data_tangent, SymbolicZero):
         terms.append(_lookup(data_tangent, coordinates, degree, last)[0])

@@ -43,6 +43,7 @@ class Scaled(Struct, eq=False):
         degree: of the interpolation.
         border: how many zeros were put around `values`.
         curved: give linear interpolation the second derivative that its kinks have on average.
+        scattered: it is read at points that are far apart, for which another form of lookup is faster.
     """
 
     values: Float[Array, "channel *shape"]
@@ -52,6 +53,7 @@ class Scaled(Struct, eq=False):
     degree: int = static(default=1)
     border: int = static(default=0)
     curved: bool = static(default=False)
+    scattered: bool = static(default=False)
 
     @property
     def to_level(self) -> np.ndarray:
@@ -69,7 +71,7 @@ class Scaled(Struct, eq=False):
         last = None if self.border else self.last
 
         def read(channel: Array) -> Array:
-            value = interpolate(channel, coordinates, self.degree, last)
+            value = interpolate(channel, coordinates, self.degree, last, self.scattered)
             for axis, x in enumerate(coordinates if self.curved and self.degree == 1 else ()):
                 # This term and its first derivative are zero.
                 before, after = neighbours(channel, axis)
@@ -101,7 +103,7 @@ class Scaled(Struct, eq=False):
         weight = self.fade_at(coordinates)
         if self.weights is None:
             return weight
-        return weight * interpolate(self.weights, [x - self.border for x in coordinates], 1, self.last)
+        return weight * interpolate(self.weights, [x - self.border for x in coordinates], 1, self.last, self.scattered)
 
     def sampled(self, coordinates: geometry.Coordinates) -> tuple[Array, Array]:
         """Return the values and the weights at many points, by a compiled program even for NumPy's."""

@@ -22,6 +22,22 @@ def weights(t: Any, degree: int, derivative: int = 0) -> list[Any]:
     return [s, 3 * t - 2, 3 * s - 2, t]
 
 
+def powers(degree: int) -> np.ndarray:
+    """Return the basis functions of a cell as columns, of the coefficients of rising powers of the offset."""
+    if degree == 1:
+        return np.array([[1.0, 0], [-1, 1]])
+    return np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+
+def polynomial(coefficients: np.ndarray, offset: Array) -> Array:
+    """Evaluate columns such as those of `powers` at offsets of shape (n, 1).
+
+    One loop over all of a window's entries is vectorised. A stack of one vector for each entry is not.
+    """
+    rows = coefficients.astype(offset.dtype)[:, None]
+    return functools.reduce(lambda higher, row: higher * offset + row, rows[::-1])
+
+
 def locate(x: Array, count: int, degree: int) -> tuple[Array, Array]:
     """Return the first of the coefficients that act at x, and the offset of x in its cell.
 

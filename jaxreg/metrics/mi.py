@@ -1,6 +1,5 @@
 """Mutual information."""
 
-import functools
 from typing import ClassVar
 
 import jax
@@ -13,15 +12,13 @@ from jaxreg.core.struct import static
 from jaxreg.image import splines
 from jaxreg.metrics.base import Metric
 
-_ROWS = np.repeat([[1, 0], [-1, 1]], 4, 1)
-_COLUMNS = np.tile([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]], 2) / 6
-"""The linear and the cubic B-splines in a 2 by 4 window, as the coefficients of rising powers of the offset."""
+_ROWS, _COLUMNS = splines.powers(1).repeat(4, 1), np.tile(splines.powers(3), 2)
+"""The linear and the cubic B-splines in a 2 by 4 window."""
 
 
-def _polynomial(coefficients: np.ndarray, offset: Array) -> Array:
-    # One loop over a window's entries is vectorised. A stack of eight vectors is not.
-    rows = coefficients.astype(offset.dtype)[:, None]
-    return functools.reduce(lambda higher, row: higher * offset + row, rows[::-1])
+def _spread(values: Array) -> Array:
+    """Repeat each value across a window. A broadcast's adjoint, a sum over so short an axis, is ten times as slow."""
+    return jnp.matmul(values[:, None], np.ones((1, _ROWS.shape[1]), values.dtype), precision="highest")
 
 
 class MI(Metric):
@@ -50,7 +47,7 @@ class MI(Metric):
         row, share = splines.locate(jnp.clip(fixed.reshape(-1), 0, 1) * (bins - 1), bins, 1)
         column, offset = splines.locate(jnp.clip(warped.reshape(-1), 0, 1) * (bins - 3) + 1, bins, 3)
         # One row of a table for each pair of bins, holding the 2 by 4 window, costs one scatter and not eight.
-        rows, columns = (_polynomial(x, t[:, None]) for x, t in ((_ROWS, share), (_COLUMNS, offset)))
+        rows, columns = (splines.polynomial(x, _spread(t)) for x, t in ((_ROWS, share), (_COLUMNS, offset)))
         windows = weights.reshape(-1, 1) * rows * columns
         cell = (row * bins + column).astype(jnp.uint32)
         table = jnp.zeros((bins * bins, 8), warped.dtype).at[cell].add(windows, mode="promise_in_bounds")

@@ -191,6 +191,8 @@ def make_objective(inputs: Inputs, shapes: Shapes) -> Objective:
         spline, index = as_interpolant(fixed, *model), geometry.index_axes(fixed.values.shape[1:], fixed.values)
         fixed = fixed.replace(values=spline.at([x + spline.border for x in geometry.mesh(index)]))
     moving = as_interpolant(moving, *model)
+    if not terms.sampler.gridded:
+        fixed, moving = fixed.replace(scattered=True), moving.replace(scattered=True)
     return Objective(
         fixed,
         moving,

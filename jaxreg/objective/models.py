@@ -16,10 +16,11 @@ from jaxreg.core.struct import unchecked
 from jaxreg.core.trees import Params
 from jaxreg.image import geometry, splines
 from jaxreg.image.separable import along, apply_along, separable, separable_each
+from jaxreg.objective.point_splines import at_points
 from jaxreg.objective.samplers import Sites
 from jaxreg.transforms import Affine, BSpline, DisplacementField, Transform
 from jaxreg.transforms.affine import FAMILIES, Family
-from jaxreg.transforms.fields import Field, at_points, windows
+from jaxreg.transforms.fields import Field
 
 
 class Frame(NamedTuple):
@@ -160,7 +161,7 @@ class FieldModel(NamedTuple):
             components = list(field) if namespace(field) is np else jnp.unstack(field)
             return [separable_each(self.grid.bases(sites.axes), component) for component in components]
         knots = self.grid.knots([x[0] for x in sites.axes])
-        return list(jnp.unstack(_scattered(self.grid.degree)(jnp.moveaxis(field, 0, -1), knots).T[:, None]))
+        return list(jnp.unstack(at_points(field, knots, self.grid.degree)[:, None]))
 
     def displace(self, params: Array, sites: Sites) -> geometry.Coordinates:
         return [x + u for x, u in zip(sites.coordinates, self.evaluate(self.in_voxels(params), sites), strict=True)]
@@ -176,32 +177,6 @@ class FieldModel(NamedTuple):
         knots = geometry.scaling(steps, -0.5 - steps * (self.grid.degree // 2), affine.dtype)
         kind = BSpline if self.grid.degree == 3 else DisplacementField
         return unchecked(kind, namespace(world).moveaxis(world, 0, -1), affine @ knots, "edge")
-
-
-def _scattered(degree: int) -> Callable[[Array, geometry.Coordinates], Array]:
-    """Return `at_points`, differentiable in the coefficients by one scatter. Autodiff's own adjoint is far slower."""
-
-    @jax.custom_vjp
-    def evaluate(coefficients: Array, knots: geometry.Coordinates) -> Array:
-        return at_points(coefficients, knots, degree)
-
-    def backward(saved: tuple[Array, geometry.Coordinates], forces: Array) -> tuple[Array, None]:
-        coefficients, knots = saved
-        *shape, ndim = coefficients.shape
-        starts, weights = windows(shape, knots, degree)
-        updates = jnp.concatenate([tap[:, None] * forces for tap in weights[-1]], 1)
-        for taps in reversed(weights[:-1]):
-            updates = jnp.stack(taps, 1).reshape(len(forces), -1, *(1,) * (updates.ndim - 1)) * updates[:, None]
-        numbers = jax.lax.ScatterDimensionNumbers(tuple(range(1, ndim + 1)), (), tuple(range(ndim)))
-        total = jnp.zeros_like(coefficients).reshape(*shape[:-1], -1)
-        return jax.lax.scatter_add(total, starts, updates, numbers, mode="promise_in_bounds").reshape(
-            *shape, ndim
-        ), None
-
-    evaluate.defvjp(
-        lambda coefficients, knots: (at_points(coefficients, knots, degree), (coefficients, knots)), backward
-    )
-    return evaluate
 
 
 def family_slopes(params: Array, family: Family, ndim: int) -> Array:

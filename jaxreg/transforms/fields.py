@@ -15,7 +15,7 @@ from jaxreg.core.kernels import kernel
 from jaxreg.core.loops import map_slabs
 from jaxreg.core.struct import static
 from jaxreg.image import splines
-from jaxreg.image.geometry import Coordinates, invert, map_coordinates, split
+from jaxreg.image.geometry import invert, map_coordinates, split
 from jaxreg.image.image import check_affine, is_one_matrix
 from jaxreg.image.packed import pack
 from jaxreg.image.separable import along, separable, separable_each
@@ -114,21 +114,6 @@ def _covers(x: Array, count: Any, degree: int) -> Array:
     """Return whether the displacement is defined at grid coordinates along an axis, by ITK's rule."""
     margin = 1 - 1e-4 if degree == 3 else -0.5
     return (x >= margin) & (x <= count - 1 - margin)
-
-
-def windows(shape: Sequence[int], coordinates: Coordinates, degree: int) -> tuple[Array, list[list[Array]]]:
-    """Return where each point's window starts in the coefficients, with the last two axes merged, and its weights."""
-    cells, offsets = zip(*(splines.locate(x, n, degree) for x, n in zip(coordinates, shape, strict=True)), strict=True)
-    return jnp.stack([*cells[:-1], cells[-1] * len(shape)], -1), [splines.weights(t, degree) for t in offsets]
-
-
-def at_points(coefficients: Float[Array, "*grid d"], coordinates: Coordinates, degree: int) -> Float[Array, "n d"]:
-    """Evaluate a vector spline at scattered points inside its domain, by reading one window for each."""
-    *shape, ndim = coefficients.shape
-    starts, weights = windows(shape, coordinates, degree)
-    merged, sizes = coefficients.reshape(*shape[:-1], -1), (degree + 1,) * (ndim - 1) + ((degree + 1) * ndim,)
-    window = jax.vmap(lambda start: jax.lax.dynamic_slice(merged, tuple(start), sizes))(starts)
-    return _blend(window, weights)
 
 
 def _blend(window: Array, weights: list[list[Array]]) -> Float[Array, "n d"]:
