@@ -19,9 +19,12 @@ from jaxreg.objective.problems import make_problem, probe_jacobians
 from jaxreg.objective.samplers import Draw, GridSampler, Sites
 from jaxreg.optim.problem import Curvature, Sampling
 from jaxreg.optim.sensitivity import DenseSensitivity, LocalSensitivity, Sensitivity
+from jaxreg.regularizers.forces import is_built_in
 from jaxreg.transforms import Affine
 
 _HESSIAN_SAMPLES = 100_000
+_REGULARIZER_REACH = 2
+"""No built-in regulariser takes more than second differences."""
 
 
 def _sensitivity(objective: Objective, params: Params) -> Sensitivity:
@@ -62,7 +65,10 @@ def _matched_hessian(objective: Objective, params: Params) -> Curvature:
     start = params if isinstance(objective.model, CustomModel) else trees.zeros_like(params)
     local_model = make_problem(matched, matched.weigh(samples, start), start, trees.full(params, 1)).gauss_newton
     assert local_model is not None
-    return local_model(start).curvature
+    curvature, model, regularizer = local_model(start).curvature, objective.model, objective.regularizer
+    if isinstance(model, FieldModel) and (regularizer is None or is_built_in(regularizer)):
+        return curvature._replace(reach=max(model.grid.degree, _REGULARIZER_REACH))
+    return curvature
 
 
 def make_sampling(

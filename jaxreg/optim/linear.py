@@ -58,16 +58,23 @@ class _Iterate(NamedTuple):
     direction: Params
     energy: Array
     first_energy: Array
+    decrease: Array
     passes: Array
     running: Array
 
 
 def conjugate_gradient(
-    product: Operator, target: Params, precondition: Operator, tolerance: Array | float, iterations: Array | int
+    product: Operator,
+    target: Params,
+    precondition: Operator,
+    tolerance: Array | float,
+    iterations: Array | int,
+    progress: Array | float = 0.0,
 ) -> Params:
     """Solve H x = target by preconditioned conjugate gradients, from zero.
 
-    It stops at a direction without positive curvature, so the result is always a descent direction.
+    It stops at a direction without positive curvature, so the result is always a descent direction. It also
+    stops after an iteration that lowers the quadratic by less than `progress` times the mean of all so far.
     """
 
     def iterate(old: _Iterate) -> _Iterate:
@@ -79,20 +86,24 @@ def conjugate_gradient(
         image = product(direction)
         curvature = trees.dot(direction, image)
         step = trees.divide(energy, jnp.where(first, jnp.abs(curvature), curvature))
-        running = (curvature > 0) & (energy > tolerance**2 * first_energy) & (old.passes + 1 < iterations)
+        passes, decrease = old.passes + 1, old.decrease + step * energy
+        running = (curvature > 0) & (energy > tolerance**2 * first_energy) & (passes < iterations)
+        running &= passes.astype(energy.dtype) * step * energy >= progress * decrease
         solution, residual = trees.add(old.solution, direction, step), trees.add(old.residual, image, -step)
-        return _Iterate(solution, residual, direction, energy, first_energy, old.passes + 1, running)
+        return _Iterate(solution, residual, direction, energy, first_energy, decrease, passes, running)
 
     zero, zeros = trees.full(target, 0), trees.zeros_like(target)
-    start = _Iterate(zeros, target, zeros, zero, zero, jnp.int32(0), jnp.array(True))
+    start = _Iterate(zeros, target, zeros, zero, zero, zero, jnp.int32(0), jnp.array(True))
     return jax.lax.while_loop(lambda state: state.running, iterate, start).solution
 
 
-def solver(curvature: Curvature, like: Params, tolerance: Array | float, iterations: Array | int) -> Operator:
+def solver(
+    curvature: Curvature, like: Params, tolerance: Array | float, iterations: Array | int, progress: Array | float = 0.0
+) -> Operator:
     """Return v -> H⁻¹ v: exact for a few parameters, by conjugate gradients for many."""
     if trees.size(like) <= DENSE_LIMIT:
         matrix, unravel = dense(curvature.product, like)
         inverse = absolute_inverse(matrix)
         return lambda vector: unravel(inverse @ ravel_pytree(vector)[0])
     precondition = curvature.solver() if curvature.solver is not None else lambda vector: vector
-    return lambda vector: conjugate_gradient(curvature.product, vector, precondition, tolerance, iterations)
+    return lambda vector: conjugate_gradient(curvature.product, vector, precondition, tolerance, iterations, progress)

@@ -4,6 +4,7 @@ Gradient descent, Gauss-Newton, Newton and their relatives differ in P alone. Th
 `FixedPreconditioner`s, and also serve L-BFGS and Nesterov's schemes.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -105,10 +106,13 @@ class Fisher(Preconditioner):
     Attributes:
         tolerance: the relative residual at which conjugate gradients stop. A few parameters are solved exactly.
         iterations: the most conjugate-gradient iterations in a step.
+        progress: they also stop after one that gains less than this share of the mean gain so far, since the model is
+            only a model (Nash and Sofer 1990). Zero solves to the tolerance.
     """
 
     tolerance: float = 0.1
     iterations: int = static(default=30)
+    progress: float = dataclasses.field(default=0.5, kw_only=True)
     needs: ClassVar[str | None] = "gauss_newton"
 
     def model(self, problem: Problem, params: Params) -> LocalModel:
@@ -125,7 +129,7 @@ class Fisher(Preconditioner):
             extra, matrix = self.added_diagonal(problem, params, curvature), curvature
             if extra is not None:
                 matrix = matrix._replace(product=lambda v: trees.add(curvature.product(v), trees.multiply(extra, v)))
-            return linear.solver(matrix, params, self.tolerance, self.iterations)(gradient)
+            return linear.solver(matrix, params, self.tolerance, self.iterations, self.progress)(gradient)
 
         return value, gradient, direction
 

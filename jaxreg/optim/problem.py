@@ -27,11 +27,14 @@ class Curvature(NamedTuple):
         product: v -> H v.
         diagonal: returns the diagonal of H, shaped like the parameters. None has it computed or estimated.
         solver: returns a cheap approximation of v -> H⁻¹ v, which preconditions conjugate gradients.
+        reach: for parameters of shape (component, *grid), H couples no points that are further apart than this along
+            an axis. None where that is not known.
     """
 
     product: Operator
     diagonal: Callable[[], Params] | None = None
     solver: Callable[[], Operator] | None = None
+    reach: int | None = None
 
 
 class LocalModel(NamedTuple):

@@ -10,13 +10,14 @@ from jax import Array
 from jaxreg.core import trees
 from jaxreg.core.struct import require_positive, static
 from jaxreg.core.trees import Params
-from jaxreg.optim import estimation, linear
+from jaxreg.optim import banded, estimation, linear
 from jaxreg.optim.problem import Operator, Optimizer, Problem, Sampling, Solution, Trace
 from jaxreg.optim.sensitivity import Sensitivity
 from jaxreg.optim.stepping import scale_by_accumulated_gradient, scale_by_adaptive_time, scale_by_preconditioner
 
 _PERTURBATIONS = 2
 _EXACT_SAMPLES = 100_000
+_LARGEST_FACTOR = 1 << 28
 _ESTIMATION_DRAWS = 1 << 30
 """Draws for estimation are numbered from here, apart from those of the iterations."""
 
@@ -254,14 +255,16 @@ class AdaGrad(StochasticOptimizer):
 class HessianPSGD(StochasticOptimizer):
     """PSGD-H: the Hessian that SSD would have if the images matched, which the fixed image alone gives. For SSD only.
 
-    A few parameters are solved exactly. For a spline, conjugate gradients stand in for the paper's Cholesky factor.
+    The Hessian is factored once for a level. Where a spline's Cholesky factor would take more than about a gigabyte,
+    conjugate gradients solve instead.
 
     Attributes:
-        damping: for a spline, this fraction of the mean diagonal is added, where the fixed image is flat.
+        damping: for a spline, this fraction of the mean diagonal is added. Without it, the noise of a draw is
+            amplified wherever the fixed image is flat.
         solver_iterations: the most conjugate-gradient iterations in a step.
     """
 
-    damping: float = 0.1
+    damping: float = 1.0
     solver_iterations: int = static(default=6)
 
     def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
@@ -274,5 +277,12 @@ class HessianPSGD(StochasticOptimizer):
             damped = hessian._replace(
                 product=lambda v: hessian.product(v) + ridge * v, solver=lambda: lambda v: v / (diagonal + ridge)
             )
+            if hessian.reach is not None and banded.factor_size(gradient.shape, hessian.reach) <= _LARGEST_FACTOR:
+                solve = banded.cholesky_solver(damped.product, gradient, hessian.reach)
+                return Tuning(scale_by_preconditioner(lambda v: self._within_reach(solve(v), sensitivity)), solve, 1.0)
         tuning = self._along(linear.solver(damped, gradient, 0.1, self.solver_iterations), gradient, sensitivity)
         return tuning._replace(step=jnp.minimum(tuning.step, 1))
+
+    def _within_reach(self, step: Params, sensitivity: Sensitivity) -> Params:
+        """Shorten a Newton step that goes beyond δ. The Hessian holds only near a match, and knows of no constraint."""
+        return trees.scale(jnp.minimum(estimation.displacement_step(step, sensitivity, self.displacement), 1), step)

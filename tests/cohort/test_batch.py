@@ -73,7 +73,7 @@ def test_template_has_the_mean_shape_and_is_sharper_than_the_affine_average():
             0, 1
         ]
 
-    assert 1 - likeness(built) < 0.5 * (1 - likeness(blurred))
+    assert 1 - likeness(built) < 0.3 * (1 - likeness(blurred))
     assert likeness(built) > 0.998
 
 

@@ -105,3 +105,13 @@ def test_majorizer_is_above_the_hessian_where_gauss_newton_is_not():
 def test_a_preconditioner_says_what_it_lacks():
     with pytest.raises(ValueError, match="needs a Problem that has `gauss_newton`"):
         optim.GaussNewton().minimize(jnp.sum, START)
+
+
+def test_conjugate_gradients_stop_at_the_first_iteration_that_gains_little(x64):
+    diagonal, target = jnp.geomspace(1, 1000, 200), jnp.ones(200)
+    solve = jax.jit(lambda *limits: linear.conjugate_gradient(lambda v: diagonal * v, target, lambda v: v, 0, *limits))
+    iterates = [solve(count, 0.0) for count in range(1, 40)]
+    gains = np.array([0, *(x @ target - x @ (diagonal * x) / 2 for x in iterates)])
+    last = np.argmax(np.diff(gains) < 0.5 * gains[1:] / np.arange(1, 40))
+    assert 2 < last < 38
+    np.testing.assert_allclose(solve(100, 0.5), iterates[last])

@@ -7,6 +7,8 @@ import pytest
 import jaxreg
 from jaxreg import Level, RandomGridSampler, RandomSampler, Stage, optim
 from jaxreg.image.pyramid import Scaled
+from jaxreg.objective import level
+from jaxreg.registration import solve
 from jaxreg.registration.stage import OPTIMIZERS
 from tests import support
 
@@ -32,9 +34,13 @@ def wave(points):
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
 def test_linear_stage(model, metric, optimizer):
-    with jax.numpy_dtype_promotion("strict" if isinstance(optimizer, str) else "standard"):  # Adam promotes.
-        result = jaxreg.register(*support.pair(2, SMALL), [Stage(model, metric, optimizer, [Level(1, 300)])])
-    assert support.error(result.transform, SMALL, 2) < (0.35 if metric == "mi" else 0.1)
+    # MI's optimum is a cusp, round which the iterate jumps by its last step. So it gets the paper's 500 iterations.
+    iterations, keys, bound = (500, 5, 0.2) if metric == "mi" else (300, 1, 0.1)
+    stages = [Stage(model, metric, optimizer, [Level(1, iterations)])]
+    for key in map(jax.random.key, range(keys)):
+        with jax.numpy_dtype_promotion("strict" if isinstance(optimizer, str) else "standard"):  # Adam promotes.
+            result = jaxreg.register(*support.pair(2, SMALL), stages, key=key)
+        assert support.error(result.transform, SMALL, 2) < bound
 
 
 @pytest.mark.parametrize(
@@ -49,8 +55,8 @@ def test_linear_stage(model, metric, optimizer):
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
 def test_deformable_stage(model, metric, optimizer, sampler):
-    level = Level(1, 150, control_spacing=14.0 if model == "bspline" else None)
-    result = jaxreg.register(*support.pair(2, wave), [Stage(model, metric, optimizer, [level], sampler)])
+    finest = Level(1, 150, control_spacing=14.0 if model == "bspline" else None)
+    result = jaxreg.register(*support.pair(2, wave), [Stage(model, metric, optimizer, [finest], sampler)])
     assert support.error(result.transform, wave, 2) < 0.3 * support.error(lambda x: x, wave, 2)
     assert result.min_jacobian > 0
 
@@ -102,3 +108,20 @@ def test_every_optimizer_finds_a_metric_that_suits_it(name, model):
 def test_plan_refuses_with_the_reason(model, options, reason):
     with pytest.raises(ValueError, match=reason):
         jaxreg.plan(*support.pair(2, None), model, **options)
+
+
+def test_psgd_h_knows_how_far_its_hessian_couples_control_points(x64):
+    """The banded factor reads no entry beyond that reach, so one that is too short would go unnoticed."""
+    fixed, moving = support.pair(2, wave, np.float64)
+    stage = Stage("bspline", "ssd", "psgd-h", [Level(1, 1, control_spacing=10.0)], RandomSampler(100))
+    inputs, start, shapes = solve.first_level(jaxreg.plan(fixed, moving, [stage]), fixed, moving, support.linear(2))
+
+    @jax.jit
+    def column(inputs, unit):
+        hessian = level.pose(inputs, shapes, level.make_objective(inputs, shapes), start)[0].sampling.hessian()
+        return hessian.product(unit), hessian.reach
+
+    unit = np.zeros(start.shape)
+    unit[0, 6, 6] = 1
+    entries, reach = column(inputs, unit)
+    assert np.abs(np.argwhere(entries)[:, 1:] - 6).max() == reach
