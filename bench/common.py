@@ -102,14 +102,15 @@ def in_new_process(module: str, function: str, *arguments: Any, **environment: s
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def machine() -> str:
+def processor() -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text(encoding="utf-8")) if info.exists() else None
+    return f"{cores()} cores of {found[1] if found else platform.machine()}"
+
+
+def machine() -> str:
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jaxreg", "jax"))
-    return (
-        f"{cores()} cores of {found[1] if found else platform.machine()}, no GPU used; Python "
-        f"{platform.python_version()}, {versions}"
-    )
+    return f"{processor()}, no GPU used; Python {platform.python_version()}, {versions}"
 
 
 def table(heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

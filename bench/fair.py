@@ -46,6 +46,7 @@ class Example(NamedTuple):
     theta: float | None
     thesis: float
     counts: tuple[int, ...] = ()
+    affine_first: bool = True
 
     def images(self) -> list[Image]:
         if len(self.extent) == 3:
@@ -66,13 +67,13 @@ class Example(NamedTuple):
         return Stage(model, "ssd", optimizer, levels, jaxreg.GridSampler(), outside="zero", normalize=False, **spline)
 
     def run(self, optimizer: Any, iterations: int | tuple[int, ...] = 100) -> jaxreg.Result:
-        """Register on levels from 8 cells a side. An elastic 2D example starts with an affine fit on the coarsest."""
+        """Register on levels from 8 cells a side. The affine fit of an elastic example is on the coarsest."""
         fixed, moving = self.images()
         shrinks = [1 << k for k in reversed(range((min(fixed.shape) // 8).bit_length()))]
         limits = dict(zip(shrinks, np.broadcast_to(iterations, len(shrinks)).tolist(), strict=True))
         stage, start = self.stage(self.model, optimizer, limits), Affine.identity(fixed.ndim)
         if self.alpha is not None:
-            if fixed.ndim == 2:
+            if self.affine_first:
                 start = jaxreg.register(
                     fixed, moving, [self.stage("affine", GAUSS_NEWTON, {shrinks[0]: 100})]
                 ).transform
@@ -106,7 +107,7 @@ EXAMPLES = {
     "Hands elastic": Example("hands", (20, 25), "elastic", 1000.0, 0.01, 0.05, (3, 5, 5, 3, 2)),
     "HNSP affine": Example("HNSP", (2, 1), "affine", None, 0.0, 0.03, (5, 2, 2, 1, 1, 1)),
     "HNSP elastic": Example("HNSP", (2, 1), "elastic", 500.0, 0.01, 0.01, (3, 3, 3, 3, 2, 2)),
-    "3D brain": Example("brain", (20, 10, 20), "elastic", 1000.0, None, 0.35),
+    "3D brain": Example("brain", (20, 10, 20), "elastic", 1000.0, None, 0.35, (6, 8, 10, 10)),
 }
 
 

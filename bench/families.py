@@ -1,0 +1,63 @@
+"""The families of real pairs, and how one result is scored, whichever tool made it."""
+
+import fnmatch
+
+import numpy as np
+
+import jaxreg
+from bench import common
+from jaxreg.transforms import Transform
+
+Case = dict[str, str]
+
+FAMILIES = {
+    "lung": "lung CT",
+    "lung-masked": "lung CT, with a mask",
+    "liver": "breathing liver MR",
+    "brain": "two people's brains",
+    "ibsr": "two people's brains, three tissues",
+    "hippocampus": "two people's hippocampi",
+    "contrast-rigid": "T1 to T2 or PD, rigid",
+    "contrast-affine": "T1 to T2 or PD, affine",
+    "contrast-bspline": "T1 to T2 or PD, deformed",
+    "oasis": "two people's brains, 35 labels",
+    "acdc": "a heart's two phases",
+    "btcv": "two people's abdominal CT",
+    "chaos": "two people's abdominal MR",
+    "mrct": "one's abdominal MR to another's CT",
+    "resect": "ultrasound to MR",
+    "histology": "sections in different stains",
+    "retina": "two kinds of retinal photograph",
+}
+LEAST_DICE = 0.5
+"""Below it, most of a structure lies outside its counterpart."""
+
+
+def members(family: str) -> dict[str, Case]:
+    """Return the case that has a family's name, or those whose names begin with it."""
+    listed = common.cases() | common.cases("wide")
+    if family in listed:
+        return {family: listed[family]}
+    return {name: case for name, case in listed.items() if fnmatch.fnmatch(name, f"{family}-*")}
+
+
+def greatest_error(case: Case, fixed: jaxreg.Image, moving: jaxreg.Image) -> float:
+    """Return the landmark error above which a result has failed: twice that of the best affine, plus a voxel."""
+    best = common.best_affine_error(*common.landmarks(case, fixed, moving))
+    return float(2 * best + fixed.spacing.mean()) / common.unit(moving)
+
+
+def score(case: Case, transform: Transform | None) -> dict[str, str | float | bool]:
+    """Score a result. Where a tool gave none, the pair has failed, and is scored as its headers place it."""
+    fixed, moving = (jaxreg.load_image(case[role]) for role in ("fixed", "moving"))
+    accuracy = common.accuracy(case, transform or jaxreg.transforms.Affine.identity(fixed.ndim))
+    if "landmarks" in case:
+        measure, good = "px" if fixed.ndim == 2 else "mm", accuracy <= greatest_error(case, fixed, moving)
+    else:
+        measure, good = "Dice", accuracy >= LEAST_DICE
+    row: dict[str, str | float | bool] = {"measure": measure, "accuracy": accuracy}
+    if transform is None:
+        return row | {"failed": True}
+    volumes = np.asarray(jaxreg.jacobian_determinant(transform, fixed).data)[(slice(1, -1),) * fixed.ndim]
+    roughness = float(np.log(volumes.clip(1e-3)).std())
+    return row | {"failed": not good, "folds": bool(volumes.min() <= 0), "roughness": roughness}
