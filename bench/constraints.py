@@ -1,24 +1,38 @@
-"""Tables I and II of Sdika (2008) on coarser images, and his full-size problem."""
+"""Tables I and II of Sdika (2008) on brains at 2 mm, and his full-size problem."""
 
 import sys
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import SimpleITK
+from jax import Array
 from scipy import ndimage
 
 import jaxreg
-from bench import common
+from bench import common, families
 from jaxreg import Image, Level, Stage, evaluation, optim
 from jaxreg.constraints import JacobianFloor, PositiveJacobian
 from jaxreg.io.files import flip_vectors
 from jaxreg.io.itk_images import from_simple_itk, to_simple_itk
 from jaxreg.regularizers import Bending
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
+from jaxreg.transforms.composed import parts_of
+from jaxreg.transforms.fields import Field, spline_jacobian
 
-DEFORMATIONS = 5
-G2_A, G2_B = PositiveJacobian(0.01, 100.0, 0.01, 0.02), PositiveJacobian(0.01, 100.0, 2.0, 1.0)
+DEFORMATIONS, SUBJECTS = 2, 3
+INVERTIBLE, FOLDING = 0.8, 1.3
+SHAPE, VOXEL, CONTROL_SPACING = (72, 92, 72), 2.0, 6.0
+"""A brain's grid, and in millimetres its voxels and the paper's control spacing."""
+
+
+def g2(slack: float, saturation: float, voxel: float = VOXEL) -> PositiveJacobian:
+    """Return the paper's g₂ for larger voxels than its own, of 1 mm. φ limits the square of ∇J per voxel."""
+    return PositiveJacobian(0.01, 100.0 * voxel**2, slack * voxel**2, saturation)
+
+
+G2_A, G2_B = g2(0.01, 0.02), g2(2.0, 1.0)
 WEAK, STRONG = 0.002, 0.2
 VARIANTS = {
     "no constraint": (False, 0.0),
@@ -34,32 +48,38 @@ VARIANTS = {
 }
 
 
-def regridded(image: Image, shape: tuple[int, ...], box: Any = None) -> Image:
-    """Return the part of an image that is above zero, or a box of voxels, on a grid of another shape."""
-    low, high = box or (np.argwhere(image.data > 0).min(0) - 8, np.argwhere(image.data > 0).max(0) + 8)
-    steps = (high - low) / shape
-    like = Image(np.zeros(shape), image.affine @ np.r_[np.c_[np.diag(steps), low + steps / 2], [[0, 0, 0, 1]]])
+def regridded(image: Image, shape: tuple[int, ...], steps: np.ndarray, centre: np.ndarray) -> Image:
+    """Return an image on a grid whose steps and centre are given in its voxels, blurred against aliasing."""
+    corner = centre - steps * (np.array(shape) - 1) / 2
+    like = Image(np.zeros(shape), image.affine @ np.r_[np.c_[np.diag(steps), corner], [[0, 0, 0, 1]]])
     smooth = image.replace(data=ndimage.gaussian_filter(image.data.astype(np.float32), 0.4 * np.maximum(steps - 1, 0)))
     found = jaxreg.warp(smooth, Affine.identity(3), like)
-    return found.replace(data=np.asarray(found.data / np.percentile(found.data[found.data > 0], 90)))
+    return found.replace(data=np.asarray(found.data))
 
 
-def register(
-    fixed: Image, moving: Image, constraint: Any, bending: float, initial: Transform | None = None
-) -> jaxreg.Result:
-    spacing = 3 * float(np.prod(fixed.spacing)) ** (1 / 3)
-    levels = [Level(2, 30, control_spacing=2 * spacing), Level(1, 25, control_spacing=spacing)]
-    stage = Stage(
-        "bspline",
-        "ssd",
-        optim.LBFGS(optim.Identity()),
-        levels,
-        jaxreg.GridSampler(),
-        Bending(bending),
-        constraint,
-        interpolation="cubic",
-    )
-    return jaxreg.solve(jaxreg.plan(fixed, moving, [stage]), fixed, moving, initial=initial)
+def brain_grid(image: Image, like: Image | None = None) -> Image:
+    """Return a stripped brain on the benchmark's grid, which is centred on it or on another of its size."""
+    inside = np.argwhere((like or image).data > 0)
+    return regridded(image, SHAPE, VOXEL / np.asarray(image.spacing), (inside.min(0) + inside.max(0)) / 2)
+
+
+def equalized(image: Image, noise: float = 0.0) -> Image:
+    """Prepare a stripped brain as the paper does: add noise, smooth by 0.7 voxels, and equalise its histogram.
+
+    The noise is a share of the white matter's intensity.
+    """
+    data = np.asarray(image.data, np.float32).reshape(image.shape)
+    brain = data > 0.05 * (white := np.percentile(data[data > 0], 80))
+    data = ndimage.gaussian_filter(data + np.random.default_rng(0).normal(0, noise * white, data.shape), 0.7)
+    shares = np.linspace(0, 1, 256)
+    return Image(np.interp(data, np.quantile(data[brain], shares), shares).astype(np.float32), image.affine)
+
+
+def register(fixed: Image, moving: Image, constraint: Any, bending: float) -> jaxreg.Result:
+    levels = [Level(2, 50, control_spacing=2 * CONTROL_SPACING), Level(1, 25, control_spacing=CONTROL_SPACING)]
+    optimizer, sampler = optim.LBFGS(optim.Identity()), jaxreg.GridSampler()
+    stage = Stage("bspline", "ssd", optimizer, levels, sampler, Bending(bending), constraint, interpolation="cubic")
+    return jaxreg.solve(jaxreg.plan(fixed, moving, [stage]), fixed, moving)
 
 
 def demons(fixed: Image, moving: Image) -> Transform:
@@ -80,14 +100,30 @@ def demons(fixed: Image, moving: Image) -> Transform:
     return DisplacementField(flip_vectors(found.data), found.affine)
 
 
+@jax.jit
+def _least_determinant(field: Field, lattice: list[Array]) -> Array:
+    """Return the least det J at knot coordinates, a few planes at a time."""
+    in_cells = jnp.moveaxis(field.coefficients @ jnp.linalg.inv(field.affine[:3, :3]).T, -1, 0)
+
+    def least(planes: Array) -> Array:
+        columns = spline_jacobian(in_cells, [x[None] for x in (planes, *lattice[1:])], field.degree)
+        (a, b, c), (d, e, f), (g, h, i) = columns
+        return (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)).min()
+
+    return jax.lax.map(least, lattice[0].reshape(-1, 4)).min()
+
+
 def least_jacobian(transform: Transform, like: Image) -> float:
-    """Return the least det J on a grid four times finer than the voxels."""
-    finer = np.diag([0.25, 0.25, 0.25, 1])
-    return float(
-        jaxreg.jacobian_determinant(
-            transform, Image(np.zeros([4 * n - 3 for n in like.shape], np.uint8), like.affine @ finer)
-        ).data.min()
-    )
+    """Return the least det J on a grid four times finer than the voxels, for a field whose axes are the image's."""
+    field = parts_of(transform)[0]
+    if not isinstance(field, Field):
+        return float(np.linalg.det(np.asarray(field.matrix)))
+    to_knots = np.linalg.inv(np.asarray(field.affine, float)) @ like.affine
+    lattice = []
+    for row in to_knots[:3]:
+        axis = int(np.abs(row[:3]).argmax())
+        lattice.append(np.float32(row[axis] * (np.arange(4 * like.shape[axis] - 4) + 0.5) / 4 + row[3]))
+    return float(_least_determinant(field, lattice))
 
 
 def summary(runs: list[tuple[float, float, bool]]) -> list[str]:
@@ -100,21 +136,18 @@ def summary(runs: list[tuple[float, float, bool]]) -> list[str]:
 
 
 def table_one() -> None:
-    moving = regridded(jaxreg.load_image(common.data() / "cases/atlas/t1.nii.gz"), (32, 40, 32))
-    noisy = moving.replace(
-        data=moving.data + np.random.default_rng(0).normal(0, 0.025, moving.shape).astype(np.float32)
-    )
-    found: dict[str, dict[float, list]] = {name: {0.5: [], 1.3: []} for name in [*VARIANTS, "Demons"]}
-    for strength in (0.5, 1.3):
-        for seed in range(DEFORMATIONS):
-            truth = evaluation.random_deformation(
-                moving, jax.random.key(seed), count=6, strength=strength, radius=(0.08, 0.16)
-            )
-            fixed = jaxreg.warp(moving, truth, moving, interpolation="cubic")
+    atlas = jaxreg.load_image(common.data() / "cases/atlas/t1.nii.gz")
+    noisy = brain_grid(equalized(atlas, 0.025), atlas)
+    variants = VARIANTS | {f"g₂ A per voxel + bending {WEAK}": (g2(0.01, 0.02, 1.0), WEAK)}
+    found: dict[str, dict[float, list]] = {name: {INVERTIBLE: [], FOLDING: []} for name in [*variants, "Demons"]}
+    for seed in range(DEFORMATIONS):
+        for strength in (INVERTIBLE, FOLDING):
+            truth = evaluation.random_deformation(noisy, jax.random.key(seed), strength=strength, radius=(0.08, 0.16))
+            fixed = brain_grid(equalized(jaxreg.warp(atlas, truth, atlas)), atlas)
             points = np.argwhere(np.asarray(fixed.data) > 0.2) @ fixed.affine[:3, :3].T + fixed.affine[:3, 3]
             points = points[np.linspace(0, len(points) - 1, 8192).astype(int)]
             for name in found:
-                result = None if name == "Demons" else register(fixed, noisy, *VARIANTS[name])
+                result = None if name == "Demons" else register(fixed, noisy, *variants[name])
                 transform = demons(fixed, noisy) if result is None else result.transform
                 error = float(evaluation.landmark_error(transform, points, truth(points)).mean())
                 found[name][strength].append((least_jacobian(transform, fixed), error, result is None or result.ok))
@@ -130,14 +163,16 @@ def table_one() -> None:
     common.publish(
         "papers.md",
         "table-1",
-        common.table(heading, [[name, *summary(runs[0.5]), *summary(runs[1.3])] for name, runs in found.items()]),
+        common.table(
+            heading, [[name, *summary(runs[INVERTIBLE]), *summary(runs[FOLDING])] for name, runs in found.items()]
+        ),
     )
 
 
 def table_two() -> None:
     found: dict[str, list] = {name: [] for name in [*VARIANTS, "Demons", "affine alone"]}
-    for case in (case for name, case in common.cases().items() if name.startswith("ibsr")):
-        fixed, moving = (regridded(image, (32, 40, 32)) for image in common.images(case).values())
+    for case in list(families.members("ibsr").values())[:SUBJECTS]:
+        fixed, moving = (brain_grid(equalized(image)) for image in common.images(case).values())
         affine, wanted = jaxreg.register(fixed, moving, "affine").transform, jaxreg.load_image(case["fixed_labels"])
         wanted = Image(wanted.data[::2, ::2, ::2], wanted.affine * [2, 2, 2, 1])
         aligned = jaxreg.warp(moving, affine, fixed, interpolation="cubic")
@@ -147,6 +182,7 @@ def table_two() -> None:
             field = result.transform if result else demons(fixed, aligned) if name == "Demons" else Affine.identity(3)
             overlap = evaluation.relative_overlap(wanted, jaxreg.warp_labels(labels, compose(field, affine), wanted))
             runs.append((least_jacobian(field, fixed), np.mean(list(overlap.values())), result is None or result.ok))
+            print(name, runs[-1], file=sys.stderr, flush=True)
     common.publish(
         "papers.md",
         "table-2",
@@ -159,14 +195,25 @@ def table_two() -> None:
 
 def full_size() -> None:
     atlas = jaxreg.load_image(common.data() / "cases/atlas/t1.nii.gz")
-    moving = regridded(atlas, (256, 256, 180), (np.zeros(3), np.array(atlas.shape)))
+    shape, size = (256, 256, 180), np.array(atlas.shape)
+    moving = regridded(atlas, shape, size / shape, (size - 1) / 2)
+    moving = moving.replace(data=moving.data / np.percentile(moving.data[moving.data > 0], 90))
     truth = evaluation.random_deformation(moving, count=6, strength=0.5, radius=(0.08, 0.16))
     fixed = jaxreg.warp(moving, truth, moving)
     to_voxels = Affine(np.linalg.inv(moving.affine))  # The paper's spacing is in voxels.
     levels = [
         Level(shrink, iterations, control_spacing=6.0 * shrink) for shrink, iterations in ((4, 40), (2, 20), (1, 10))
     ]
-    stage = Stage("bspline", "ssd", "lbfgs", levels, jaxreg.GridSampler(), Bending(WEAK), G2_B, interpolation="cubic")
+    stage = Stage(
+        "bspline",
+        "ssd",
+        "lbfgs",
+        levels,
+        jaxreg.GridSampler(),
+        Bending(WEAK),
+        PositiveJacobian(),
+        interpolation="cubic",
+    )
     result, seconds = common.timed(lambda: jaxreg.register(fixed.data, moving.data, [stage]))
     memory, transform = common.peak_gigabytes(), compose(to_voxels, result.transform, to_voxels.inverse())
     points = np.argwhere(np.asarray(fixed.data) > 0.2)[::100] @ fixed.affine[:3, :3].T + fixed.affine[:3, 3]

@@ -1,7 +1,6 @@
-"""The deformable models on each family of real pairs: `python -m bench.deformable [PART]`."""
+"""The deformable models and inputs beyond the default call: `python -m bench.deformable [PART]`."""
 
 import argparse
-import fnmatch
 import functools
 import warnings
 from collections.abc import Sequence
@@ -10,56 +9,36 @@ from typing import Any
 import numpy as np
 
 import jaxreg
-from bench import common, scoreboard
+from bench import common, families
+from bench.families import Case
 from jaxreg import evaluation
 from jaxreg.transforms import Transform
 
-Case = dict[str, str]
-
-FAMILIES = {
-    "lung (mm)": "lung",
-    "liver (mm)": "liver-*",
-    "brain": "brain",
-    "oasis": "oasis-*",
-    "acdc-0?1": "acdc-0?1",
-    "acdc-0?3": "acdc-0?3",
-    "btcv": "btcv-*",
-    "chaos": "chaos-*",
-    "mrct": "mrct-*",
-}
 BETWEEN_PEOPLE = ("brain", "oasis", "btcv", "chaos", "mrct")
 
 
-def members(pattern: str) -> list[Case]:
-    return [case for name, case in (common.cases() | common.cases("wide")).items() if fnmatch.fnmatch(name, pattern)]
+def members(family: str) -> list[Case]:
+    return list(families.members(family).values())
 
 
 def _mean(cases: Sequence[Case], transforms: Sequence[Transform]) -> str:
     return f"{np.mean([common.accuracy(*pair) for pair in zip(cases, transforms, strict=True)]):.3f}"
 
 
-def _timed(cases: Sequence[Case], model: str, greedy: float) -> tuple[list[jaxreg.Result], str]:
-    """Return the results, and a cell with their accuracy, their warm time and how many times faster that is."""
+def _timed(cases: Sequence[Case], model: str) -> tuple[list[Transform], float]:
     calls = (functools.partial(jaxreg.register, model=model, **common.images(case)) for case in cases)
     results, times = zip(*map(common.warm, calls), strict=True)
     assert all(result.min_jacobian > 0 for result in results)
-    seconds = np.mean(times)
-    return list(results), f"{_mean(cases, [x.transform for x in results])}, {seconds:.1f} s, {greedy / seconds:.1f}×"
+    return [result.transform for result in results], sum(times)
 
 
-def default() -> None:
+def elastic() -> None:
     rows = []
-    for name, pattern in FAMILIES.items():
-        cases = members(pattern)
-        transforms, seconds, version = scoreboard.peer_results(cases, "greedy")
-        results, cell = _timed(cases, "bspline", seconds)
-        elastic = _timed(cases, "elastic", seconds)[1] if "landmarks" in cases[0] else ""
-        linear, doubted = _mean(cases, [x.transform.parts[-1] for x in results]), sum(bool(x.doubts) for x in results)
-        greedy = f"{_mean(cases, transforms)}, {seconds:.1f} s"
-        rows.append([name, linear, cell, f"{doubted} of {len(cases)}", elastic, greedy])
-        print(rows[-1], flush=True)
-    heading = ["family", "the affine", "bspline", "doubted", "elastic", "greedy"]
-    common.publish("benchmarks.md", "deformable", f"{common.machine()}; {version}.\n\n{common.table(heading, rows)}")
+    for name in ("lung", "liver"):
+        cases = members(name)
+        (transforms, seconds), (_, default) = (_timed(cases, model) for model in ("elastic", "bspline"))
+        rows.append([name, _mean(cases, transforms), f"{seconds / default:.1f}"])
+    common.publish("benchmarks.md", "elastic", common.table(["family", "error (mm)", "warm time over bspline's"], rows))
 
 
 def _both_ways(case: Case) -> tuple[Transform, float, float]:
@@ -75,7 +54,7 @@ def _both_ways(case: Case) -> tuple[Transform, float, float]:
 def symmetric() -> None:
     rows = []
     for name in BETWEEN_PEOPLE:
-        cases = members(FAMILIES[name])
+        cases = members(name)
         transforms, times, misses = zip(*map(_both_ways, cases), strict=True)
         rows.append([name, _mean(cases, transforms), f"{np.mean(times):.0f}", f"{np.mean(misses):.3f}"])
         print(rows[-1], flush=True)
@@ -100,7 +79,7 @@ def _noisy_row(sigma: float) -> list[Any]:
 
 
 def further() -> None:
-    cases = members("hippocampus-*")
+    cases = members("hippocampus")
     plain, guided = (
         _mean(cases, [jaxreg.register(**common.images(case), labels=labels(case)).transform for case in cases])
         for labels in (lambda _: None, lambda case: (case["fixed_labels"], case["moving_labels"]))
@@ -111,7 +90,7 @@ def further() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (default, symmetric, further)}
+    parts = {part.__name__: part for part in (elastic, symmetric, further)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts)
     chosen = parser.parse_args().part

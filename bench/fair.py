@@ -1,6 +1,7 @@
 """The examples of Ueberberg (2014), Tables 4.3 to 4.7, with every optimiser and preconditioner."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import scipy.io
 from jax import Array
 
 import jaxreg
-from bench import common
+from bench import common, staggered
 from jaxreg import Image, Level, Stage, optim
 from jaxreg.regularizers import Elastic, Quadratic
 from jaxreg.transforms import Affine
@@ -107,7 +108,7 @@ EXAMPLES = {
     "Hands elastic": Example("hands", (20, 25), "elastic", 1000.0, 0.01, 0.05, (3, 5, 5, 3, 2)),
     "HNSP affine": Example("HNSP", (2, 1), "affine", None, 0.0, 0.03, (5, 2, 2, 1, 1, 1)),
     "HNSP elastic": Example("HNSP", (2, 1), "elastic", 500.0, 0.01, 0.01, (3, 3, 3, 3, 2, 2)),
-    "3D brain": Example("brain", (20, 10, 20), "elastic", 1000.0, None, 0.35, (6, 8, 10, 10)),
+    "3D brain": Example("brain", (20, 10, 20), "elastic", 1000.0, None, 0.35, (6, 8, 10, 10), affine_first=False),
 }
 
 
@@ -126,28 +127,49 @@ def optimizers(example: Example) -> dict[str, Any]:
     )
 
 
-def cell(example: Example, optimizer: Any) -> str:
+def measure(example: Example, optimizer: Any) -> tuple[str, str, float]:
+    """Return the reduction, the iterations by level, and the warm seconds."""
     iterations = 100 if len(example.extent) == 2 else 10
     result, seconds = common.warm(lambda: example.run(optimizer, iterations))
     counts = ", ".join(str(int(level.iterations)) for level in result.history if level.model == example.model)
-    text = f"{example.reduction(result):.4f} | {counts} | {seconds:.2f}"
-    print(example.name, example.model, type(optimizer).__name__, text, file=sys.stderr, flush=True)
-    return text
+    found = f"{example.reduction(result):.4f}", counts, seconds
+    print(example.name, example.model, type(optimizer).__name__, found, file=sys.stderr, flush=True)
+    return found
 
 
-def main() -> None:
-    heading, parts = ["reduction", "iterations by level", "warm seconds"], []
+def compare(example: Example, named: dict[str, Any]) -> str:
+    found = {name: measure(example, optimizer) for name, optimizer in named.items()}
+    rows = [[name, *cells, f"{seconds / found['L-BFGS'][-1]:.1f}"] for name, (*cells, seconds) in found.items()]
+    return common.table(["optimiser", "reduction", "iterations by level", "warm time over L-BFGS's"], rows)
+
+
+def brain() -> None:
+    """Try each cause of the 3D brain's gap to the thesis."""
+    example, optimizer = EXAMPLES["3D brain"], optim.LBFGS(optim.Hilbert(), FIRST_ORDER)
+    longer, assumed = (40, 40, 40, 20), example.alpha or 0.0
+    variants = {
+        "10 iterations a level": (example, 10),
+        "40 iterations, and 20 on the last level": (example, longer),
+        "those, after an affine fit": (example._replace(affine_first=True), longer),
+        "10 iterations, with half the weight": (example._replace(alpha=assumed / 2), 10),
+    }
+    results = [own.run(optimizer, limits) for own, limits in variants.values()]
+    found = {name: own.reduction(x) for (name, (own, _)), x in zip(variants.items(), results, strict=True)}
+    moved, descended = staggered.reductions(*example.images(), assumed, results[1].transform, 40)
+    found |= {"the second row's field, on a staggered grid": moved, "that, after 40 iterations there": descended}
+    common.publish(
+        "papers.md", "fair-brain", common.table(["L-BFGS", "reduction"], [[x, f"{y:.3f}"] for x, y in found.items()])
+    )
+
+
+def tables() -> None:
+    parts = []
     for title, example in EXAMPLES.items():
         note = f"**{title}.** The thesis's Gauss-Newton reduction is {example.thesis}."
         if example.alpha is None:
             reached = ", ".join(f"{value:.2f}" for value in example.parameters(example.as_in_the_thesis()))
             note += f" After as many steps on each level, ours is at ({reached})."
-        parts += [
-            note,
-            common.table(
-                ["optimiser", *heading], [[name, cell(example, o)] for name, o in optimizers(example).items()]
-            ),
-        ]
+        parts += [note, compare(example, optimizers(example))]
 
     second_order = (optim.Newton(), optim.Majorizer(), optim.Levenberg(), optim.Marquardt())
     variants = {f"descent, {type(p).__name__}": optim.Descent(p, STOPPING) for p in second_order}
@@ -156,14 +178,16 @@ def main() -> None:
         for p in (optim.Jacobi(), optim.GaussianKernel(2.0), optim.Identity())
     }
     variants["Nesterov constant-1, Identity"] = optim.Nesterov("constant-1", optim.Identity(), stopping=FIRST_ORDER)
-    rows = [[name, cell(EXAMPLES["Hands elastic"], optimizer)] for name, optimizer in variants.items()]
+    variants["L-BFGS"] = optim.LBFGS(optim.Hilbert(), FIRST_ORDER)
     parts += [
         "**Other preconditioners, on Hands elastic.**",
-        common.table(["optimiser", *heading], rows),
+        compare(EXAMPLES["Hands elastic"], variants),
         f"{common.machine()}.",
     ]
     common.publish("papers.md", "fair", "\n\n".join(parts))
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", jaxreg.DoubtWarning)  # The cost at the identity is that of no registration.
+    for part in sys.argv[1:] or ["tables", "brain"]:
+        {"tables": tables, "brain": brain}[part]()

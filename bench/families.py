@@ -34,11 +34,9 @@ LEAST_DICE = 0.5
 
 
 def members(family: str) -> dict[str, Case]:
-    """Return the case that has a family's name, or those whose names begin with it."""
+    """Return the cases that match a name or a pattern, or else those whose names begin with it."""
     listed = common.cases() | common.cases("wide")
-    if family in listed:
-        return {family: listed[family]}
-    return {name: case for name, case in listed.items() if fnmatch.fnmatch(name, f"{family}-*")}
+    return {name: listed[name] for name in fnmatch.filter(listed, family) or fnmatch.filter(listed, f"{family}-*")}
 
 
 def greatest_error(case: Case, fixed: jaxreg.Image, moving: jaxreg.Image) -> float:

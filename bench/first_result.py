@@ -1,6 +1,5 @@
-"""The time to a first result: whole processes, beside greedy's and elastix's."""
+"""The time to a first result: the commands as whole processes."""
 
-import json
 import os
 import shutil
 import signal
@@ -10,20 +9,14 @@ import tempfile
 import time
 from pathlib import Path
 
-from bench import common
+from bench import common, families
+from bench.families import Case
 
 JAXREG = [sys.executable, "-m", "jaxreg"]
-SCRIPT = """
-import sys, jaxreg
-fixed, moving = map(jaxreg.load_image, sys.argv[1:3])
-result = jaxreg.register(fixed, moving, sys.argv[3])
-jaxreg.save_image(jaxreg.warp(moving, result.transform, like=fixed), "warped.nii.gz")
-"""
 CACHES = {"the demo": ["demo", "-o", "demo"], "nothing": None}
 """What has filled the cache. `jaxreg compile` puts in more than the demo does, and --compile adds it."""
 if "--compile" in sys.argv:
     CACHES["`jaxreg compile`"] = ["compile"]
-Case = dict[str, str]
 
 
 def seconds(command: list[str], cache: Path | None = None) -> float:
@@ -60,10 +53,6 @@ def register(case: Case) -> list[str]:
     return [*JAXREG, "register", case["fixed"], case["moving"], "-o", "out"]
 
 
-def script(case: Case) -> list[str]:
-    return [sys.executable, "-c", SCRIPT, case["fixed"], case["moving"], case["model"]]
-
-
 def cohort(cases: list[Case], table: Path) -> list[str]:
     rows = [f"s{number},{case['fixed']},{case['moving']}" for number, case in enumerate(cases)]
     table.write_text("\n".join(["subject,fixed,moving", *rows]), encoding="utf-8")
@@ -71,27 +60,17 @@ def cohort(cases: list[Case], table: Path) -> list[str]:
 
 
 def main(folder: Path) -> None:
-    cases = common.cases() | common.cases("wide")
-    lung, oasis, liver, rigid = (cases[name] for name in ("lung", "oasis-455-456", "liver-18a", "contrast-rigid"))
-    hearts = [case for name, case in cases.items() if name.startswith("acdc")]
+    lung, hearts = common.cases()["lung"], list(families.members("acdc").values())
     runs = {
-        "`jaxreg register`, lung": (register(lung), "greedy", [lung]),
-        "`jaxreg register`, oasis": (register(oasis), "greedy", [oasis]),
-        "a script, liver": (script(liver), "greedy", [liver]),
-        "a script, contrast-rigid": (script(rigid), "elastix", [rigid]),
-        f"`jaxreg cohort`, {len(hearts)} hearts": (cohort(hearts, folder / "hearts.csv"), "greedy", hearts),
+        "`jaxreg register`, lung": register(lung),
+        f"`jaxreg cohort`, {len(hearts)} hearts": cohort(hearts, folder / "hearts.csv"),
     }
     caches = {name: folder / str(number) for number, name in enumerate(CACHES)}
     filling = {name: fill(caches[name], arguments) for name, arguments in CACHES.items() if arguments}
-    rows = []
-    for name, (command, tool, members) in runs.items():
-        theirs = seconds([sys.executable, str(Path(__file__).with_name("peers.py")), tool, json.dumps(members), "."])
-        ours = [seconds(command, cache) for cache in caches.values()]
-        rows.append([name, f"{tool} {theirs:.1f} s", *(f"{own:.1f} s, {theirs / own:.1f}×" for own in ours)])
-        print(rows[-1], flush=True)
-    slow = [*register(oasis), "--optimizer", "gradient-descent"]
-    stops = [until_stopped(c, after) for c in (register(oasis), slow, runs[name][0]) for after in (3, 6)]
-    text = f"""{common.table(["whole process", "peer", *(f"cache from {name}" for name in CACHES)], rows)}
+    rows = [[name, *(f"{seconds(command, x):.1f} s" for x in caches.values())] for name, command in runs.items()]
+    slow = [*register(lung), "--optimizer", "gradient-descent"]
+    stops = [until_stopped(command, after) for command in (*runs.values(), slow) for after in (3, 6)]
+    text = f"""{common.table(["whole process", *(f"cache from {name}" for name in CACHES)], rows)}
 
 From an empty cache, {" and ".join(f"{name} takes {took:.0f} s" for name, took in filling.items())}. `jaxreg --help` \
 takes {min(seconds([*JAXREG, "--help"]) for _ in range(3)):.2f} s. At {len(stops)} moments of compiling and running, \

@@ -1,8 +1,6 @@
-"""How often the default call is right on hard pairs, and whether it says so: `python -m bench.hard [PART]`."""
+"""How often the default call is right on hard pairs, and whether it says so."""
 
-import argparse
 import collections
-import functools
 import warnings
 from typing import NamedTuple
 
@@ -12,7 +10,6 @@ import jaxreg
 from bench import common, trials
 
 HALVES = {"tuning": range(126), "held out": range(126, 252)}
-FAMILIES = ("retina", "histology", "resect")
 
 
 class Run(NamedTuple):
@@ -54,28 +51,6 @@ def known_answers() -> None:
     common.publish("benchmarks.md", "trials", common.table(heading, rows))
 
 
-def _family_row(name: str, case: dict[str, str]) -> list[str]:
-    images = common.images(case)
-    result, seconds = common.warm(functools.partial(jaxreg.register, model=case["model"], **images))
-    figure, affine = f"{common.accuracy(case, result.transform):.2f}", ""
-    if "landmarks" in case:
-        points, targets = common.landmarks(case, images["fixed"], images["moving"])
-        linear = getattr(result.transform, "parts", [result.transform])[-1]
-        best = common.best_affine_error(points, targets) / common.unit(images["moving"])
-        affine = f"{common.accuracy(case, linear):.2f} ({best:.2f})"
-    return [name, case["model"], figure, affine, ", ".join(map(str, result.doubts)), f"{seconds:.1f}"]
-
-
-def families() -> None:
-    rows = [_family_row(name, case) for name, case in common.cases("wide").items() if name.startswith(FAMILIES)]
-    heading = ["pair", "model", "error or Dice", "its linear part (the best affine)", "doubts", "warm seconds"]
-    common.publish("benchmarks.md", "families", common.table(heading, rows))
-
-
 if __name__ == "__main__":
-    parts, parser = {"trials": known_answers, "families": families}, argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=parts)
-    chosen = parser.parse_args().part
     warnings.simplefilter("ignore", jaxreg.DoubtWarning)
-    for part in [chosen] if chosen else parts:
-        parts[part]()
+    known_answers()

@@ -23,7 +23,7 @@ def measure(case: dict[str, str], preset: str, path: Path) -> dict[str, Any]:
     return {
         "version": f"jaxreg {jaxreg.__version__}",
         "seconds": seconds,
-        "files": [str(path)],
+        "file": str(path),
         "doubts": list(map(str, result.doubts)),
         "least_jacobian": float(np.asarray(result.min_jacobian)),
         "gigabytes": common.peak_gigabytes(),

@@ -23,6 +23,7 @@ from bench import common, families, peers
 from bench.families import Case
 from jaxreg.io.files import write_text
 from jaxreg.transforms import Affine, Transform, compose
+from jaxreg.transforms.composed import parts_of
 
 RECORDS = Path(__file__).with_name("records")
 PRESETS = {"jaxreg": "default", "jaxreg-fast": "fast", "jaxreg-accurate": "accurate"}
@@ -79,7 +80,8 @@ def _transform(row: Row) -> Transform | None:
     return compose(*parts) if parts else None
 
 
-def run_peer(tool: str, cases: dict[str, Case], python: str = sys.executable) -> dict[str, Row]:
+def run_peer(tool: str, cases: dict[str, Case]) -> dict[str, Row]:
+    python = os.environ.get("PEER_PYTHON", sys.executable)
     with tempfile.TemporaryDirectory() as folder:
         given = [_in_grey(case, Path(folder, name)) for name, case in cases.items()]
         rows = list(_lines([python, peers.__file__, tool, json.dumps(given), folder]))
@@ -99,15 +101,16 @@ def run_jaxreg(preset: str, cases: dict[str, Case], demo: Path) -> dict[str, Row
         (after_demo,) = run(given[:1], str(shutil.copytree(demo, f"{folder}/demo")), "--first-only")
         first, *rows = run(given, f"{folder}/empty")
         rows[0] |= {"process": after_demo["process"], "cold_process": first["process"]}
-        scores = [families.score(case, _transform(row)) for case, row in zip(given, rows, strict=True)]
-    return {name: score | row for name, score, row in zip(cases, scores, rows, strict=True)}
+        for case, row in zip(given, rows, strict=True):
+            transform = jaxreg.load_transform(row.pop("file"))
+            row |= families.score(case, transform) | {"linear": common.accuracy(case, parts_of(transform)[-1])}
+    return dict(zip(cases, rows, strict=True))
 
 
 def main(scratch: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tool", choices=[*PRESETS, *peers.TOOLS])
-    parser.add_argument("names", nargs="*", default=families.FAMILIES, help="Families or pairs. By default, all.")
-    parser.add_argument("--python", default=sys.executable, help="The interpreter that has a peer installed.")
+    parser.add_argument("names", nargs="*", default=families.FAMILIES, help="Families, or patterns of pairs.")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if not families.members(name)]:
         parser.error(f"No family or pair is named {', '.join(unknown)}.")
@@ -119,7 +122,7 @@ def main(scratch: Path) -> None:
         if arguments.tool in PRESETS:
             rows = run_jaxreg(PRESETS[arguments.tool], families.members(name), scratch / "cache")
         else:
-            rows = run_peer(arguments.tool, families.members(name), arguments.python)
+            rows = run_peer(arguments.tool, families.members(name))
         print(arguments.tool, rows, flush=True)
         _keep(arguments.tool, {pair: row | setting for pair, row in rows.items()})
 

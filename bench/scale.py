@@ -6,7 +6,7 @@ import tempfile
 import numpy as np
 
 import jaxreg
-from bench import common, scoreboard
+from bench import common, families
 from jaxreg import cohort
 from jaxreg.api import Job
 from jaxreg.cohort.batch import bucket
@@ -42,7 +42,7 @@ def sizes() -> None:
 
 
 def cohort_of(count: int) -> list[float]:
-    cases = scoreboard.members("hippocampus, mean of 16")
+    cases = list(families.members("hippocampus").values())
     subjects = [cohort.Subject(f"s{n}", cases[0]["fixed"], cases[n % len(cases)]["moving"]) for n in range(count)]
     with tempfile.TemporaryDirectory() as folder:
         cohort.register_cohort(subjects[:2], f"{folder}/warm-up")
@@ -56,7 +56,7 @@ def sharpness(image: jaxreg.Image) -> float:
 
 
 def cohorts() -> None:
-    loaded = [common.images(case) for case in scoreboard.members("hippocampus, mean of 16")]
+    loaded = [common.images(case) for case in families.members("hippocampus").values()]
     fixed, movings = loaded[0]["fixed"], [one["moving"] for one in loaded]
     buckets = {bucket(job, job.plan("bspline")) for job in (Job.of(fixed, moving) for moving in movings)}
     calls = {"a loop over `register`": lambda: [jaxreg.register(fixed, moving) for moving in movings]}

@@ -1,229 +1,214 @@
-"""jaxreg's default call beside greedy, elastix and ANTs. It writes the scoreboard of docs/benchmarks.md."""
+"""Write the scoreboard of docs/benchmarks.md, and the README's table, from the rows that `bench.record` kept."""
 
-import argparse
-import fnmatch
-import json
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
-from typing import Any
+import functools
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
-import jaxreg
-from bench import common
-from jaxreg import evaluation
-from jaxreg.transforms import Affine, Transform, compose
+from bench import common, families, record
+from bench.record import Row
 
-GROUPS = {
-    "lung": "lung",
-    "lung-masked": "lung-masked",
-    "liver, mean of 4": "liver-*",
-    "brain": "brain",
-    "ibsr-03": "ibsr-03",
-    "ibsr-04": "ibsr-04",
-    "hippocampus, mean of 16": "hippocampus-*",
-    "contrast-bspline": "contrast-bspline",
-    "contrast-rigid": "contrast-rigid",
-    "contrast-affine": "contrast-affine",
-}
-PEERS = ("greedy", "elastix", "ants")
-PRESETS = ("fast", "accurate")
-PLOTTED = ("lung", "liver, mean of 4", "contrast-bspline")
-RESULTS = Path(__file__).parent / "results" / "scoreboard.json"
-Row = dict[str, Any]
+OWN = "jaxreg"
+DEFAULTS = {"greedy": "greedy", "elastix": "elastix", "ants": "ANTs"}
+TUNED = {"ants-cc": "ANTs with CC", "elastix-par0011": "elastix, Par0011", "fireants": "FireANTs"}
+NAMES = {OWN: OWN} | DEFAULTS | TUNED
+PRESETS = {"jaxreg-fast": "fast", OWN: "default", "jaxreg-accurate": "accurate"}
+PLOTTED = ("lung", "liver", "contrast-bspline")
+HEADLINE = ("lung", "liver", "brain", "contrast-rigid", "acdc", "btcv", "mrct", "retina")
+ROUGHER = 1.3
+"""How many times the roughest peer's SD of log det J counts as a loss."""
+
+recorded = functools.cache(record.read)
 
 
-def members(group: str) -> list[dict[str, str]]:
-    return [case for name, case in common.cases().items() if fnmatch.fnmatch(name, GROUPS[group])]
+def pairs_of(family: str, tools: Iterable[str] = (OWN, *DEFAULTS)) -> list[str]:
+    """Return the pairs of a family that all of these tools have run."""
+    return [pair for pair in families.members(family) if all(pair in recorded(tool) for tool in tools)]
 
 
-def score(group: str, transforms: list[Transform]) -> Row:
-    pairs = list(zip(members(group), transforms, strict=True))
-    volumes = [
-        np.asarray(jaxreg.jacobian_determinant(transform, case["fixed"]).data)[1:-1, 1:-1, 1:-1]
-        for case, transform in pairs
-    ]
-    return {
-        "accuracy": np.mean([common.accuracy(*pair) for pair in pairs]),
-        "roughness": float(np.mean([np.log(v.clip(1e-3)).std() for v in volumes])),
-        "folds": bool(min(v.min() for v in volumes) <= 0),
-    }
+def rows_of(tool: str, pairs: Sequence[str]) -> list[Row]:
+    return [recorded(tool)[pair] for pair in pairs]
 
 
-def run_jaxreg(group: str, preset: str) -> Row:
-    """Register a group twice. Sixteen small pairs go as a batch; the others one at a time."""
-    cases = members(group)
-    loaded = [common.images(case) for case in cases]
+def mean(tool: str, pairs: Sequence[str], key: str) -> float:
+    """Return the mean over the pairs that have the figure. One that a tool refused has no time."""
+    values = [row[key] for row in rows_of(tool, pairs) if key in row]
+    return float(np.mean(values)) if values else np.nan
 
-    def call() -> list[jaxreg.Result]:
-        if len(cases) > 4:
-            return jaxreg.register_batch(
-                [one["fixed"] for one in loaded], [one["moving"] for one in loaded], preset=preset
-            )
-        return [
-            jaxreg.register(model=case["model"], preset=preset, **one) for case, one in zip(cases, loaded, strict=True)
+
+def merit(tool: str, pairs: Sequence[str]) -> float:
+    """Return the accuracy with a sign such that more is better."""
+    return mean(tool, pairs, "accuracy") * (1 if recorded(tool)[pairs[0]]["measure"] == "Dice" else -1)
+
+
+def figure(value: float) -> str:
+    return f"{value:.3f}" if value < 1 else f"{value:.2f}" if value < 10 else f"{value:.1f}"
+
+
+def duration(seconds: float) -> str:
+    return "refused" if np.isnan(seconds) else f"{seconds:.1f}" if seconds < 10 else f"{seconds:.0f}"
+
+
+def accuracy(tool: str, pairs: Sequence[str]) -> str:
+    rows = rows_of(tool, pairs)
+    failed, folds = sum(row["failed"] for row in rows), any(row.get("folds") for row in rows)
+    return figure(mean(tool, pairs, "accuracy")) + "†" * folds + (f" ({failed} failed)" if failed else "")
+
+
+def label(name: str, pairs: Sequence[str]) -> str:
+    return f"{name} ({recorded(OWN)[pairs[0]]['measure']})"
+
+
+def doubted(pairs: Sequence[str]) -> list[str]:
+    """Return how many of the failed pairs were doubted, and how many of the others."""
+    groups = ([bool(row["doubts"]) for row in rows_of(OWN, pairs) if row["failed"] == kind] for kind in (True, False))
+    return [f"{sum(group)} of {len(group)}" if group else "" for group in groups]
+
+
+def accuracy_table(board: dict[str, list[str]]) -> str:
+    tools, rows = (OWN, *DEFAULTS), []
+    for family, pairs in board.items():
+        whole, best = len(families.members(family)), max(tools, key=lambda tool: merit(tool, pairs))
+        cells = [f"**{accuracy(tool, pairs)}**" if tool == best else accuracy(tool, pairs) for tool in tools]
+        count = len(pairs) if len(pairs) == whole else f"{len(pairs)} of {whole}"
+        rows.append([label(family, pairs), families.FAMILIES[family], count, *cells, *doubted(pairs)])
+    every = [pair for pairs in board.values() for pair in pairs]
+    for key, title in (("failed", "pairs that fail"), ("folds", "pairs that fold")):
+        counts = [sum(bool(row.get(key)) for row in rows_of(tool, every)) for tool in tools]
+        shares = [f"{count} ({100 * count / len(every):.0f} %)" for count in counts]
+        rows.append([f"**{title}**", "", len(every), *shares, *(doubted(every) if key == "failed" else ["", ""])])
+    heading = ["family", "what", "pairs", *map(NAMES.get, tools), "doubted, of the failed", "doubted, of the others"]
+    return common.table(heading, rows)
+
+
+def time_table(board: dict[str, list[str]]) -> str:
+    rows = []
+    for family, pairs in board.items():
+        calls = [mean(tool, pairs, "seconds") for tool in (OWN, *DEFAULTS)]
+        whole = [mean(OWN, pairs[:1], "cold_process"), *(mean(tool, pairs[:1], "process") for tool in (OWN, *DEFAULTS))]
+        rows.append([family, *map(duration, calls), f"{np.nanmin(calls[1:]) / calls[0]:.1f}", *map(duration, whole)])
+    peers = list(DEFAULTS.values())
+    heading = ["family", "**a call:** jaxreg, warm", *peers, "fastest peer / jaxreg"]
+    return common.table([*heading, "**a process:** jaxreg, empty cache", "after the demo", *peers], rows)
+
+
+def contests(tools: Iterable[str]) -> Iterator[tuple[str, str, list[str]]]:
+    """Yield each family with each tool that has run some of it, and those pairs."""
+    return (
+        (name, tool, pairs) for name in families.FAMILIES for tool in tools if (pairs := pairs_of(name, (OWN, tool)))
+    )
+
+
+def tuned_table() -> str:
+    rows = []
+    for family, tool, pairs in contests(TUNED):
+        cells = [f"{accuracy(own, pairs)}, {duration(mean(own, pairs, 'seconds'))} s" for own in (tool, OWN)]
+        rows.append([label(family, pairs), len(pairs), NAMES[tool], *cells])
+    return common.table(["family", "pairs", "peer", "its result and time", "jaxreg's default"], rows)
+
+
+def losses() -> str:
+    found: dict[str, list[list[str]]] = {family: [[] for _ in range(6)] for family in families.FAMILIES}
+    for family, tool, pairs in contests(DEFAULTS | TUNED):
+        lost, first = sum(merit(tool, [pair]) > merit(OWN, [pair]) for pair in pairs), pairs[:1]
+        verdicts = [
+            merit(tool, pairs) > merit(OWN, pairs),
+            lost > 0 and len(pairs) > 1,
+            mean(tool, pairs, "seconds") < mean(OWN, pairs, "seconds"),
+            mean(tool, first, "process") < mean(OWN, first, "process"),
+            mean(tool, first, "process") < mean(OWN, first, "cold_process"),
+            mean(OWN, pairs, "roughness") > ROUGHER * mean(tool, pairs, "roughness") + 1e-3,
         ]
-
-    (results, first), (_, seconds) = common.timed(call), common.timed(call)
-    row = {"seconds": seconds / len(cases), "compile": first - seconds, "memory": common.peak_gigabytes()}
-    row["bound"] = min(float(result.min_jacobian) for result in results)
-    if preset == "default":
-        transform, fixed = results[0].transform, loaded[0]["fixed"]
-        points = evaluation.measures.spread_over(fixed)
-        misses = (np.asarray(transform.inverse()(transform(points))) - points) @ np.linalg.inv(fixed.affine[:3, :3]).T
-        row["inverse"] = np.percentile(np.linalg.norm(misses, axis=1), 99.9)
-    return row | score(group, [result.transform for result in results])
+        for column, (names, verdict) in enumerate(zip(found[family], verdicts, strict=True)):
+            names += [NAMES[tool] + (f" on {lost} of {len(pairs)}" if column == 1 else "")] * bool(verdict)
+    heading = ["family", "more accurate", "more accurate on some pairs", "faster than a warm call"]
+    heading += ["finishes first, after the demo", "finishes first, from an empty cache", "smoother"]
+    return common.table(heading, [[name, *map("; ".join, lists)] for name, lists in found.items() if any(lists)])
 
 
-def peer_results(
-    cases: list[dict[str, str]], tool: str, python: str = sys.executable
-) -> tuple[list[Transform], float, str]:
-    """Return another tool's transforms, its mean time and its version."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [python, str(Path(__file__).with_name("peers.py")), tool, json.dumps(cases), folder]
-        found = json.loads(
-            subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1]
-        )
-        chains = [
-            [Affine(np.loadtxt(p)) if p.endswith(".ras") else jaxreg.load_transform(p) for p in paths]
-            for _, paths in found["runs"]
-        ]
-    seconds = float(np.mean([seconds for seconds, _ in found["runs"]]))
-    return [compose(*chain) for chain in chains], seconds, found["version"]
-
-
-def run_peer(group: str, tool: str, python: str = sys.executable) -> Row:
-    transforms, seconds, version = peer_results(members(group), tool, python)
-    return {"seconds": seconds, "version": version} | score(group, transforms)
-
-
-def is_dice(group: str) -> bool:
-    return "landmarks" not in members(group)[0]
-
-
-def losses(results: dict[str, dict[str, Row]]) -> list[str]:
-    found = []
-    for group, rows in results.items():
-        ours, peers = rows["default"], {tool: rows[tool] for tool in PEERS if tool in rows}
-        for tool, theirs in peers.items():
-            if (theirs["accuracy"] > ours["accuracy"]) == is_dice(group):
-                found.append(f"- {group}: {tool} is more accurate.")
-            if theirs["seconds"] < ours["seconds"]:
-                found.append(f"- {group}: {tool} is faster than a warm call.")
-        roughest = max((row["roughness"] for row in peers.values()), default=np.inf)
-        if ours["roughness"] > 1.3 * roughest + 1e-3:
-            found.append(
-                f"- {group}: the SD of log det J is {ours['roughness'] / roughest:.1f} times that of the "
-                "roughest peer that was run."
+def details_table(board: dict[str, list[str]]) -> str:
+    rows = []
+    for family, pairs in board.items():
+        own = rows_of(OWN, pairs)
+        if mean(OWN, pairs, "roughness") > 1e-3:
+            spreads = ", ".join(f"{mean(tool, pairs, 'roughness'):.2f}" for tool in (OWN, *DEFAULTS))
+            least, memory = min(row["least_jacobian"] for row in own), max(row["gigabytes"] for row in own)
+            rows.append(
+                [label(family, pairs), figure(mean(OWN, pairs, "linear")), f"{least:.3f}", spreads, f"{memory:.1f}"]
             )
-        if quicker := [
-            tool
-            for tool, row in peers.items()
-            if row["seconds"] < ours["seconds"] + ours["compile"] / len(members(group))
-        ]:
-            found.append(
-                f"- {group}: {' and '.join(quicker)} would finish before a first call with an empty compile cache."
-            )
-    return found or ["None."]
-
-
-def write(results: dict[str, dict[str, Row]]) -> None:
-    def cell(row: Row | None) -> str:
-        return (
-            "not run"
-            if row is None
-            else f"{row['accuracy']:.3f}{'†' * row['folds']}, {row['seconds']:.2f} s, SD {row['roughness']:.2f}"
-        )
-
-    def speedup(rows: dict[str, Row]) -> str:
-        return ", ".join(
-            f"{tool} {rows[tool]['seconds'] / rows['default']['seconds']:.1f}×" for tool in PEERS if tool in rows
-        )
-
-    versions = sorted({row["version"] for rows in results.values() for row in rows.values() if "version" in row})
-    names = {group: f"{group} ({'Dice' if is_dice(group) else 'mm'})" for group in results}
-    main = [
-        [names[g], *(cell(rows.get(tool)) for tool in ("default", *PEERS)), speedup(rows)]
-        for g, rows in results.items()
+    heading = [
+        "family",
+        "the affine part alone",
+        "proved least det J",
+        "SD of log det J: jaxreg, greedy, elastix, ANTs",
     ]
-    details = [
-        [g, f"{r['compile']:.0f}", f"{r['memory']:.2f}", f"{r['bound']:.3f}", f"{r['inverse']:.1e}"]
-        for g, rows in results.items()
-        for r in [rows["default"]]
-    ]
-    presets = [
-        [names[g], *(cell(results[g].get(name)) for name in ("fast", "default", "accurate"))]
-        for g in PLOTTED
-        if g in results
-    ]
-    parts = [
-        f"{common.machine()}; {', '.join(versions)}.",
-        common.table(["case", "jaxreg", "greedy", "elastix", "ANTs", "jaxreg is faster by"], main),
-        common.table(
-            [
-                "case",
-                "compiling, empty cache (s)",
-                "peak memory (GB)",
-                "proved least det J",
-                "inverse error, 99.9 % (voxels)",
-            ],
-            details,
-        ),
-        "### Where jaxreg loses\n\n" + "\n".join(losses(results)),
-        "### Presets\n\n" + common.table(["case", "fast", "default", "accurate"], presets),
-    ]
-    common.publish("benchmarks.md", "scoreboard", "\n\n".join(parts))
+    return common.table([*heading, "peak memory (GB)"], rows)
 
-    figure = Figure(figsize=(11, 3), layout="constrained")
-    for axis, group in zip(figure.subplots(1, len(PLOTTED)), PLOTTED, strict=True):
-        rows = results.get(group, {})
-        ours = [rows[name] for name in ("fast", "default", "accurate") if name in rows]
-        axis.plot([row["seconds"] for row in ours], [row["accuracy"] for row in ours], "-", color="C0")
-        for name, row in rows.items():
-            axis.plot(
-                row["seconds"], row["accuracy"], "s" if name in PEERS else "o", color="0.4" if name in PEERS else "C0"
-            )
-            axis.annotate(
-                name, (row["seconds"], row["accuracy"]), xytext=(4, 4), textcoords="offset points", fontsize=8
-            )
-        axis.set(
-            title=group,
-            xscale="log",
-            xlabel="warm seconds",
-            ylabel="Dice (higher is better)" if is_dice(group) else "error in mm",
-        )
+
+def presets_table(board: dict[str, list[str]]) -> str:
+    rows = [
+        [label(family, pairs), *(f"{accuracy(x, pairs)}, {mean(x, pairs, 'seconds'):.1f} s" for x in PRESETS)]
+        for family in PLOTTED
+        for pairs in [board[family]]
+    ]
+    return common.table(["family", *PRESETS.values()], rows)
+
+
+def setting_table() -> str:
+    rows = []
+    for tool, name in NAMES.items():
+        own = list(recorded(tool).values())
+        listed = (", ".join(sorted({row[key] for row in own})) for key in ("version", "machine", "date"))
+        low, middle, high = 1e3 * np.percentile([row["yardstick"] for row in own], (0, 50, 100))
+        rows.append([name, *listed, f"{middle:.0f} ({low:.0f} to {high:.0f})"])
+    return common.table(["tool", "version", "machine", "recorded", "yardstick (ms)"], rows)
+
+
+def headline_table(board: dict[str, list[str]]) -> str:
+    rows = []
+    for family, pairs in ((family, board[family]) for family in HEADLINE):
+        best = max(DEFAULTS, key=lambda tool: merit(tool, pairs))
+        times = [mean(OWN, pairs, "seconds"), *(mean(OWN, pairs[:1], key) for key in ("process", "cold_process"))]
+        theirs = [mean(best, pairs, "seconds"), mean(best, pairs[:1], "process")]
+        title = label(families.FAMILIES[family], pairs) + (f", {len(pairs)} pairs" if len(pairs) > 1 else "")
+        cells = [f"{NAMES[best]} {accuracy(best, pairs)}", " / ".join(map(duration, theirs))]
+        rows.append([title, accuracy(OWN, pairs), " / ".join(map(duration, times)), *cells])
+    heading = ["scans", "jaxreg", "seconds: warm / first result / very first", "most accurate peer"]
+    return common.table([*heading, "seconds: call / process"], rows)
+
+
+def plot(board: dict[str, list[str]]) -> None:
+    picture = Figure(figsize=(11, 3), layout="constrained")
+    for axis, family in zip(picture.subplots(1, len(PLOTTED)), PLOTTED, strict=True):
+        pairs = board[family]
+        tools = {tool: name for tool, name in (NAMES | PRESETS).items() if set(pairs) <= set(recorded(tool))}
+        places = {tool: (mean(tool, pairs, "seconds"), mean(tool, pairs, "accuracy")) for tool in tools}
+        axis.plot(*zip(*map(places.__getitem__, PRESETS), strict=True), "o-")
+        for tool, place in places.items():
+            if tool not in PRESETS:
+                axis.plot(*place, "s", color="0.4")
+            axis.annotate(tools[tool], place, xytext=(4, 4), textcoords="offset points", fontsize=8)
+        axis.set(title=family, xscale="log", xlabel="seconds a call", ylabel="error in mm")
         axis.margins(0.25)
-    figure.savefig(common.DOCS / "images" / "tradeoff.png", dpi=90)
+    picture.savefig(common.DOCS / "images" / "tradeoff.png", dpi=90)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--tools",
-        nargs="*",
-        default=["default", *PRESETS, *PEERS],
-        help="Presets and peers; the rest keep their last figures.",
-    )
-    parser.add_argument("--cases", nargs="*", default=["*"], help="Patterns of the rows to run.")
-    parser.add_argument("--ants-python", default=sys.executable, help="The interpreter that has antspyx.")
-    arguments = parser.parse_args()
-    results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}
-    RESULTS.parent.mkdir(exist_ok=True)
-    for group in (g for g in GROUPS if any(fnmatch.fnmatch(g, pattern) for pattern in arguments.cases)):
-        for tool in (tool for tool in arguments.tools if tool not in PRESETS or group in PLOTTED):
-            if tool in PEERS:
-                row = run_peer(group, tool, arguments.ants_python if tool == "ants" else sys.executable)
-            else:
-                cache = {"JAXREG_CACHE": "off", "JAX_ENABLE_COMPILATION_CACHE": "false"} if tool == "default" else {}
-                row = common.in_new_process("scoreboard", "run_jaxreg", group, tool, **cache)
-            print(group, tool, row, flush=True)
-            results.setdefault(group, {})[tool] = row
-            RESULTS.write_text(json.dumps(results))
-    if finished := {group: results[group] for group in GROUPS if "default" in results.get(group, {})}:
-        write(finished)
+    board = {family: pairs for family in families.FAMILIES if (pairs := pairs_of(family))}
+    tables = {
+        "accuracy": accuracy_table(board),
+        "times": time_table(board),
+        "tuned": tuned_table(),
+        "losses": losses(),
+        "details": details_table(board),
+        "presets": presets_table(board),
+        "setting": setting_table(),
+    }
+    for marker, text in tables.items():
+        common.publish("benchmarks.md", marker, text)
+    common.publish("../README.md", "headline", headline_table(board))
+    plot(board)
 
 
 if __name__ == "__main__":

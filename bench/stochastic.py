@@ -12,7 +12,7 @@ from jax import Array
 from matplotlib.figure import Figure
 
 import jaxreg
-from bench import common, scoreboard
+from bench import common, record
 from jaxreg import GridSampler, Level, RandomGridSampler, RandomSampler, Stage, optim
 from jaxreg.objective import level
 from jaxreg.objective.minimize import run_level
@@ -191,7 +191,7 @@ def like_elastix(case: dict[str, str], sampler: Any, patience: int | None = None
             False,
         ),
     ]
-    return common.warm(lambda: jaxreg.register(fixed, moving, stages, initial=centres(fixed, moving)))
+    return common.warm(lambda: jaxreg.register(fixed, moving, stages, initial=centres(fixed, moving)), 3)
 
 
 def step_milliseconds(side: int) -> float:
@@ -208,23 +208,22 @@ def step_milliseconds(side: int) -> float:
 
 
 def against_elastix() -> None:
-    case, theirs = common.cases()["lung"], scoreboard.run_peer("lung", "elastix-fpsgd")
-    rows = [[theirs["version"], f"{theirs['accuracy']:.2f}", f"{theirs['seconds']:.1f}", ""]]
+    """Each time is the best of three. elastix takes turns with jaxreg's variants, as the machine's speed drifts."""
+    case, theirs, ours = common.cases()["lung"], [], []
     variants = {
         "RandomSampler": (RandomSampler(),),
         "RandomGridSampler": (RandomGridSampler(),),
         "RandomGridSampler, patience=50": (RandomGridSampler(), 50),
     }
     for name, settings in variants.items():
+        theirs.append(record.run_peer("elastix-fpsgd", {"lung": case})["lung"])
         result, seconds = like_elastix(case, *settings)
-        rows.append(
-            [
-                f"jaxreg, {name}",
-                f"{common.accuracy(case, result.transform):.2f}",
-                f"{seconds:.1f}",
-                f"{theirs['seconds'] / seconds:.1f}",
-            ]
-        )
+        ours.append((f"jaxreg, {name}", common.accuracy(case, result.transform), seconds))
+    best = min(theirs, key=lambda run: run["seconds"])
+    rows = [
+        [name, f"{error:.2f}", f"{seconds:.1f}", f"{best['seconds'] / seconds:.1f}"]
+        for name, error, seconds in [(best["version"], best["accuracy"], best["seconds"]), *ours]
+    ]
     steps = ", ".join(f"{step_milliseconds(side):.2f} ms at {side}³" for side in (64, 256))
     text = common.table(["lung", "error (mm)", "warm seconds", "times faster"], rows)
     common.publish(
