@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxreg.core import trees
@@ -52,6 +53,7 @@ class Objective:
         weight: of the metric.
         stiffness: of the regulariser.
         index_matrix: from the fixed volume's indices to those of `moving`, if the earlier stages are linear.
+        control_points: for a spline under a trace, from its parameters to where that matrix takes its control points.
     """
 
     fixed: Scaled
@@ -66,11 +68,16 @@ class Objective:
     weight: float = 1.0
     stiffness: Array | float = 1.0
     index_matrix: Array | None = None
+    control_points: Callable[[Array], Array] | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        # Formed here, so that it is not traced inside an optimiser's loop.
+        # Formed here, outside an optimiser's loop. XLA would lift them out once for the weights and once for the cost,
+        # and then no longer see that both evaluate the same spline.
         if isinstance(self.previous, Affine):
-            object.__setattr__(self, "index_matrix", self.to_moving @ self.previous.matrix @ self.frame.affine)
+            matrix = self.to_moving @ self.previous.matrix @ self.frame.affine
+            object.__setattr__(self, "index_matrix", matrix)
+            if isinstance(self.model, FieldModel) and namespace(matrix) is not np:
+                object.__setattr__(self, "control_points", self.model.control_points(matrix))
 
     def positions(self, params: Params, sites: Sites) -> geometry.Coordinates:
         """Return where the sites land in the moving image."""
@@ -79,7 +86,7 @@ class Objective:
             return geometry.map_coordinates(matrix @ self.model.matrix(params), sites.coordinates)
         if matrix is not None and isinstance(self.model, FieldModel):
             # A spline reproduces linear maps, so the matrix acts on the few control points, not on the many samples.
-            return self.model.evaluate(self.model.control_points(matrix)(params), sites)
+            return self.model.evaluate((self.control_points or self.model.control_points(matrix))(params), sites)
         index = self.model.displace(params, sites)
         if matrix is not None:
             return geometry.map_coordinates(matrix, index)

@@ -145,8 +145,8 @@ class FieldModel(NamedTuple):
         ]
         ndim = len(knots) + 1
         columns = [along(matrix[:-1, axis], 0, ndim) * x[None] for axis, x in enumerate(geometry.mesh(knots))]
-        rest = sum(columns, along(matrix[:-1, -1], 0, ndim))
-        return lambda params: apply_along(self.axes_in(matrix), params, 0) + rest
+        axes, rest = self.axes_in(matrix), sum(columns, along(matrix[:-1, -1], 0, ndim))
+        return lambda params: apply_along(axes, params, 0) + rest
 
     def axes_in(self, matrix: Array) -> Array:
         """Return the matrix from a control point's parameters to its move, as indices carried by a matrix."""
