@@ -1,4 +1,4 @@
-"""Run another tool on some cases: `python peers.py TOOL CASES_JSON FOLDER`.
+"""Run another tool on some cases: `python -P peers.py TOOL CASES_JSON FOLDER`.
 
 After each case it prints a line of JSON: the seconds of the registration call, from images in memory, and the transform
 files in the order that they act. It does not import jaxreg, because a tool may need an environment of its own.

@@ -12,16 +12,17 @@ from unittest import mock
 import jaxreg
 from bench import common
 from jaxreg.objective import constrained, solvers
-from jaxreg.registration import solve
+from jaxreg.registration import run
 
-STEPS = {
-    "search": (solve, "search"),
-    "pyramid": (solve._Run, "inputs"),
-    "level": (solve, "run_level"),
-    "tiles": (solvers, "_in_parts"),
-    "evaluations": (solvers, "_total"),
-    "proof": (constrained, "relax"),
-}
+STEPS = [
+    ("search", run.Run, "search"),
+    ("pyramid", run.Run, "inputs"),
+    ("coarse", run, "approach"),
+    ("level", run, "run_level"),
+    ("tiles", solvers, "_in_parts"),
+    ("evaluations", solvers, "_total"),
+    ("proof", constrained, "relax"),
+]
 
 
 @contextlib.contextmanager
@@ -30,15 +31,15 @@ def stopwatches() -> Iterator[dict[str, list[float]]]:
     laps = collections.defaultdict(list)
 
     def timing(name: str, function: Any) -> Any:
-        def timed(*arguments: Any) -> Any:
-            start, result = time.perf_counter(), function(*arguments)
+        def timed(*arguments: Any, **options: Any) -> Any:
+            start, result = time.perf_counter(), function(*arguments, **options)
             laps[name].append(time.perf_counter() - start)
             return result
 
         return timed
 
     with contextlib.ExitStack() as stack:
-        for name, (owner, attribute) in STEPS.items():
+        for name, owner, attribute in STEPS:
             stack.enter_context(mock.patch.object(owner, attribute, timing(name, getattr(owner, attribute))))
         yield laps
 
@@ -46,9 +47,11 @@ def stopwatches() -> Iterator[dict[str, list[float]]]:
 def by_step(images: dict[str, jaxreg.Image]) -> dict[str, float]:
     with stopwatches() as laps:
         result, whole = common.timed(lambda: jaxreg.register(**images))
-    totals = collections.defaultdict(float, {step: sum(laps[step]) for step in ("search", "pyramid")})
-    for level, seconds in zip(result.history, laps["level"], strict=True):
-        totals["affine levels" if level.model == "affine" else f"B-spline, shrink {level.shrink}"] += seconds
+    totals = {step: sum(laps[step]) for step in ("search", "pyramid")} | {
+        "affine levels": sum(laps["level"][:-1]),
+        "B-spline, coarse levels": sum(laps["coarse"]),
+        "B-spline, last level": laps["level"][-1],
+    }
     count = int(result.history[-1].evaluations)
     parts = {
         "choosing and filling tiles": laps["tiles"][-1],
@@ -57,26 +60,25 @@ def by_step(images: dict[str, jaxreg.Image]) -> dict[str, float]:
     }
     parts["L-BFGS's own steps"] = laps["level"][-1] - sum(parts.values())
     rest = {"reorienting, scaling intensities and checks": whole - sum(totals.values()), "**whole call**": whole}
-    return totals | rest | {f"of shrink 1: {name}": seconds for name, seconds in parts.items()}
+    return totals | rest | {f"of the last level: {name}": seconds for name, seconds in parts.items()}
 
 
 def profile(name: str) -> dict[str, str]:
     images = common.images(common.cases()[name])
     result, voxels = jaxreg.register(**images), math.prod(images["fixed"].shape)
-    runs = [by_step(images) for _ in range(5)]
-    steps = min(runs, key=lambda run: run["**whole call**"])
+    steps = min((by_step(images) for _ in range(3)), key=lambda steps: steps["**whole call**"])
     *first, last = jaxreg.plan(images["fixed"], images["moving"]).stages
 
     def seconds_of(stage: jaxreg.Stage) -> float:
         # Without the constraint, the verdict still proves a bound for `min_jacobian`. It is left out.
         with stopwatches() as laps:
             jaxreg.register(model=[*first, stage], **images)
-        return sum(laps["level"])
+        return sum(laps["level"] + laps["coarse"])
 
     # They take turns, so that a change in the machine's speed falls on both.
-    ratio = statistics.median(seconds_of(last) / seconds_of(last.replace(constraint=False)) for _ in range(5))
+    ratio = statistics.median(seconds_of(last) / seconds_of(last.replace(constraint=False)) for _ in range(3))
     return {step: f"{seconds:.2f} s, {1e9 * seconds / voxels:.0f} ns" for step, seconds in steps.items()} | {
-        "evaluations at shrink 1": str(int(result.history[-1].evaluations)),
+        "evaluations on the last level": str(int(result.history[-1].evaluations)),
         "added to the levels by the constraint and its proof": f"{ratio - 1:.0%}",
     }
 

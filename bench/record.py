@@ -84,7 +84,8 @@ def run_peer(tool: str, cases: dict[str, Case]) -> dict[str, Row]:
     python = os.environ.get("PEER_PYTHON", sys.executable)
     with tempfile.TemporaryDirectory() as folder:
         given = [_in_grey(case, Path(folder, name)) for name, case in cases.items()]
-        rows = list(_lines([python, peers.__file__, tool, json.dumps(given), folder]))
+        # Without -P, bench/profile.py would hide the standard library's module.
+        rows = list(_lines([python, "-P", peers.__file__, tool, json.dumps(given), folder]))
         scores = [families.score(case, _transform(row)) for case, row in zip(given, rows, strict=True)]
     return {name: score | row for name, score, row in zip(cases, scores, rows, strict=True)}
 

@@ -175,23 +175,25 @@ def protocol() -> None:
     common.publish("papers.md", "stochastic", "\n\n".join([*tables, f"{common.machine()}."]))
 
 
-def like_elastix(case: dict[str, str], sampler: Any, patience: int | None = None) -> tuple[jaxreg.Result, float]:
-    """Three levels of 500 iterations and 5000 samples for each model, MI, no regulariser, a final grid of 10 mm."""
+def like_elastix(
+    case: dict[str, str], sampler: Any, iterations: int = ITERATIONS, patience: int | None = None, **options: Any
+) -> tuple[jaxreg.Result, float]:
+    """Three levels with 5000 samples for each model, MI, no regulariser, a final grid of 10 mm."""
     fixed, moving = common.images(case).values()
     optimizer, levels = optim.FPSGD(patience=patience), [(4, 20.0), (2, 20 / 2**0.5), (1, 10.0)]
     stages = [
-        Stage("affine", "mi", optimizer, [Level(shrink, ITERATIONS) for shrink, _ in levels], RandomSampler()),
+        Stage("affine", "mi", optimizer, [Level(shrink, iterations) for shrink, _ in levels], RandomSampler()),
         Stage(
             "bspline",
             "mi",
             optimizer,
-            [Level(shrink, ITERATIONS, None, spacing) for shrink, spacing in levels],
+            [Level(shrink, iterations, None, spacing) for shrink, spacing in levels],
             sampler,
             False,
             False,
         ),
     ]
-    return common.warm(lambda: jaxreg.register(fixed, moving, stages, initial=centres(fixed, moving)), 3)
+    return common.warm(lambda: jaxreg.register(fixed, moving, stages, initial=centres(fixed, moving), **options), 3)
 
 
 def step_milliseconds(side: int) -> float:
@@ -210,14 +212,17 @@ def step_milliseconds(side: int) -> float:
 def against_elastix() -> None:
     """Each time is the best of three. elastix takes turns with jaxreg's variants, as the machine's speed drifts."""
     case, theirs, ours = common.cases()["lung"], [], []
-    variants = {
-        "RandomSampler": (RandomSampler(),),
-        "RandomGridSampler": (RandomGridSampler(),),
-        "RandomGridSampler, patience=50": (RandomGridSampler(), 50),
+    variants: dict[str, dict[str, Any]] = {
+        "RandomSampler": {"sampler": RandomSampler()},
+        "RandomSampler, 300 iterations": {"sampler": RandomSampler(), "iterations": 300},
+        "RandomSampler, detect_padding=False": {"sampler": RandomSampler(), "detect_padding": False},
+        "RandomGridSampler": {"sampler": RandomGridSampler()},
+        "RandomGridSampler, patience=50": {"sampler": RandomGridSampler(), "patience": 50},
     }
-    for name, settings in variants.items():
-        theirs.append(record.run_peer("elastix-fpsgd", {"lung": case})["lung"])
-        result, seconds = like_elastix(case, *settings)
+    for number, (name, settings) in enumerate(variants.items()):
+        if number % 2 == 0:
+            theirs.append(record.run_peer("elastix-fpsgd", {"lung": case})["lung"])
+        result, seconds = like_elastix(case, **settings)
         ours.append((f"jaxreg, {name}", common.accuracy(case, result.transform), seconds))
     best = min(theirs, key=lambda run: run["seconds"])
     rows = [
