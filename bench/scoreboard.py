@@ -79,7 +79,17 @@ def accuracy_table(board: dict[str, list[str]]) -> str:
         shares = [f"{count} ({100 * count / len(every):.0f} %)" for count in counts]
         rows.append([f"**{title}**", "", len(every), *shares, *(doubted(every) if key == "failed" else ["", ""])])
     heading = ["family", "what", "pairs", *map(NAMES.get, tools), "doubted, of the failed", "doubted, of the others"]
-    return common.table(heading, rows)
+    return f"{common.table(heading, rows)}\n\n{on_all_pairs()}"
+
+
+def on_all_pairs() -> str:
+    """Count jaxreg's failures without regard to what the peers have run, so that no choice of pairs hides one."""
+    pairs = list(recorded(OWN))
+    failed, (caught, others) = [pair for pair in pairs if recorded(OWN)[pair]["failed"]], doubted(pairs)
+    return (
+        f"jaxreg has run all {len(pairs)} pairs, and fails on {', '.join(failed) or 'none'}. "
+        f"It doubts {caught or 'none'} of those, and {others} of the others."
+    )
 
 
 def time_table(board: dict[str, list[str]]) -> str:
