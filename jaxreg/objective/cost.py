@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxreg.core import trees
@@ -53,7 +52,7 @@ class Objective:
         weight: of the metric.
         stiffness: of the regulariser.
         index_matrix: from the fixed volume's indices to those of `moving`, if the earlier stages are linear.
-        control_points: for a spline under a trace, from its parameters to where that matrix takes its control points.
+        control_points: for a spline, from its parameters to where that matrix takes its control points.
     """
 
     fixed: Scaled
@@ -76,7 +75,7 @@ class Objective:
         if isinstance(self.previous, Affine):
             matrix = self.to_moving @ self.previous.matrix @ self.frame.affine
             object.__setattr__(self, "index_matrix", matrix)
-            if isinstance(self.model, FieldModel) and namespace(matrix) is not np:
+            if isinstance(self.model, FieldModel):
                 object.__setattr__(self, "control_points", self.model.control_points(matrix))
 
     def positions(self, params: Params, sites: Sites) -> geometry.Coordinates:
@@ -84,9 +83,9 @@ class Objective:
         matrix = self.index_matrix
         if matrix is not None and isinstance(self.model, LinearModel):
             return geometry.map_coordinates(matrix @ self.model.matrix(params), sites.coordinates)
-        if matrix is not None and isinstance(self.model, FieldModel):
+        if self.control_points is not None and isinstance(self.model, FieldModel):
             # A spline reproduces linear maps, so the matrix acts on the few control points, not on the many samples.
-            return self.model.evaluate((self.control_points or self.model.control_points(matrix))(params), sites)
+            return self.model.evaluate(self.control_points(params), sites)
         index = self.model.displace(params, sites)
         if matrix is not None:
             return geometry.map_coordinates(matrix, index)

@@ -53,8 +53,9 @@ class _Carrier(NamedTuple):
         model, matrix = objective.model, objective.index_matrix
         assert matrix is not None
         if isinstance(model, FieldModel):
+            assert objective.control_points is not None
             back = model.axes_in(matrix).T
-            return cls(model.grid.bases(axes), model.control_points(matrix), lambda _, x: apply_along(back, x, 0))
+            return cls(model.grid.bases(axes), objective.control_points, lambda _, x: apply_along(back, x, 0))
         assert isinstance(model, LinearModel)
         extent, sides = np.asarray(model.frame.extent), (2,) * len(axes)
         corners = np.indices(sides).reshape(len(axes), -1) * extent[:, None]
