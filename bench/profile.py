@@ -66,7 +66,7 @@ def by_step(images: dict[str, jaxreg.Image]) -> dict[str, float]:
 def profile(name: str) -> dict[str, str]:
     images = common.images(common.cases()[name])
     result, voxels = jaxreg.register(**images), math.prod(images["fixed"].shape)
-    steps = min((by_step(images) for _ in range(3)), key=lambda steps: steps["**whole call**"])
+    steps = min((by_step(images) for _ in range(5)), key=lambda steps: steps["**whole call**"])
     *first, last = jaxreg.plan(images["fixed"], images["moving"]).stages
 
     def seconds_of(stage: jaxreg.Stage) -> float:
@@ -76,7 +76,7 @@ def profile(name: str) -> dict[str, str]:
         return sum(laps["level"] + laps["coarse"])
 
     # They take turns, so that a change in the machine's speed falls on both.
-    ratio = statistics.median(seconds_of(last) / seconds_of(last.replace(constraint=False)) for _ in range(3))
+    ratio = statistics.median(seconds_of(last) / seconds_of(last.replace(constraint=False)) for _ in range(5))
     return {step: f"{seconds:.2f} s, {1e9 * seconds / voxels:.0f} ns" for step, seconds in steps.items()} | {
         "evaluations on the last level": str(int(result.history[-1].evaluations)),
         "added to the levels by the constraint and its proof": f"{ratio - 1:.0%}",
