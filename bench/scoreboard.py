@@ -79,17 +79,9 @@ def accuracy_table(board: dict[str, list[str]]) -> str:
         shares = [f"{count} ({100 * count / len(every):.0f} %)" for count in counts]
         rows.append([f"**{title}**", "", len(every), *shares, *(doubted(every) if key == "failed" else ["", ""])])
     heading = ["family", "what", "pairs", *map(NAMES.get, tools), "doubted, of the failed", "doubted, of the others"]
-    return f"{common.table(heading, rows)}\n\n{on_all_pairs()}"
-
-
-def on_all_pairs() -> str:
-    """Count jaxreg's failures without regard to what the peers have run, so that no choice of pairs hides one."""
-    pairs = list(recorded(OWN))
-    failed, (caught, others) = [pair for pair in pairs if recorded(OWN)[pair]["failed"]], doubted(pairs)
-    return (
-        f"jaxreg has run all {len(pairs)} pairs, and fails on {', '.join(failed) or 'none'}. "
-        f"It doubts {caught or 'none'} of those, and {others} of the others."
-    )
+    # Named without regard to what the peers have run, so that no choice of pairs hides one.
+    failed = ", ".join(pair for pair, row in recorded(OWN).items() if row["failed"])
+    return f"{common.table(heading, rows)}\n\njaxreg fails on {failed or 'no pair'}."
 
 
 def time_table(board: dict[str, list[str]]) -> str:
@@ -110,11 +102,16 @@ def contests(tools: Iterable[str]) -> Iterator[tuple[str, str, list[str]]]:
     )
 
 
+def outcome(tool: str, pairs: Sequence[str]) -> str:
+    seconds = mean(tool, pairs, "seconds")
+    return "no result" if np.isnan(seconds) else f"{accuracy(tool, pairs)}, {duration(seconds)} s"
+
+
 def tuned_table() -> str:
-    rows = []
-    for family, tool, pairs in contests(TUNED):
-        cells = [f"{accuracy(own, pairs)}, {duration(mean(own, pairs, 'seconds'))} s" for own in (tool, OWN)]
-        rows.append([label(family, pairs), len(pairs), NAMES[tool], *cells])
+    rows = [
+        [label(family, pairs), len(pairs), NAMES[tool], outcome(tool, pairs), outcome(OWN, pairs)]
+        for family, tool, pairs in contests(TUNED)
+    ]
     return common.table(["family", "pairs", "peer", "its result and time", "jaxreg's default"], rows)
 
 
@@ -198,7 +195,8 @@ def plot(board: dict[str, list[str]]) -> None:
         for tool, place in places.items():
             if tool not in PRESETS:
                 axis.plot(*place, "s", color="0.4")
-            axis.annotate(tools[tool], place, xytext=(4, 4), textcoords="offset points", fontsize=8)
+            offset = (0, -13 if tool in (OWN, "greedy") else 6)  # Their neighbours' names are above.
+            axis.annotate(tools[tool], place, xytext=offset, textcoords="offset points", fontsize=8, ha="center")
         axis.set(title=family, xscale="log", xlabel="seconds a call", ylabel="error in mm")
         axis.margins(0.25)
     picture.savefig(common.DOCS / "images" / "tradeoff.png", dpi=90)
