@@ -36,6 +36,10 @@ def _one_reduction(*outputs: Array) -> list[Array]:
     return jax.lax.reduce(stacks, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
 
 
+def _transposed(cotangents: Sequence[Any], *outputs: Any) -> list[Any]:
+    return [x if ad.is_undefined_primal(output) else None for x, output in zip(cotangents, outputs, strict=True)]
+
+
 def _batched(outputs: Sequence[Array], axes: Sequence[int | None]) -> tuple[Sequence[Array], list[int]]:
     leading = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(outputs, axes, strict=True)]
     return _together.bind(*jnp.broadcast_arrays(*leading)), [0] * len(outputs)
@@ -47,6 +51,7 @@ _together.multiple_results = True
 _together.def_impl(_unchanged)
 _together.def_abstract_eval(_unchanged)
 ad.primitive_jvps[_together] = lambda primals, tangents: (_together.bind(*primals), list(tangents))
+ad.primitive_transposes[_together] = _transposed
 batching.primitive_batchers[_together] = _batched
 mlir.register_lowering(_together, mlir.lower_fun(_unchanged))
 mlir.register_lowering(_together, mlir.lower_fun(_one_reduction), platform="cpu")

@@ -5,11 +5,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.core.adjoints import linear_map
 from jaxreg.core.arrays import namespace
 
 _BLOCK = 16
@@ -76,20 +76,18 @@ def separable(matrices: Sequence[Any], array: Array) -> Array:
 def separable_each(stacks: Sequence[Any], array: Array) -> Array:
     """Apply several `separable` operators to one array. Their results lie along a new first axis.
 
-    The adjoint is written out, as autodiff's transposed products run at half speed. So it has a reverse derivative
-    alone, and only in `array`.
+    The adjoint is written out, as autodiff's transposed products run at half speed.
     """
     if namespace(stacks, array) is np:
         return separable(stacks, np.broadcast_to(array, (len(stacks[0]), *array.shape)))  # type: ignore[arg-type]
-    return _separable_each(list(stacks), [stack.swapaxes(1, 2) for stack in stacks], array)
+    matrices = list(stacks), [stack.swapaxes(1, 2) for stack in stacks]
+    shape = (len(stacks[0]), *array.shape[: -len(stacks)], *(stack.shape[1] for stack in stacks))
+    return linear_map(_spread, _gather, matrices, array, shape)
 
 
-def _forward(stacks: list[Any], transposes: list[Any], array: Array) -> Array:
-    return separable(stacks, jnp.broadcast_to(array, (len(stacks[0]), *array.shape)))
+def _spread(matrices: tuple[list[Array], list[Array]], array: Array) -> Array:
+    return separable(matrices[0], jnp.broadcast_to(array, (len(matrices[0][0]), *array.shape)))
 
 
-_separable_each = jax.custom_vjp(_forward)
-_separable_each.defvjp(
-    lambda stacks, transposes, array: (_forward(stacks, transposes, array), transposes),
-    lambda transposes, forces: (None, None, functools.reduce(jnp.add, jnp.unstack(separable(transposes, forces)))),
-)
+def _gather(matrices: tuple[list[Array], list[Array]], forces: Array) -> Array:
+    return functools.reduce(jnp.add, jnp.unstack(separable(matrices[1], forces)))
