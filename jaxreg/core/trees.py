@@ -1,5 +1,6 @@
 """Vector algebra on pytrees."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreg.core.arrays import namespace
+from jaxreg.core.arrays import float_type, namespace
 
 Params = Any
 """Any pytree of floating-point arrays."""
@@ -21,11 +22,23 @@ def _map(function: Callable[..., Any], *trees: Params) -> Params:
     return function(*trees) if isinstance(trees[0], np.ndarray) else jax.tree.map(function, *trees)
 
 
+def scalar_type(a: Params) -> np.dtype:
+    """Return the type of the numbers that describe a whole tree: that of its widest leaf, and at least float32."""
+    return float_type(*jax.tree.leaves(a))
+
+
+def _like(factor: Any, leaf: Any) -> Any:
+    """Return a number in a leaf's type, so that the leaves of a tree of mixed precision each keep their own."""
+    return factor.astype(leaf.dtype) if isinstance(factor, jax.Array) and hasattr(leaf, "dtype") else factor
+
+
 def dot(a: Params, b: Params) -> Array:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a.reshape(-1) @ b.reshape(-1)  # type: ignore[return-value]
     # A product and a sum, because XLA's CPU back end runs `vdot` three times slower.
-    return jax.tree.reduce(jnp.add, jax.tree.map(lambda x, y: jnp.sum(x * y), a, b))
+    dtype = scalar_type((a, b))
+    products = jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y, dtype=dtype), a, b))
+    return functools.reduce(jnp.add, products) if products else jnp.zeros((), dtype)
 
 
 def norm(a: Params) -> Array:
@@ -33,12 +46,12 @@ def norm(a: Params) -> Array:
 
 
 def scale(factor: ArrayLike, a: Params) -> Params:
-    return _map(lambda x: factor * x, a)
+    return _map(lambda x: _like(factor, x) * x, a)
 
 
 def add(a: Params, b: Params, factor: ArrayLike = 1.0) -> Params:
     """Return a + factor * b."""
-    return _map(lambda x, y: x + factor * y, a, b)
+    return _map(lambda x, y: x + _like(factor, y) * y, a, b)
 
 
 def subtract(a: Params, b: Params) -> Params:
@@ -61,7 +74,7 @@ def where(condition: Array, a: Params, b: Params) -> Params:
 
 def largest(a: Params) -> Array:
     xp = namespace(a)
-    return xp.max(xp.stack([xp.max(x) for x in jax.tree.leaves(a)]))
+    return xp.max(xp.stack([xp.max(x).astype(scalar_type(a)) for x in jax.tree.leaves(a)] or [full(a, -np.inf)]))
 
 
 def size(a: Params) -> int:
@@ -69,8 +82,8 @@ def size(a: Params) -> int:
 
 
 def full(a: Params, value: ArrayLike) -> Array:
-    """Return `value` in the floating-point type of the tree."""
-    return namespace(a, value).asarray(value).astype(jax.tree.leaves(a)[0].dtype)
+    """Return `value` in the `scalar_type` of the tree."""
+    return namespace(a, value).asarray(value).astype(scalar_type(a))
 
 
 def random_normal(key: Array, like: Params) -> Params:

@@ -2,7 +2,7 @@
 
 The parameters that optax holds are the points y_k where the gradient is taken. The iterates x_k, for which the
 O(1/k²) bound is proved, are `state.iterate`. Unless L is given, `update` needs the keyword arguments `value` and
-`value_fn`, as optax's line searches do.
+`value_fn`, as optax's line searches do. Further keywords go to `value_fn`.
 
 All four take these arguments:
 
@@ -14,6 +14,8 @@ All four take these arguments:
 """
 
 import dataclasses
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -96,12 +98,8 @@ def _momentum_estimate_sequence(state: NesterovState, step: _Step) -> tuple[Para
 
     gamma = jnp.where(state.age == 0, lipschitz, state.coefficient)
     alpha, after = advance(gamma)
-    anchor = jax.tree.map(
-        lambda v, y, g: ((1 - alpha) * gamma * v + alpha * mu * y - alpha * g) / after,
-        state.anchor,
-        step.point,
-        step.direction,
-    )
+    anchor = trees.add(trees.scale((1 - alpha) * gamma / after, state.anchor), step.point, alpha * mu / after)
+    anchor = trees.add(anchor, step.direction, -alpha / after)
     alpha = advance(after)[0]
     point = trees.add(step.iterate, trees.subtract(anchor, step.iterate), alpha * after / (after + alpha * mu))
     return point, anchor, after, False
@@ -117,7 +115,7 @@ def _momentum_ratio(state: NesterovState, step: _Step) -> tuple[Params, Params, 
 def _secant(value_fn: Callable, params: Params, gradient: Params, direction: Params, precondition: Operator) -> Array:
     """Estimate L from the gradient a short way downhill (eq. 3.1)."""
     reach = trees.divide(
-        1e-2 * jnp.sqrt(1 + trees.dot(params, params) / trees.size(params)),
+        1e-2 * jnp.sqrt(1 + trees.dot(params, params) / max(trees.size(params), 1)),
         trees.largest(jax.tree.map(jnp.abs, direction)),
     )
     change = trees.subtract(jax.grad(value_fn)(trees.add(params, direction, -reach)), gradient)
@@ -141,6 +139,14 @@ def _power(
     return jax.lax.fori_loop(jnp.int32(0), steps, multiply, (trees.full(params, 0), vector))
 
 
+def _with_arguments(value_fn: Callable, extra: dict[str, Any]) -> Callable:
+    """Bind those of `update`'s further keywords that the cost takes, as optax's line searches do."""
+    _, *others = inspect.signature(value_fn).parameters.values()
+    takes_all = any(other.kind is other.VAR_KEYWORD for other in others)
+    names = extra.keys() - {"grad"} if takes_all else extra.keys() & {other.name for other in others}
+    return functools.partial(value_fn, **{name: extra[name] for name in names})
+
+
 def _scheme(
     momentum: Momentum,
     lipschitz: Lipschitz,
@@ -157,16 +163,19 @@ def _scheme(
 
     def init(params: Params) -> NesterovState:
         vector = trees.random_normal(jax.random.key(0), params) if method == "power" else None
-        return NesterovState(params, params, trees.full(params, 1), trees.full(params, 0), vector, jnp.int32(0))
+        iterate, anchor = (jax.tree.map(jnp.array, params) for _ in range(2))  # Copies, so that all can be donated.
+        one, zero = (jnp.asarray(trees.full(params, x)) for x in (1, 0))
+        return NesterovState(iterate, anchor, one, zero, vector, jnp.int32(0))
 
     def update(
-        gradient: Params, state: NesterovState, params: Params, *, value: Any = None, value_fn: Any = None, **_: Any
+        gradient: Params, state: NesterovState, params: Params, *, value: Any = None, value_fn: Any = None, **extra: Any
     ) -> tuple[Params, NesterovState]:
         searches = method != "given" or boldness > 1
         if params is None or (searches and (value is None or value_fn is None)):
             raise TypeError(
                 "This scheme searches for its step: call update(grad, state, params, value=..., value_fn=...)."
             )
+        value_fn = _with_arguments(value_fn, extra) if searches else None
         direction, vector, first = apply(gradient), state.eigenvector, state.lipschitz == 0
         if method == "given":
             constant = trees.full(params, lipschitz)  # type: ignore[arg-type]

@@ -55,6 +55,11 @@ def scale_by_adaptive_time(
     return optax.GradientTransformation(init, update)
 
 
+def scale_by_step(step: Array | float) -> optax.GradientTransformation:
+    """Multiply by -`step`. Unlike `optax.scale`, it keeps each leaf's type when the step is an array."""
+    return optax.stateless(lambda direction, _: trees.scale(-step, direction))
+
+
 def scale_by_accumulated_gradient(scales: Params) -> optax.GradientTransformation:
     """AdaGrad's g / √Σg², times `scales`.
 
@@ -82,4 +87,4 @@ def preconditioned_sgd(
         >>> optax.apply_updates(params, update).tolist()
         [0.0, 0.0]
     """
-    return optax.chain(scale_by_adaptive_time(scale_by_preconditioner(preconditioner), decay), optax.scale(-step))
+    return optax.chain(scale_by_adaptive_time(scale_by_preconditioner(preconditioner), decay), scale_by_step(step))

@@ -13,7 +13,12 @@ from jaxreg.core.trees import Params
 from jaxreg.optim import banded, estimation, linear
 from jaxreg.optim.problem import Operator, Optimizer, Problem, Sampling, Solution, Trace
 from jaxreg.optim.sensitivity import Sensitivity
-from jaxreg.optim.stepping import scale_by_accumulated_gradient, scale_by_adaptive_time, scale_by_preconditioner
+from jaxreg.optim.stepping import (
+    scale_by_accumulated_gradient,
+    scale_by_adaptive_time,
+    scale_by_preconditioner,
+    scale_by_step,
+)
 
 _PERTURBATIONS = 2
 _EXACT_SAMPLES = 100_000
@@ -87,7 +92,7 @@ class StochasticOptimizer(Optimizer):
         gradient, exact, noisy = self._gradients(sampling, params, sensitivity, epoch)
         tuning = self.tune(gradient, sensitivity, sampling)
         step = tuning.step * estimation.noise_factor(exact, noisy, tuning.precondition)
-        return optax.chain(scale_by_adaptive_time(tuning.direction, self.decay), optax.scale(-step))
+        return optax.chain(scale_by_adaptive_time(tuning.direction, self.decay), scale_by_step(step))
 
     def _gradients(
         self, sampling: Sampling, params: Params, sensitivity: Sensitivity, epoch: Array | int
