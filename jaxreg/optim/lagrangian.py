@@ -29,12 +29,22 @@ class Penalty(NamedTuple):
 
     def augment(self, problem: Problem, constraints: Inequalities) -> Problem:
         """Return the problem of minimising the augmented Lagrangian."""
+        shift = self.shift
+        return problem.plus_squares(lambda params: self.residuals(trees.add(constraints(params), shift)), self.constant)
 
-        def excess(params: Params) -> Params:
-            shifted = trees.add(trees.add(constraints(params), self.margins), self.multipliers, 1 / self.factor)
-            return jax.tree.map(lambda g: jnp.sqrt(self.factor) * jnp.maximum(g, 0), shifted)
+    @property
+    def shift(self) -> Params:
+        """What is added to g before it is penalised: m + μ / r."""
+        return trees.add(self.margins, self.multipliers, 1 / self.factor)
 
-        return problem.plus_squares(excess, -trees.dot(self.multipliers, self.multipliers) / (2 * self.factor))
+    @property
+    def constant(self) -> Array:
+        return -trees.dot(self.multipliers, self.multipliers) / (2 * self.factor)
+
+    def residuals(self, shifted: Params) -> Params:
+        """The penalty is `constant` plus half the sum of their squares."""
+        xp = namespace(shifted, self.factor)
+        return jax.tree.map(lambda g: xp.sqrt(self.factor) * xp.maximum(g, 0), shifted)
 
 
 class ConstrainedSolution(Solution):

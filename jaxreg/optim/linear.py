@@ -11,12 +11,10 @@ from jax.flatten_util import ravel_pytree
 from jaxreg.core import trees
 from jaxreg.core.arrays import namespace
 from jaxreg.core.trees import Params
-from jaxreg.optim.problem import Curvature, Operator
+from jaxreg.optim.problem import PROBES, Curvature, Operator
 
 DENSE_LIMIT = 64
 """Up to this many parameters a matrix is formed and factored. Beyond it, conjugate gradients solve."""
-
-_PROBES = 16
 
 
 def dense(product: Operator, like: Params) -> tuple[Array, Callable[[Array], Params]]:
@@ -36,9 +34,9 @@ def diagonal(curvature: Curvature, like: Params) -> Params:
 
     def probe(index: Array, total: Params) -> Params:
         signs = jax.tree.map(jnp.sign, trees.random_normal(jax.random.key(index), like))
-        return trees.add(total, trees.multiply(signs, curvature.product(signs)), 1 / _PROBES)
+        return trees.add(total, trees.multiply(signs, curvature.product(signs)), 1 / PROBES)
 
-    return jax.lax.fori_loop(0, _PROBES, probe, trees.zeros_like(like))
+    return jax.lax.fori_loop(0, PROBES, probe, trees.zeros_like(like))
 
 
 def absolute_inverse(matrix: Array) -> Array:

@@ -190,7 +190,7 @@ def _scheme(
         length = boldness / constant
         if searches:
             length = backtrack(
-                value_fn, params, direction, jnp.asarray(value), trees.dot(gradient, direction), length, 0.5
+                value_fn, params, direction, trees.full(length, value), trees.dot(gradient, direction), length, 0.5
             )
         constant = jnp.maximum(jnp.maximum(constant, 1 / length), convexity)
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxreg.core import trees
 from jaxreg.core.arrays import namespace
@@ -18,6 +19,9 @@ from jaxreg.core.trees import Params
 from jaxreg.optim.sensitivity import Sensitivity
 
 Operator = Callable[[Params], Params]
+PROBES = 16
+"""How many random vectors estimate a diagonal."""
+_FEW = 256
 
 
 class Curvature(NamedTuple):
@@ -35,6 +39,13 @@ class Curvature(NamedTuple):
     diagonal: Callable[[], Params] | None = None
     solver: Callable[[], Operator] | None = None
     reach: int | None = None
+
+    def plus(self, other: "Curvature") -> "Curvature":
+        """Return the sum of two matrices. It keeps this one's `solver`, which only preconditions."""
+        own, added = self.diagonal, other.diagonal
+        diagonal = None if own is None or added is None else lambda: trees.add(own(), added())
+        reach = None if self.reach is None or other.reach is None else max(self.reach, other.reach)
+        return Curvature(lambda v: trees.add(self.product(v), other.product(v)), diagonal, self.solver, reach)
 
 
 class LocalModel(NamedTuple):
@@ -67,6 +78,27 @@ def linearize(function: Operator, params: Params) -> tuple[Params, Operator, Ope
     """Return a function's value, v -> J v and w -> Jᵀ w. It need only have a reverse derivative."""
     value, backward = jax.vjp(function, params)
     return value, lambda v: jax.linear_transpose(backward, value)((v,))[0], lambda w: backward(w)[0]
+
+
+def _column_squares(forward: Operator, backward: Operator, params: Params, residual: Params) -> Params:
+    """Return the diagonal of JᵀJ. It is exact if J has few rows or few columns, and else the mean of (Jᵀ z)²."""
+    (flat, unravel), (rows, as_residual) = ravel_pytree(params), ravel_pytree(residual)
+    if flat.size <= min(rows.size, _FEW):
+        return unravel(
+            jax.lax.map(lambda v: trees.norm(forward(unravel(v))) ** 2, jnp.eye(flat.size, dtype=flat.dtype))
+        )
+    exact = rows.size <= _FEW
+
+    def add_probe(number: Array, total: Params) -> Params:
+        if exact:
+            probe = (jnp.arange(rows.size, dtype=jnp.int32) == number).astype(rows.dtype)
+        else:
+            probe = jax.random.rademacher(jax.random.key(number), rows.shape, rows.dtype) / PROBES**0.5
+        return jax.tree.map(lambda so_far, x: so_far + x**2, total, backward(as_residual(probe)))
+
+    return jax.lax.fori_loop(
+        jnp.int32(0), jnp.int32(rows.size if exact else PROBES), add_probe, trees.zeros_like(params)
+    )
 
 
 def _unchanged(vector: Params) -> Params:
@@ -110,9 +142,10 @@ class Problem:
 
         def gauss_newton(params: Params) -> LocalModel:
             residual, forward, backward = linearize(residuals, params)
-            return LocalModel(
-                trees.dot(residual, residual) / 2, backward(residual), Curvature(lambda v: backward(forward(v)))
+            curvature = Curvature(
+                lambda v: backward(forward(v)), lambda: _column_squares(forward, backward, params, residual)
             )
+            return LocalModel(trees.dot(residual, residual) / 2, backward(residual), curvature)
 
         return cls(value, gauss_newton=gauss_newton)
 
@@ -138,9 +171,7 @@ class Problem:
         def gauss_newton(params: Params) -> LocalModel:
             assert self.gauss_newton is not None and term.gauss_newton is not None
             own, added = self.gauss_newton(params), term.gauss_newton(params)
-            curvature = own.curvature._replace(
-                product=lambda v: trees.add(own.curvature.product(v), added.curvature.product(v))
-            )
+            curvature = own.curvature.plus(added.curvature)
             return LocalModel(own.value + added.value + constant, trees.add(own.gradient, added.gradient), curvature)
 
         return dataclasses.replace(

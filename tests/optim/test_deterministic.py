@@ -115,3 +115,11 @@ def test_conjugate_gradients_stop_at_the_first_iteration_that_gains_little(x64):
     last = np.argmax(np.diff(gains) < 0.5 * gains[1:] / np.arange(1, 40))
     assert 2 < last < 38
     np.testing.assert_allclose(solve(100, 0.5), iterates[last])
+
+
+@pytest.mark.parametrize(("rows", "columns", "tolerance"), [(9, 5, 1e-5), (7, 300, 1e-5), (400, 300, 0.35)])
+def test_the_diagonal_counts_added_squares(rows, columns, tolerance):
+    matrix, start = np.random.default_rng(0).normal(size=(rows, columns)), jnp.zeros(columns)
+    problem = optim.Problem.least_squares(lambda x: 2 * x[:3]).plus_squares(lambda x: matrix @ x)
+    expected = 4 * (np.arange(columns) < 3) + np.sum(matrix**2, 0)
+    assert np.mean(np.abs(np.asarray(problem.gauss_newton(start).curvature.diagonal()) / expected - 1)) < tolerance

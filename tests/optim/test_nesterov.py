@@ -86,3 +86,31 @@ def test_the_constant_stays_finite_where_rounding_hides_every_decrease(scheme):
         return scheme.update(1e-3 * params, state, params, value=jnp.float32(0), value_fn=lambda x: 1e-3 * x @ x)[1], ()
 
     assert 1 < jax.lax.scan(step, scheme.init(params), length=20)[0].lipschitz < 1e6
+
+
+TRANSFORMATIONS = {
+    "1983": optim.nesterov_1983(4.0),
+    "general": optim.nesterov_general("power"),
+    "constant-1": optim.nesterov_constant_1(restart=True),
+    "constant-2": optim.nesterov_constant_2(4.0, 1.0),
+    "sgd": optim.preconditioned_sgd(lambda g: g, jnp.float32(0.4)),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_optaxs_contract_of_donation_empty_parts_mixed_types_and_keywords(name):
+    def cost(params, target=0.0):
+        return sum((jnp.sum((x.astype(float) - target) ** 2) for x in jax.tree.leaves(params)), jnp.zeros(()))
+
+    def step(scheme, params, state):
+        value, grad = jax.value_and_grad(cost)(params, 5.0)
+        update, state = scheme.update(grad, state, params, value=value, grad=grad, value_fn=cost, target=5.0, other=1)
+        return optax.apply_updates(params, update), state
+
+    scheme, params = TRANSFORMATIONS[name], {"a": jnp.ones(2), "b": jnp.ones(2, jnp.bfloat16)}
+    masked = optax.masked(scheme, {"a": False, "b": False})
+    jax.eval_shape(lambda: step(masked, params, masked.init(params)))
+    run = jax.jit(lambda *both: jax.lax.fori_loop(0, 60, lambda _, x: step(scheme, *x), both), donate_argnums=(0, 1))
+    found = run(params, scheme.init(params))[0]
+    assert found["b"].dtype == jnp.bfloat16
+    np.testing.assert_allclose([np.float32(x) for x in found.values()], 5, atol=0.1)
