@@ -106,7 +106,7 @@ def _least_determinant(field: Field, lattice: list[Array]) -> Array:
     in_cells = jnp.moveaxis(field.coefficients @ jnp.linalg.inv(field.affine[:3, :3]).T, -1, 0)
 
     def least(planes: Array) -> Array:
-        columns = spline_jacobian(in_cells, [x[None] for x in (planes, *lattice[1:])], field.degree)
+        columns = spline_jacobian(in_cells, [planes, *lattice[1:]], field.degree)
         (a, b, c), (d, e, f), (g, h, i) = columns
         return (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)).min()
 

@@ -53,11 +53,12 @@ class Constraint(Struct):
                 slope = slope + (size * change) ** 2 / 2
             return self.value(_determinant(columns), slope)
 
-        rows = slab_rows([x.shape[1] for x in lattices], 4 * SLAB_SIZE)
-        if rows == lattices[0].shape[1]:
-            return evaluate(lattices)
-        first = jnp.asarray(lattices[0].T, coefficients.dtype)
-        return map_slabs(lambda x: evaluate([x.T, *lattices[1:]]).swapaxes(0, 1), first, rows=rows).swapaxes(0, 1)
+        def on_lattice(first: Any, *rest: Any) -> Array:
+            rows = slab_rows([len(x) for x in (first, *rest)], 4 * SLAB_SIZE)
+            first = first if rows == len(first) else jnp.asarray(first, coefficients.dtype)
+            return map_slabs(lambda x: evaluate([x, *rest]), first, rows=rows)
+
+        return jnp.stack([on_lattice(*lattice) for lattice in zip(*lattices, strict=True)])
 
 
 @jax.custom_jvp

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreg.core.indexing import read_rows
+
 _HOST = (np.ndarray, np.generic, float, int)
 _ALIGNMENT = 64
 """JAX takes a NumPy array without copying it if its address is a multiple of this."""
@@ -81,6 +83,8 @@ def take(flat: Any, offsets: Any) -> Any:
     """Read along the last axis at unsigned offsets, which must lie within it."""
     if namespace(flat, offsets) is np:
         return flat.take(offsets, -1)
+    if flat.ndim == 1:
+        return read_rows(flat, offsets)
     return jnp.asarray(flat).at[..., offsets].get(mode="promise_in_bounds")
 
 

@@ -42,7 +42,8 @@ def dot(a: Params, b: Params) -> Array:
 
 
 def norm(a: Params) -> Array:
-    return namespace(a).sqrt(dot(a, a))
+    square = dot(a, a)
+    return namespace(square).sqrt(square)
 
 
 def scale(factor: ArrayLike, a: Params) -> Params:

@@ -1,7 +1,6 @@
 """Separable filters on the last axes of an array."""
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -83,9 +82,10 @@ def averaging_matrix(size: int, extent: Array, centres: Array, width: Any, sigma
 def any_within(flags: Array, width: int, padding: int) -> Array:
     """Return whether any flag is set in each window of `width` along every axis, after padding with False."""
     flags = namespace(flags).pad(flags, padding)
-    for axis, size in enumerate(flags.shape):
-        shifted = [flags[(slice(None),) * axis + (slice(k, size - width + 1 + k),)] for k in range(width)]
-        flags = functools.reduce(operator.or_, shifted)
+    for before in ((slice(None),) * axis for axis in range(flags.ndim)):
+        covered = 1
+        while step := min(covered, width - covered):  # Each pass doubles the window.
+            flags, covered = flags[*before, :-step] | flags[*before, step:], covered + step
     return flags
 
 

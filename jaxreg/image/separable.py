@@ -44,6 +44,14 @@ def apply_along(matrix: Any, array: Array, axis: int) -> Array:
     return matmul(jnp.broadcast_to(stack[:, None], (*blocks.shape[:2], *stack.shape[1:])), blocks).reshape(shape)
 
 
+def apply_with_adjoint(matrix: Any, array: Array, axis: int) -> Array:
+    """`apply_along` under a trace, with the faster adjoint of `separable_each`."""
+    shape = list(array.shape)
+    shape[axis] = len(matrix)
+    forward, adjoint = (lambda both, x, n=n: apply_along(both[n], x, axis) for n in (0, 1))
+    return linear_map(forward, adjoint, (matrix, matrix.T), array, shape)
+
+
 def support(matrix: np.ndarray) -> slice:
     """Return the range of a matrix's columns that holds all its non-zero entries."""
     used = np.flatnonzero(matrix.reshape(-1, matrix.shape[-1]).any(0))

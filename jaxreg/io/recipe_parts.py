@@ -22,7 +22,7 @@ from jaxreg.metrics import Landmarks, Metric
 from jaxreg.objective.samplers import GridSampler, RandomGridSampler, RandomSampler, Sampler
 from jaxreg.optim.preconditioners import Preconditioner
 from jaxreg.registration.stage import METRICS, OFF, OPTIMIZERS, Level, Search, Stage
-from jaxreg.regularizers.base import Sum
+from jaxreg.regularizers.sums import Sum
 from jaxreg.transforms.affine import FAMILIES
 
 

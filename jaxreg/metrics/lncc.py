@@ -12,18 +12,14 @@ from jaxreg.core import trees
 from jaxreg.core.arrays import namespace
 from jaxreg.core.fusion import together
 from jaxreg.core.struct import require_positive, static
-from jaxreg.image.filters import box_sum
-from jaxreg.metrics.base import Metric, Values, Weights
-from jaxreg.metrics.ncc import NCC
+from jaxreg.metrics.base import Values, Weights
+from jaxreg.metrics.ncc import NCC, Moments
+from jaxreg.metrics.summed import Region, Summed
 
 _ONE_CONTRAST = (0.9, 0.97)
 """The mean sign of the windows' correlations is over 0.99 for one contrast, and under 0.8 for T1 against T2."""
 _PERFECT = (0.98, 0.995)
 """The mean squared correlation at which windows start, and finish, counting as a perfect match."""
-
-
-Box = Callable[[Array], Array]
-"""Sums over the window around each sample."""
 
 
 class Reference(NamedTuple):
@@ -39,17 +35,11 @@ class _Windows(NamedTuple):
     """`factor` takes a window's squared covariance to its share of the score."""
 
     covariance: Array
-    fixed_variance: Array
     variance: Array
     factor: Array
 
-    def survey(self) -> Array:
-        """Return the score with each window signed by its correlation, the score, and that of a perfect match."""
-        scores, perfect = self.factor * self.covariance**2, self.factor * self.fixed_variance * self.variance
-        return jnp.stack([jnp.sum(jnp.sign(self.covariance) * scores), jnp.sum(scores), jnp.sum(perfect)])
 
-
-class LNCC(Metric):
+class LNCC(Summed):
     """One minus the mean squared correlation in a window around each sample.
 
     It tolerates shading, and contrasts that differ or are reversed. Interleaved lattices share their windows.
@@ -77,35 +67,47 @@ class LNCC(Metric):
         fixed, warped, weights = fixed[None, None], warped[None, None], weights[None]
         return self.adapt(fixed, warped, weights, spacing).bind(fixed, weights, spacing)(warped)
 
-    def _radius(self, lattices: int) -> int:
+    def adapt(self, fixed: Values, warped: Values, weights: Weights, spacing: Array) -> Self:
+        return self._adapted_to(Region.whole(fixed, weights), warped)
+
+    def bind(self, fixed: Values, weights: Weights, spacing: Array) -> Callable[[Values], Array]:
+        return self._over(Region.whole(fixed, weights))
+
+    def _adapted_to(self, region: Region, warped: Values) -> Self:
+        return self._adapted(self._survey(self._prepare(region), region, warped))
+
+    def _reach(self, lattices: int) -> int:
         return self.radius or (2 if lattices == 1 else 1)
 
-    def _reference(self, fixed: Values, weights: Weights, counted: Array, box: Box) -> Reference:
-        """Describe the fixed image's windows. `counted` is each window's weight in the mean."""
-        count, total, squares = _window_sums(box, weights, jnp.ones_like(fixed), fixed, fixed**2)
+    def _window_sums(self, region: Region, *values: Values) -> list[Array]:
+        return [region.window_sums(x, self._reach(len(region.weights))) for x in pool(region.weights, *values)]
+
+    def _prepare(self, region: Region) -> Reference:
+        fixed = region.fixed
+        count, total, squares = self._window_sums(region, jnp.ones_like(fixed), fixed, fixed**2)
         share = trees.divide(1.0, count)
         mean = share * total
         variance = jnp.maximum(share * squares - mean**2, 0)
-        return Reference(share, mean, variance, counted[None] / (len(fixed) * (variance + self.noise)))
+        return Reference(share, mean, variance, region.shares.sum(0)[None] / (len(fixed) * (variance + self.noise)))
 
-    def _windows(self, reference: Reference, fixed: Values, warped: Values, weights: Weights, box: Box) -> _Windows:
-        sums = _window_sums(box, weights, warped, warped**2, warped * fixed)
+    def _windows(self, reference: Reference, region: Region, warped: Values) -> _Windows:
+        sums = self._window_sums(region, warped, warped**2, warped * region.fixed)
         mean, square, product = (reference.share * x for x in sums)
         variance = jnp.maximum(square - mean**2, 0)
-        factor = reference.importance / (variance + self.noise)
-        return _Windows(product - mean * reference.mean, reference.variance, variance, factor)
+        return _Windows(product - mean * reference.mean, variance, reference.importance / (variance + self.noise))
 
-    def _score(self, windows: _Windows) -> Array:
+    def _local(self, prepared: Reference, region: Region, warped: Values) -> Array:
+        covariance, _, factor = self._windows(prepared, region, warped)
         prior = 0.0 if self.flat_score is None else self.flat_score * self.noise
-        return jnp.sum(windows.factor * (windows.covariance**2 + prior * windows.fixed_variance))
+        return -jnp.sum(factor * (covariance**2 + prior * prepared.variance))
 
-    def _on_grid(self, fixed: Values, weights: Weights) -> Callable[[Values], _Windows]:
-        box = functools.partial(box_sum, radii=(self._radius(len(weights)),) * (weights.ndim - 1))
-        reference = self._reference(fixed, weights, trees.divide(weights.sum(0), weights.sum()), box)
-        return lambda warped: self._windows(reference, fixed, warped, weights, box)
+    def _survey(self, prepared: Reference, region: Region, warped: Values) -> Array:
+        """Return the score with each window signed by its correlation, the score, and that of a perfect match."""
+        covariance, variance, factor = self._windows(prepared, region, warped)
+        scores, perfect = factor * covariance**2, factor * prepared.variance * variance
+        return jnp.stack([jnp.sum(jnp.sign(covariance) * scores), jnp.sum(scores), jnp.sum(perfect)])
 
     def _adapted(self, survey: Array) -> Self:
-        """Return the metric with the settings that follow from `_Windows.survey`."""
         signed, score, perfect = survey
         polarity, quality = trees.divide(signed, score), trees.divide(score, perfect)
         return self.replace(
@@ -113,26 +115,23 @@ class LNCC(Metric):
             flat_score=_ramp(quality, *_PERFECT) if self.flat_score is None else self.flat_score,
         )
 
-    def adapt(self, fixed: Values, warped: Values, weights: Weights, spacing: Array) -> Self:
-        return self._adapted(self._on_grid(fixed, weights)(warped).survey())
+    def _constants(self, fixed: Values, weights: Weights) -> Moments:
+        return NCC()._constants(fixed, weights)
 
-    def bind(self, fixed: Values, weights: Weights, spacing: Array) -> Callable[[Values], Array]:
-        windows, whole = self._on_grid(fixed, weights), NCC().bind(fixed, weights, spacing)
+    def _centred(self, constants: Moments, warped: Values, weights: Weights) -> Moments:
+        return NCC()._centred(constants, warped, weights)
 
-        def cost(warped: Values) -> Array:
-            local = 1 - self._score(windows(warped))
-            return local if self.global_weight is None else local + self.global_weight * whole(warped)
+    def _sums(self, constants: Moments, region: Region, warped: Values) -> Array:
+        return NCC()._sums(constants, region, warped)
 
-        return cost
+    def _total(self, constants: Moments, sums: Array) -> Array:
+        one = jnp.ones((), sums.dtype)
+        return one if self.global_weight is None else one + self.global_weight * NCC()._total(constants, sums)
 
 
 def pool(weights: Weights, *values: Values) -> Sequence[Array]:
     """Return each of some weighted values summed over the lattices, from one loop."""
     return together([_pool(x * weights[None]) for x in values])
-
-
-def _window_sums(box: Box, weights: Weights, *values: Values) -> list[Array]:
-    return [box(x) for x in pool(weights, *values)]
 
 
 @jax.custom_jvp

@@ -10,7 +10,8 @@ from jax import Array
 from jaxreg.core import trees
 from jaxreg.core.struct import static
 from jaxreg.image import splines
-from jaxreg.metrics.base import Metric
+from jaxreg.metrics.base import Values
+from jaxreg.metrics.summed import Region, Summed
 
 _ROWS, _COLUMNS = splines.powers(1).repeat(4, 1), np.tile(splines.powers(3), 2)
 """The linear and the cubic B-splines in a 2 by 4 window."""
@@ -21,11 +22,11 @@ def _spread(values: Array) -> Array:
     return jnp.matmul(values[:, None], np.ones((1, _ROWS.shape[1]), values.dtype), precision="highest")
 
 
-class MI(Metric):
+class MI(Summed):
     """Minus the mutual information, in nats, from Parzen windows (Mattes et al. 2003). For any two modalities.
 
     The warped image's window is a cubic B-spline. The fixed image's is linear rather than Mattes's box, so that the
-    result is differentiable in both images. Intensities are clipped to [0, 1].
+    result is differentiable in both images. Intensities are clipped to [0, 1]; `jaxreg.normalize` brings them there.
 
     Attributes:
         bins: the size of the joint histogram along each side.
@@ -39,7 +40,13 @@ class MI(Metric):
             raise ValueError(f"MI: bins must be from 6 to 1024, not {self.bins}.")
 
     def __call__(self, fixed: Array, warped: Array, weights: Array, spacing: Array) -> Array:
-        return -mutual_information(self._joint(fixed, warped, weights))
+        return self._over(Region.whole(fixed[None, None], weights[None]))(warped[None, None])
+
+    def _sums(self, constants: None, region: Region, warped: Values) -> Array:
+        return jnp.stack([self._joint(*channel, region.shares) for channel in zip(region.fixed, warped, strict=True)])
+
+    def _total(self, constants: None, sums: Array) -> Array:
+        return -jax.vmap(mutual_information)(sums).mean()
 
     def _joint(self, fixed: Array, warped: Array, weights: Array) -> Array:
         """Return the joint histogram."""
@@ -61,6 +68,6 @@ def mutual_information(counts: Array) -> Array:
     joint = trees.divide(counts, counts.sum())
 
     def entropy(p: Array) -> Array:
-        return -jnp.sum(p * jax.lax.log(p + 1e-9))
+        return -jnp.sum(p * jax.lax.log(jnp.where(p < 0, 0, p) + 1e-9))  # Rounding can leave an empty bin below zero.
 
     return entropy(joint.sum(0)) + entropy(joint.sum(1)) - entropy(joint)

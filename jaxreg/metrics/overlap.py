@@ -5,10 +5,10 @@ from typing import ClassVar
 from jax import Array
 
 from jaxreg.core.arrays import namespace
-from jaxreg.metrics.base import LeastSquares
+from jaxreg.metrics.summed import SummedSquares
 
 
-class Overlap(LeastSquares):
+class Overlap(SummedSquares):
     """The mean of (1 - a)² / 2, where a is the share of the moving map's voxels around a sample that have its label.
 
     A sample asks about its own label alone, so no array has an axis for the labels. The objective passes a in place of

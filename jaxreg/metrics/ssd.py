@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxreg.core.names import choose
 from jaxreg.core.struct import require_positive, static
-from jaxreg.metrics.base import LeastSquares
+from jaxreg.metrics.summed import SummedSquares
 
 
-class SSD(LeastSquares):
+class SSD(SummedSquares):
     """The mean of ρ(warped - fixed), for images with the same intensities.
 
     The losses are those of Sdika (2008, Section II): ρ = r²/2, Cauchy's α²/2 log(1 + r²/α²), and Geman and McClure's

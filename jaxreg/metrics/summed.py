@@ -1,191 +1,97 @@
-"""The built-in metrics as sums over tiles of samples, for programs that do not depend on an image's size.
+"""Metrics that are sums over regions of the samples, so that one definition serves a whole grid and its tiles."""
 
-A cost is `total(Σ sums(tile)) + Σ local(tile)`. A tile is a box of the sample grid, flattened. It counts its own
-samples, and holds a margin of its neighbours' for the windows that reach them.
-"""
+from collections.abc import Callable
+from typing import Any, Self
 
-import functools
-from typing import Any, NamedTuple, Self
-
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxreg.core import trees
-from jaxreg.core.arrays import cast
-from jaxreg.core.struct import Struct, static
-from jaxreg.image.filters import flat_box_sum
-from jaxreg.metrics.base import Metric
-from jaxreg.metrics.lncc import LNCC, Box, Reference, pool
-from jaxreg.metrics.mi import MI, mutual_information
-from jaxreg.metrics.ncc import NCC
-from jaxreg.metrics.overlap import Overlap
-from jaxreg.metrics.ssd import SSD
-
-Values = Float[Array, "channel lattice sample"]
-
-THINNEST = 8
-"""A plane across a tile's first axis holds at most one in so many of the samples that the tile has room for."""
-_WIDEST_RADIUS = 4
-"""With wider windows a tile would be mostly margin."""
+from jaxreg.core.struct import Struct
+from jaxreg.image.filters import box_sum
+from jaxreg.metrics.base import LeastSquares, Metric, Values, Weights
 
 
-class Tile(NamedTuple):
-    """The fixed image in one tile. Room that the box does not fill has no weight.
+class Region(Struct, eq=False):
+    """Some samples of the fixed image. It counts its own, and may hold a margin of others for the windows to reach.
 
     Attributes:
-        counted: one over the sum of all the level's weights at the tile's own samples, and zero in its margin.
-        strides: the distance between neighbours along each axis of the box.
+        counted: one over the sum of the weights that all regions count, and zero in the margin.
     """
 
     fixed: Values
-    weights: Float[Array, "lattice sample"]
-    counted: Float[Array, " sample"]
-    strides: Array
+    weights: Weights
+    counted: Float[Array, " *grid"]
+
+    @staticmethod
+    def whole(fixed: Values, weights: Weights, own: Array | None = None) -> "Region":
+        """Return the region of all samples. `own` is 1 at those that count, if not all do."""
+        own = jnp.ones(weights.shape[1:], weights.dtype) if own is None else own
+        return Region(fixed, weights, own * trees.divide(1.0, jnp.sum(weights * own[None])))
 
     @property
-    def shares(self) -> Float[Array, "lattice sample"]:
+    def shares(self) -> Weights:
+        """Each sample's weight in a mean over all regions."""
         return self.weights * self.counted[None]
 
     def means(self, *values: Values) -> Float[Array, "value channel"]:
-        """Return this tile's part of some weighted means over the level."""
-        return jnp.stack([pooled @ self.counted for pooled in pool(self.weights, *values)])
+        """Return this region's part of some weighted means."""
+        return jnp.stack([jnp.sum(self.shares[None] * x, range(1, x.ndim)) for x in values])
+
+    def window_sums(self, values: Float[Array, "channel *grid"], radius: int) -> Array:
+        return box_sum(values, (radius,) * self.counted.ndim)
 
 
-class Tiled(Struct, eq=False):
-    """A metric that needs no neighbours, unless it overrides the methods after `total`."""
+class Summed(Metric):
+    """A metric of the form `_total(Σ _sums(region)) + Σ _local(region)`. Only one with windows has the second term."""
 
-    def sums(self, tile: Tile, warped: Values) -> Array:
-        raise TypeError(f"{type(self).__name__} must define sums(tile, warped).")
-
-    def total(self, sums: Array) -> Array:
-        raise TypeError(f"{type(self).__name__} must define total(sums).")
-
-    def label(self, tile: Tile) -> Array | None:
-        """The label that each sample looks for, if the images are label maps."""
+    def _constants(self, fixed: Values, weights: Weights) -> Any:
+        """Return what `_sums` and `_total` need to know of the whole fixed image. NumPy in gives NumPy out."""
         return None
 
-    @property
-    def reach(self) -> int:
-        """The width of a tile's margin."""
+    def _centred(self, constants: Any, warped: Values, weights: Weights) -> Any:
+        """Return the constants with which rounding is least for about these warped samples. The cost is the same."""
+        return constants
+
+    def _sums(self, constants: Any, region: Region, warped: Values) -> Array:
+        raise TypeError(f"{type(self).__name__} must define _sums(constants, region, warped).")
+
+    def _total(self, constants: Any, sums: Array) -> Array:
+        return sums
+
+    def _reach(self, lattices: int) -> int:
+        """Return the width of the margin that a region needs."""
         return 0
 
-    def prepare(self, tile: Tile, warped: Values) -> tuple[Any, Any]:
-        """At the start of a level, return what `local` needs of the fixed image, and the sums for `adapted`."""
-        return None, None
+    def _prepare(self, region: Region) -> Any:
+        """Return what `_local` and `_survey` need of the fixed image in a region."""
+        return None
 
-    def adapted(self, survey: Any) -> Self:
-        return self
-
-    def local(self, tile: Tile, prepared: Any, warped: Values) -> Array:
+    def _local(self, prepared: Any, region: Region, warped: Values) -> Array:
         return jnp.zeros((), warped.dtype)
 
+    def _survey(self, prepared: Any, region: Region, warped: Values) -> Array:
+        """Return this region's part of the sums from which `_adapted` estimates the settings."""
+        return jnp.zeros(0, warped.dtype)
 
-class _Differences(Tiled):
-    metric: SSD
+    def _adapted(self, survey: Array) -> Self:
+        return self
 
-    def sums(self, tile: Tile, warped: Values) -> Array:
-        return tile.means(self.metric.penalty(warped - tile.fixed)[0]).mean()
+    def _over(self, region: Region) -> Callable[[Values], Array]:
+        """Return the cost of one region that stands for all, as a function of its warped samples."""
+        constants, prepared = self._constants(region.fixed, region.shares), self._prepare(region)
 
-    def total(self, sums: Array) -> Array:
-        return sums
+        def cost(warped: Values) -> Array:
+            own = self._centred(constants, warped, region.shares)
+            return self._total(own, self._sums(own, region, warped)) + self._local(prepared, region, warped)
 
-
-class _Overlap(Tiled):
-    def label(self, tile: Tile) -> Array:
-        return tile.fixed[0]
-
-    def sums(self, tile: Tile, warped: Values) -> Array:
-        return tile.means(Overlap().penalty(1 - warped)[0]).mean()
-
-    def total(self, sums: Array) -> Array:
-        return sums
+        return cost
 
 
-class _Histograms(Tiled):
-    metric: MI
+class SummedSquares(LeastSquares, Summed):
+    """A least-squares metric whose residual at a sample depends on no other sample."""
 
-    def sums(self, tile: Tile, warped: Values) -> Array:
-        return jnp.stack(
-            [self.metric._joint(*channel, tile.shares) for channel in zip(tile.fixed, warped, strict=True)]
-        )
-
-    def total(self, sums: Array) -> Array:
-        return -jax.vmap(mutual_information)(sums).mean()
-
-
-class _Correlation(Tiled):
-    """Its sums are taken about the means at the start of the level, or rounding would swamp a small variance."""
-
-    fixed_mean: Float[Array, " channel"]
-    fixed_variance: Float[Array, " channel"]
-    centre: Float[Array, " channel"]
-
-    @classmethod
-    def of(cls, fixed: Any, warped: Any, weights: Any) -> "_Correlation":
-        def mean(values: Any) -> Any:
-            return trees.divide((values * weights[None]).reshape(len(values), -1).sum(1), weights.sum())
-
-        centred = fixed - mean(fixed).reshape(-1, *(1,) * weights.ndim)
-        return cls(mean(fixed), mean(centred**2), mean(warped))
-
-    def sums(self, tile: Tile, warped: Values) -> Array:
-        fixed, warped = tile.fixed - self.fixed_mean[:, None, None], warped - self.centre[:, None, None]
-        return tile.means(warped, warped**2, warped * fixed)
-
-    def total(self, sums: Array) -> Array:
-        mean, square, covariance = sums
-        return 1 - jnp.mean(covariance * jax.lax.rsqrt(self.fixed_variance * jnp.maximum(square - mean**2, 0) + 1e-16))
-
-
-class _LocalCorrelation(Tiled):
-    metric: LNCC
-    whole: _Correlation
-    radius: int = static()
-
-    def sums(self, tile: Tile, warped: Values) -> Array:
-        return self.whole.sums(tile, warped)
-
-    def total(self, sums: Array) -> Array:
-        return 1 + self.metric.global_weight * self.whole.total(sums)  # type: ignore[operator]
-
-    @property
-    def reach(self) -> int:
-        return self.radius
-
-    def _box(self, tile: Tile) -> Box:
-        sums = functools.partial(
-            flat_box_sum, strides=tile.strides, radius=self.radius, longest=len(tile.counted) // THINNEST
-        )
-        return lambda channels: jnp.stack([sums(channel) for channel in channels])
-
-    def prepare(self, tile: Tile, warped: Values) -> tuple[Reference, Array]:
-        reference = self.metric._reference(tile.fixed, tile.weights, tile.shares.sum(0), self._box(tile))
-        return reference, self.metric._windows(reference, tile.fixed, warped, tile.weights, self._box(tile)).survey()
-
-    def adapted(self, survey: Any) -> Self:
-        return self.replace(metric=cast(self.metric._adapted(survey), survey.dtype))
-
-    def local(self, tile: Tile, prepared: Reference, warped: Values) -> Array:
-        return -self.metric._score(self.metric._windows(prepared, tile.fixed, warped, tile.weights, self._box(tile)))
-
-
-def can_tile(metric: Metric) -> bool:
-    """Whether `tiled` takes it. A subclass may have changed the cost."""
-    return type(metric) in (SSD, NCC, MI, Overlap) or (type(metric) is LNCC and (metric.radius or 0) <= _WIDEST_RADIUS)
-
-
-def tiled(metric: Metric, fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> Tiled:
-    """Return a metric's tiled form, given all the samples at the start of a level."""
-    if isinstance(metric, Overlap):
-        return _Overlap()
-    if isinstance(metric, SSD | MI):
-        return _Differences(metric) if isinstance(metric, SSD) else _Histograms(metric)
-    whole = _Correlation.of(fixed, warped, weights)
-    if not isinstance(metric, LNCC):
-        return whole
-    # With a weight of zero in place of none, linear and deformable stages share their programs.
-    metric = metric.replace(global_weight=0.0 if metric.global_weight is None else metric.global_weight)
-    return _LocalCorrelation(cast(metric, fixed.dtype), whole, metric._radius(len(weights)))
+    def _sums(self, constants: Any, region: Region, warped: Values) -> Array:
+        spacing = jnp.ones(region.counted.ndim, warped.dtype)
+        return region.means(self.penalty(self.residual(region.fixed, warped, spacing))[0]).mean()

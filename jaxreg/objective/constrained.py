@@ -16,10 +16,10 @@ from jaxreg.core.kernels import kernel
 from jaxreg.image import geometry
 from jaxreg.image.filters import any_within
 from jaxreg.image.interpolation import inside, interpolate
-from jaxreg.objective.floor import CellFloor
 from jaxreg.objective.level import Shapes
 from jaxreg.objective.models import ControlGrid, FieldModel, Frame
 from jaxreg.objective.relaxation import relax
+from jaxreg.objective.tiled.floor import CellFloor
 from jaxreg.optim import Solution
 from jaxreg.optim.lagrangian import Inequalities, Penalty
 from jaxreg.transforms.certificate import Certificate, summarize
@@ -83,7 +83,7 @@ def _guarded(constraint: Constraint, frame: Frame, grid: ControlGrid) -> Array:
 
 def _violations(constraint: Constraint, model: FieldModel, shapes: Shapes, params: Array) -> Array:
     if namespace(params) is np and has_cell_floor(constraint):
-        return CellFloor(constraint.minimum, model)(params)  # type: ignore[attr-defined]
+        return CellFloor(constraint, model)(params)  # type: ignore[arg-type]
     return to_host(_values(constraint, model.frame, model.grid, shapes.fixed, params))
 
 

@@ -116,6 +116,7 @@ class Inputs(Struct, eq=False):
         number: tells the level's random draws from those of the others.
         labels: the fixed and the moving label map, with the shapes of the images' values.
         stiffness: multiplies the regulariser.
+        in_parts: whether the level takes the tiled form when its arrays are concrete.
     """
 
     terms: Terms
@@ -130,6 +131,7 @@ class Inputs(Struct, eq=False):
     others: tuple[Contrast, ...] = ()
     labels: tuple[Array, Array] | None = None
     stiffness: Any = 1.0
+    in_parts: bool = static(default=False)
 
     @property
     def contrasts(self) -> list["Inputs"]:

@@ -18,18 +18,18 @@ from jaxreg.core.arrays import runs_on_host, to_host
 from jaxreg.core.kernels import kernel
 from jaxreg.core.trees import Params
 from jaxreg.metrics import Metric
-from jaxreg.metrics.tiled import can_tile
 from jaxreg.objective.constrained import has_cell_floor, inequalities
-from jaxreg.objective.floor import CellFloor
 from jaxreg.objective.level import Inputs, Shapes, Terms, further_objectives, make_objective, pose
 from jaxreg.objective.models import FieldModel
 from jaxreg.objective.problems import with_scaling
 from jaxreg.objective.samplers import GridSampler, RandomSampler
-from jaxreg.objective.scattered import ScatteredCost
-from jaxreg.objective.tiles import TiledCost
+from jaxreg.objective.tiled.data_term import TiledCost
+from jaxreg.objective.tiled.floor import CellFloor
+from jaxreg.objective.tiled.scattered import ScatteredCost
+from jaxreg.objective.tiled.tile import can_tile
 from jaxreg.optim import Problem, Solution
 from jaxreg.optim.lagrangian import Penalty
-from jaxreg.regularizers.forces import energy_and_force, is_built_in
+from jaxreg.regularizers.sums import is_built_in
 from jaxreg.transforms import Affine, Transform
 
 Solver = Callable[[Penalty | None, Params, Any], tuple[Solution, Array]]
@@ -88,7 +88,7 @@ def _in_parts(inputs: Inputs, start: Any, shapes: Shapes) -> Solver:
 
     def energy(params: Any) -> tuple[Any, Any]:
         assert regularizer is not None and isinstance(model, FieldModel)
-        value, force = energy_and_force(regularizer, params, model.spacing)
+        value, force = regularizer._with_force(params, model.spacing)  # type: ignore[attr-defined]
         force *= objective.control_share
         return objective.control_share * value, force
 
@@ -96,7 +96,7 @@ def _in_parts(inputs: Inputs, start: Any, shapes: Shapes) -> Solver:
         penalties: list[Term] = [] if regularizer is None else [energy]
         if penalty is not None:
             assert isinstance(terms.constraint, NoFolding) and isinstance(model, FieldModel)
-            penalties.append(CellFloor(terms.constraint.minimum, model).penalized(penalty))
+            penalties.append(CellFloor(terms.constraint, model).penalized(penalty))
         evaluate = functools.partial(_total, [data, *others], penalties)
         return optimizer._descend(evaluate, problem, params, limit, shapes.capacity), data.overlap
 
@@ -117,6 +117,6 @@ def _whole_level(
 
 def make_solver(inputs: Inputs, start: Params, shapes: Shapes) -> Solver:
     """Return the solver of a level whose samples get their weights at `start`."""
-    if runs_on_host(inputs, start) and runs_in_parts(inputs.terms, inputs.previous, shapes):
+    if inputs.in_parts and runs_on_host(inputs, start):
         return _in_parts(inputs, start, shapes)
     return lambda *round: to_host(_whole_level(inputs, start, shapes._replace(enforce=False), *round))

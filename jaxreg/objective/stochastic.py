@@ -19,7 +19,7 @@ from jaxreg.objective.problems import make_problem, probe_jacobians
 from jaxreg.objective.samplers import Draw, GridSampler, Sites
 from jaxreg.optim.problem import Curvature, Sampling
 from jaxreg.optim.sensitivity import DenseSensitivity, LocalSensitivity, Sensitivity
-from jaxreg.regularizers.forces import is_built_in
+from jaxreg.regularizers.sums import is_built_in
 from jaxreg.transforms import Affine
 
 _HESSIAN_SAMPLES = 100_000

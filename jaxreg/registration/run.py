@@ -143,17 +143,16 @@ class Run:
         compared = [
             SSD() if isinstance(metric, MIND) else metric for metric in (stage.metric, stage.fallback) if metric
         ]
-        in_parts = runs_on_host(self.sides, self.key, terms, previous) and all(
-            runs_in_parts(terms.replace(metric=metric), previous, shapes) for metric in compared
-        )
-        images = self.images(planned, level.smoothing, padded=not in_parts or is_traced(level.smoothing))
+        in_parts = all(runs_in_parts(terms.replace(metric=metric), previous, shapes) for metric in compared)
+        concrete = runs_on_host(self.sides, self.key, terms, previous, level.smoothing)
+        images = self.images(planned, level.smoothing, padded=not (in_parts and concrete))
         voxel, number = float(np.prod(shapes.fixed) ** (1 / self.fixed.ndim)), np.uint32(len(self.history))
         fixed, moving = images
         ranges = map(ranges_of, *(side.others for side in self.sides))
         others = tuple(map(Contrast, fixed.others, moving.others, ranges))
         labels = None if fixed.labels is None or moving.labels is None else (fixed.labels.values, moving.labels.values)
         first = Inputs(terms, fixed.image, moving.image, self.pair, previous, voxel, level.smoothing, self.key, number)
-        return first.replace(others=others, labels=labels, stiffness=self.stiffness)
+        return first.replace(others=others, labels=labels, stiffness=self.stiffness, in_parts=in_parts)
 
     def hear(self, transform: Transform) -> Testimony:
         if self.heard is None or self.heard[0] is not transform:

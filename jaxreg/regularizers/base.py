@@ -13,6 +13,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
+from jaxreg.core import trees
+from jaxreg.core.arrays import float_type
 from jaxreg.core.struct import Struct
 from jaxreg.image.separable import along, apply_along, separable
 from jaxreg.optim.linear import conjugate_gradient
@@ -45,12 +47,36 @@ class Regularizer(Struct):
     def __add__(self, other: "Regularizer") -> "Regularizer":
         if not isinstance(other, Regularizer):
             return NotImplemented
-        if isinstance(self, Quadratic) and isinstance(other, Quadratic):
-            return QuadraticSum((self, other))
-        return Sum((self, other))
+        from jaxreg.regularizers.sums import total  # It knows the terms, which import this module.
+
+        return total(self, other)
 
 
-class Quadratic(Regularizer):
+def check_layout(regularizer: Regularizer, field: Any, spacing: Any) -> None:
+    """Refuse a field whose components are not first. A transform's own coefficients have them last."""
+    shape, name = np.shape(field), type(regularizer).__name__
+    if not hasattr(field, "dtype"):
+        raise TypeError(f"{name} takes an array, not {type(field).__name__}. jaxreg.Cost regularises a transform.")
+    if np.shape(spacing) != (len(shape) - 1,) or shape[0] != len(shape) - 1:
+        raise ValueError(
+            f"{name} needs a field of shape (d, *grid), with the component first, and a spacing of shape (d,). Their "
+            f"shapes are {shape} and {np.shape(spacing)}. To regularise a transform, give it to jaxreg.Cost."
+        )
+
+
+class WithForce(Regularizer):
+    """A regulariser whose gradient is written out. NumPy can then compute it, and XLA has no adjoint to compile."""
+
+    def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
+        """Return the energy, and its gradient in a new array."""
+        raise TypeError(f"{type(self).__name__} must define _with_force(field, spacing).")
+
+    def energy(self, field: Displacements, spacing: Array) -> Array:
+        check_layout(self, field, spacing)
+        return _energy(self, *(jnp.asarray(x, float_type(field)) for x in (field, spacing)))
+
+
+class Quadratic(WithForce):
     """A regulariser whose energy is uᵀ R u / 2, with free borders."""
 
     def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:
@@ -64,8 +90,9 @@ class Quadratic(Regularizer):
         """Return R u, without forming R."""
         raise TypeError(f"{type(self).__name__} must define operator(field, spacing).")
 
-    def energy(self, field: Displacements, spacing: Array) -> Array:
-        return _half_quadratic(self, field, spacing)
+    def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
+        force = self.operator(field, spacing)
+        return trees.dot(field, force) / 2, force
 
     def eigenvalues(self, shape: Sequence[int], spacing: Array) -> Displacements:
         """Return `spectrum` on a grid, for each component."""
@@ -75,6 +102,7 @@ class Quadratic(Regularizer):
 
     def cosine_inverse(self, field: Displacements, spacing: Array, shift: Any) -> Displacements:
         """Return about (R + shift)⁻¹ u, by one discrete cosine transform. For a membrane it is exact."""
+        check_layout(self, field, spacing)
         shape = field.shape[1:]
         cosines = [jnp.asarray(_cosines(n), field.dtype) for n in shape]
         modes = separable(cosines, field) / (self.eigenvalues(shape, spacing) + shift)
@@ -96,43 +124,22 @@ class Quadratic(Regularizer):
 
 
 @jax.custom_jvp
-def _half_quadratic(regularizer: Quadratic, field: Displacements, spacing: Array) -> Array:
-    return jnp.sum(field * regularizer.operator(field, spacing)) / 2
+def _energy(regularizer: WithForce, field: Displacements, spacing: Array) -> Array:
+    return regularizer._with_force(field, spacing)[0]
 
 
-def _half_quadratic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # R is symmetric, so the gradient is the R u at hand, and there is no adjoint to compile or to run.
+def _energy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (regularizer, field, spacing), (regularizer_tangent, move, spacing_tangent) = primals, tangents
-    force = regularizer.operator(field, spacing)
+    value, force = regularizer._with_force(field, spacing)
     change = jnp.zeros((), field.dtype) if isinstance(move, SymbolicZero) else jnp.sum(force * move)
     settings = (regularizer_tangent, spacing_tangent)
     if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(settings)):
         settings = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t, settings)
-        change += jax.jvp(lambda r, h: jnp.sum(field * r.operator(field, h)) / 2, (regularizer, spacing), settings)[1]
-    return jnp.sum(field * force) / 2, change
+        change += jax.jvp(lambda r, h: r._with_force(field, h)[0], (regularizer, spacing), settings)[1]
+    return value, change
 
 
-_half_quadratic.defjvp(_half_quadratic_jvp, symbolic_zeros=True)
-
-
-class Sum(Regularizer):
-    terms: tuple[Regularizer, ...]
-
-    def energy(self, field: Displacements, spacing: Array) -> Array:
-        return functools.reduce(jnp.add, [term.energy(field, spacing) for term in self.terms])
-
-    def __repr__(self) -> str:
-        return " + ".join(map(repr, self.terms))
-
-
-class QuadraticSum(Quadratic, Sum):
-    terms: tuple[Quadratic, ...]
-
-    def operator(self, field: Displacements, spacing: Array) -> Displacements:
-        return functools.reduce(add, [term.operator(field, spacing) for term in self.terms])
-
-    def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:
-        return functools.reduce(jnp.add, [term.spectrum(laplacians, component) for term in self.terms])
+_energy.defjvp(_energy_jvp, symbolic_zeros=True)
 
 
 def _cosines(size: int) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxreg.core.struct import require_positive
-from jaxreg.regularizers.base import Displacements, Quadratic, stiffness
+from jaxreg.regularizers.base import Displacements, Quadratic, check_layout, stiffness
 
 
 class Bending(Quadratic):
@@ -26,6 +26,7 @@ class Bending(Quadratic):
 
     def _with_membrane(self, field: Displacements, spacing: Array, membrane: Any) -> Displacements:
         """Return R u with that of a `Membrane` of some weight added, for no more products."""
+        check_layout(self, field, spacing)
         weight, membrane = self.weight / field[0].size, membrane / field[0].size
 
         def unmixed(axis: int) -> Displacements:

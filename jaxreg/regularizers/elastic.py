@@ -8,7 +8,7 @@ from jax import Array
 from jaxreg.core.arrays import namespace
 from jaxreg.core.struct import require_positive
 from jaxreg.image.separable import separable
-from jaxreg.regularizers.base import Displacements, Quadratic, differences
+from jaxreg.regularizers.base import Displacements, Quadratic, check_layout, differences
 from jaxreg.regularizers.membrane import Membrane
 
 
@@ -31,6 +31,7 @@ class Elastic(Quadratic):
         require_positive(self, "weight", "mu", "lam", or_zero=True)
 
     def operator(self, field: Displacements, spacing: Array) -> Displacements:
+        check_layout(self, field, spacing)
         # The divergence is taken at the centre of each cell: a difference along one axis, a mean along the others.
         steps = [differences(size) for size in field.shape[1:]]
         partials = [

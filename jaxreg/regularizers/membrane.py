@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from jax import Array
 
 from jaxreg.core.struct import require_positive
-from jaxreg.regularizers.base import Displacements, Quadratic, stiffness
+from jaxreg.regularizers.base import Displacements, Quadratic, check_layout, stiffness
 
 
 class Membrane(Quadratic):
@@ -21,6 +21,7 @@ class Membrane(Quadratic):
         require_positive(self, "weight", or_zero=True)
 
     def operator(self, field: Displacements, spacing: Array) -> Displacements:
+        check_layout(self, field, spacing)
         terms = [stiffness(field, axis, self.weight / field[0].size * h**-2) for axis, h in enumerate(spacing)]
         return sum(terms[1:], terms[0])
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxreg.core.arrays import namespace
 from jaxreg.core.struct import require_positive
 from jaxreg.image.separable import apply_along
-from jaxreg.regularizers.base import Displacements, Regularizer
+from jaxreg.regularizers.base import Displacements, WithForce
 
 
 def _forward_differences(size: int, step: Any) -> Any:
@@ -18,7 +18,7 @@ def _forward_differences(size: int, step: Any) -> Any:
     return matrix / step
 
 
-class TotalVariation(Regularizer):
+class TotalVariation(WithForce):
     """The mean of √(‖∇u‖² + ε²) - ε: isotropic total variation (Vishnevskiy et al. 2017), smoothed for L-BFGS.
 
     A change of displacement costs the same however abruptly it happens, so organs can slide along a wall. One norm
@@ -43,19 +43,11 @@ class TotalVariation(Regularizer):
         require_positive(self, "weight", or_zero=True)
         require_positive(self, "smoothing")
 
-    def _slopes(self, field: Displacements, spacing: Array) -> tuple[list[Any], list[Array], Array]:
-        """Return the matrices of the differences, what they give along each axis, and the smoothed norm."""
+    def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
         matrices = [_forward_differences(size, step) for size, step in zip(field.shape[1:], spacing, strict=True)]
         slopes = [apply_along(matrix, field, axis) for axis, matrix in enumerate(matrices, 1)]
         squares = sum((slope * slope).sum(0) for slope in slopes)
-        return matrices, slopes, namespace(self, field, spacing).sqrt(squares + self.smoothing**2)
-
-    def energy(self, field: Displacements, spacing: Array) -> Array:
-        return self.weight * (self._slopes(field, spacing)[2] - self.smoothing).mean()
-
-    def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
-        """Return the energy and its gradient, without autodiff."""
-        matrices, slopes, norm = self._slopes(field, spacing)
+        norm = namespace(self, field, spacing).sqrt(squares + self.smoothing**2)
         share = (self.weight / norm.size / norm)[None]
         first, *rest = (apply_along(matrices[n].T, slope * share, n + 1) for n, slope in enumerate(slopes))
         return self.weight * (norm - self.smoothing).mean(), sum(rest, first)

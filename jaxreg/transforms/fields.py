@@ -18,7 +18,7 @@ from jaxreg.image import splines
 from jaxreg.image.geometry import invert, map_coordinates, split
 from jaxreg.image.image import check_affine, is_one_matrix
 from jaxreg.image.packed import pack
-from jaxreg.image.separable import along, separable, separable_each
+from jaxreg.image.separable import along, apply_along, apply_with_adjoint, separable
 from jaxreg.transforms.base import Transform, as_points
 
 _CHUNK = 8192
@@ -174,23 +174,30 @@ def _map_points(field: Field, points: Array) -> Array:
     return map_slabs(packed, points.reshape(-1, field.ndim), rows=_CHUNK).reshape(points.shape)
 
 
-def spline_jacobian(
-    coefficients: Float[Array, "d *grid"], lattices: Sequence[Any], degree: int, along: int | None = None
-) -> list[list[Array]]:
-    """Return the columns of ∂y/∂x on tensor-product lattices, for y = x + u, or their derivative `along` an axis.
+def spline_slopes(bases: Sequence[Sequence[Any]], array: Array, apply: Any = apply_along) -> list[Array]:
+    """Return a spline's derivative along each of the last axes, with the products that they share formed once.
 
-    `lattices` holds an array of shape (lattice, n) for each axis. Lengths are in units of the control spacing.
+    Args:
+        bases: for each axis, the matrices that give the value and the slope.
     """
-    columns = []
-    for j in range(len(lattices)):
-        orders = [int(axis == j) + int(axis == along) for axis in range(len(lattices))]
-        axes = zip(lattices, coefficients.shape[1:], orders, strict=True)
-        stacks = [splines.basis(x, count, degree, order).astype(coefficients.dtype) for x, count, order in axes]
-        # Component by component: stacking them would add a slow copy to the gradient.
-        columns.append(
-            [
-                separable_each(stacks, u) + float(i == j and along is None)
-                for i, u in enumerate(jnp.unstack(coefficients))
-            ]
-        )
-    return columns
+    slopes: list[Array] = []
+    for axis, (value, slope) in enumerate(bases, -len(bases)):
+        slopes = [*(apply(value, x, axis) for x in slopes), apply(slope, array, axis)]
+        array = apply(value, array, axis) if axis < -1 else array
+    return slopes
+
+
+def spline_jacobian(
+    coefficients: Float[Array, "d *grid"], lattice: Sequence[Any], degree: int, along: int | None = None
+) -> list[list[Array]]:
+    """Return the columns of ∂y/∂x on a tensor-product lattice, for y = x + u, or their derivative `along` an axis.
+
+    `lattice` holds a vector of knot coordinates for each axis. Lengths are in units of the control spacing.
+    """
+    bases = [
+        [splines.basis(x, count, degree, order + int(axis == along)).astype(coefficients.dtype) for order in (0, 1)]
+        for axis, (x, count) in enumerate(zip(lattice, coefficients.shape[1:], strict=True))
+    ]
+    # Component by component: stacking them would add a slow copy to the gradient.
+    rows = [spline_slopes(bases, u, apply_with_adjoint) for u in jnp.unstack(coefficients)]
+    return [[row[j] + float(i == j and along is None) for i, row in enumerate(rows)] for j in range(len(rows))]

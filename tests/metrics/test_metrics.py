@@ -85,3 +85,14 @@ def test_lncc_is_stationary_at_a_perfect_match_and_adds_its_global_term_for_one_
     for warped, share in ((WARPED, 1), (1 - WARPED, 0)):
         added = evaluate(metrics.LNCC(global_weight=1.0), warped=warped) - evaluate(metrics.LNCC(), warped=warped)
         assert added == pytest.approx(share * evaluate(metrics.NCC(), warped=warped))
+
+
+def test_mutual_information_of_masks_is_that_of_their_table():
+    mask = np.zeros((32, 32), np.float32)
+    mask[8:20, 8:20] = 1
+    moved = np.roll(mask, 2, 0)
+    table = np.histogram2d(mask.ravel(), moved.ravel(), 2)[0] / mask.size
+    expected = np.sum(table * np.log(table / np.outer(table.sum(1), table.sum(0))))
+    for scale in (1, 255):
+        value, slope = jax.value_and_grad(metrics.MI(), 1)(scale * mask, scale * moved, np.ones_like(mask), np.ones(2))
+        assert value == pytest.approx(-expected, abs=1e-3) and np.isfinite(slope).all()

@@ -11,21 +11,22 @@ from hypothesis import strategies as st
 import jaxreg
 from jaxreg import GridSampler, Level, RandomSampler, Stage, constraints, metrics, optim
 from jaxreg.core.arrays import cast
-from jaxreg.objective import boxes, level, tiles
+from jaxreg.objective import level
 from jaxreg.objective.constrained import inequalities
-from jaxreg.objective.floor import CellFloor
-from jaxreg.objective.scattered import ScatteredCost
+from jaxreg.objective.tiled import boxes
+from jaxreg.objective.tiled import data_term as tiles
+from jaxreg.objective.tiled.floor import CellFloor
+from jaxreg.objective.tiled.scattered import ScatteredCost
 from jaxreg.optim.lagrangian import Penalty
 from jaxreg.registration import solve
-from jaxreg.regularizers.forces import energy_and_force
 from tests import support
 
 STAGGERED = GridSampler(2, staggered=True)
 
 
-def posed(stage, fixed, moving, /, **changes):
+def posed(stage, fixed, moving, /, detect_padding=True, **changes):
     """Return a level's inputs, shapes and objective, and parameters near its start."""
-    plan = jaxreg.plan(fixed, moving, [stage])
+    plan = jaxreg.plan(fixed, moving, [stage], detect_padding=detect_padding)
     inputs, start, shapes = solve.first_level(plan, fixed, moving, support.linear(fixed.ndim, (0, 0, 0.02), (1, 0, 0)))
     inputs = cast(
         inputs.replace(**{k: getattr(inputs, k).replace(**v(getattr(inputs, k))) for k, v in changes.items()}),
@@ -35,7 +36,7 @@ def posed(stage, fixed, moving, /, **changes):
     return inputs, shapes, level.make_objective(inputs, shapes), start, nudge.astype(start.dtype)
 
 
-def compare(inputs, shapes, objective, start, params):
+def compare(inputs, shapes, objective, start, *path):
     sampler = inputs.terms.sampler
     samples = sampler.prepare(objective.fixed, shapes.strides)(inputs.seed)
     parts = (tiles.TiledCost if sampler.gridded else ScatteredCost)(objective, samples, start)
@@ -45,10 +46,11 @@ def compare(inputs, shapes, objective, start, params):
         problem, overlap = level.pose(inputs, shapes, level.make_objective(inputs, shapes), start)
         return *jax.value_and_grad(problem.value)(params), overlap
 
-    (value, gradient), (expected, slope, overlap) = parts(params), whole(inputs, start, params)
-    assert value.dtype == gradient.dtype == start.dtype
-    np.testing.assert_allclose([value, parts.overlap], [expected, overlap], rtol=2e-4)
-    np.testing.assert_allclose(gradient, slope, atol=2e-3 * np.abs(slope).max())
+    for params in path:
+        (value, gradient), (expected, slope, overlap) = parts(params), whole(inputs, start, params)
+        assert value.dtype == gradient.dtype == start.dtype
+        np.testing.assert_allclose([value, parts.overlap], [expected, overlap], rtol=2e-4)
+        np.testing.assert_allclose(gradient, slope, atol=2e-3 * np.abs(slope).max())
     return parts
 
 
@@ -107,6 +109,31 @@ def test_background_and_masked_samples_take_no_tile_and_change_nothing(monkeypat
     assert max(sparse) < 0.35 * full
 
 
+@pytest.mark.parametrize(
+    ("ndim", "model", "metric"),
+    [
+        (2, "translation", metrics.SSD()),
+        (2, "bspline", metrics.LNCC(global_weight=0.7)),
+        (2, "affine", metrics.MI()),
+        (3, "bspline", metrics.NCC()),
+    ],
+    ids=lambda value: value if isinstance(value, str | int) else type(value).__name__,
+)
+def test_tiles_follow_a_blob_through_a_quarter_of_the_image(monkeypatch, ndim, model, metric):
+    monkeypatch.setattr(tiles, "_SMALL", 0)
+    monkeypatch.setattr(tiles, "_LARGE", {2: 900, 3: 2500}[ndim])
+    shape = {2: (120, 110), 3: (48, 44, 40)}[ndim]
+    grids = support.oblique(shape), support.oblique(shape, (-0.1, 0.05, -0.1), 108)
+    blobs = [np.linalg.norm(support.world(shape, x) - support.CENTRE[:ndim], axis=-1) / 16 for x in grids]
+    pair = [jaxreg.Image(np.float32(np.maximum(1 - r**2, 0) ** 2), x) for r, x in zip(blobs, grids, strict=True)]
+    inputs, shapes, objective, start, nudge = posed(stage(model, metric, GridSampler()), *pair, False)
+    shift = np.ones_like(start) if start.ndim > 1 else np.float32(np.arange(len(start)) >= len(start) - ndim)
+    path = [nudge + share * shape[0] * shift / ndim**0.5 for share in (0.02, 0.05, 0.12, -0.2, 0.25, 0)]
+    left_out = compare(inputs, shapes, objective, start, nudge).left_out
+    assert left_out.mean() > 0.5
+    assert compare(inputs, shapes, objective, start, *path).left_out.sum() < left_out.sum()
+
+
 @given(st.lists(st.integers(1, 70), min_size=2, max_size=3), st.integers(0, 4), st.floats(0, 1), st.integers(0, 99))
 def test_boxes_hold_each_wanted_sample_once_and_fit(shape, reach, density, seed):
     wanted, counts = np.random.default_rng(seed).random(shape) < density**6, np.zeros(shape, int)
@@ -124,9 +151,9 @@ def test_long_thin_grids_are_covered(shape):
 
 @pytest.mark.parametrize(("ndim", "model"), [(3, "bspline"), (2, "elastic")])
 def test_the_floor_and_its_penalty(monkeypatch, ndim, model):
-    monkeypatch.setattr("jaxreg.objective.floor._SLAB", 200)
+    monkeypatch.setattr("jaxreg.objective.tiled.floor._SLAB", 200)
     *_, objective, _, params = posed(Stage(model, levels=[Level(1)]), *support.pair(ndim, None))
-    params, floor = (10 if ndim == 3 else 2) * params, CellFloor(np.float32(0.5), objective.model)
+    params, floor = (10 if ndim == 3 else 2) * params, CellFloor(constraints.NoFolding(0.5), objective.model)
     reference = inequalities(constraints.NoFolding(0.5), objective.model, (1,) * ndim)
     extras = np.random.default_rng(1).random((2, *floor(params).shape), np.float32)
     penalty = Penalty(extras[0], np.float32(7), 0.1 * extras[1])
@@ -140,7 +167,8 @@ def test_the_floor_and_its_penalty(monkeypatch, ndim, model):
 def test_the_defaults_shared_products_give_its_regularizer():
     field, spacing = np.random.default_rng(0).normal(size=(3, 6, 7, 5)), np.array([1.0, 2.0, 0.7])
     regularizer = jaxreg.regularizers.Membrane(0.3) + jaxreg.regularizers.Bending(2.0)
-    np.testing.assert_allclose(energy_and_force(regularizer, field, spacing)[1], regularizer.operator(field, spacing))
+    apart = sum(term.operator(field, spacing) for term in regularizer.terms)
+    np.testing.assert_allclose(regularizer._with_force(field, spacing)[1], apart)
 
 
 def test_python_and_xla_take_the_same_steps(x64):

@@ -6,6 +6,7 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
+from jaxreg.objective.tiles import TiledCost
 from scipy import ndimage
 
 import jaxreg
@@ -13,8 +14,7 @@ from jaxreg import Level, Stage, evaluation
 from jaxreg.core.arrays import cast
 from jaxreg.objective import level
 from jaxreg.objective.samplers import GridSampler, RandomSampler
-from jaxreg.objective.scattered import ScatteredCost
-from jaxreg.objective.tiles import TiledCost
+from jaxreg.objective.tiled.scattered import ScatteredCost
 from jaxreg.registration import solve
 from jaxreg.transforms import Affine
 from tests import support

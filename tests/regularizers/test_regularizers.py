@@ -7,7 +7,6 @@ from scipy import ndimage
 import jaxreg
 from jaxreg import Level, Stage
 from jaxreg.regularizers import Bending, Elastic, Membrane, TotalVariation
-from jaxreg.regularizers.forces import energy_and_force
 from tests import support
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -67,7 +66,7 @@ def test_total_variation_and_its_force(shape):
     expected = 2 * np.mean(np.sqrt(np.sum(np.square(slopes), (0, 1)) + 0.01) - 0.1)
     assert TotalVariation(2.0, 0.1).energy(field, spacing) == pytest.approx(expected)
     total = TotalVariation(2.0, 0.1) + Bending(0.5) + Membrane(0.3)
-    value, force = energy_and_force(total, field, spacing)
+    value, force = total._with_force(field, spacing)
     energy = jax.jit(lambda u: total.energy(u, spacing))
     assert value == pytest.approx(energy(field))
     assert support.taylor_order(energy, force, field, direction) == pytest.approx(2, abs=0.02)
@@ -85,3 +84,13 @@ def test_total_variation_lets_a_boundary_slide():
         return np.linalg.norm(result.transform(near) - truth, axis=-1).mean()
 
     assert miss(TotalVariation(0.5)) < 0.5 * miss(Membrane(5.0))
+
+
+@pytest.mark.parametrize("regularizer", [*ALL, TotalVariation(), TotalVariation() + Bending()], ids=repr)
+def test_a_field_in_the_wrong_layout_is_refused(regularizer):
+    for field in (np.ones((9, 12, 2)), np.ones((4, 2, 9, 12)), np.ones((3, 9, 12, 5))):
+        with pytest.raises(ValueError, match="component first"):
+            regularizer.energy(field, SPACING[:2])
+    with pytest.raises(TypeError, match="Cost"):
+        regularizer.energy(support.random_field(2), SPACING[:2])
+    assert regularizer.energy(np.ones((2, 9, 12)), SPACING[:2]) == pytest.approx(0, abs=1e-12)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxreg.core.arrays import aligned
 from jaxreg.image.separable import support
-from jaxreg.metrics.tiled import THINNEST
+from jaxreg.objective.tiled.tile import THINNEST
 
 
 class Box(NamedTuple):

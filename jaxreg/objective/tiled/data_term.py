@@ -8,31 +8,33 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxreg.core import trees, workers
-from jaxreg.core.arrays import to_device
-from jaxreg.core.fusion import together
-from jaxreg.core.kernels import bound, kernel
-from jaxreg.image.filters import any_within
+from jaxreg.core.arrays import cast, to_device
+from jaxreg.core.kernels import bound
 from jaxreg.image.packed import PackedImage
+from jaxreg.image.pyramid import Scaled
 from jaxreg.image.separable import apply_along
-from jaxreg.metrics.tiled import Tile, Tiled, tiled
-from jaxreg.objective.boxes import Box, Patch, cover
+from jaxreg.metrics import LNCC
+from jaxreg.metrics.overlap import Overlap
+from jaxreg.metrics.summed import Summed
 from jaxreg.objective.cost import Objective
 from jaxreg.objective.models import FieldModel, LinearModel
 from jaxreg.objective.samplers import Samples
+from jaxreg.objective.tiled import tile
+from jaxreg.objective.tiled.background import FLAT, Background
+from jaxreg.objective.tiled.boxes import Box, Patch, cover
+from jaxreg.objective.tiled.tile import Tile
 
 _LARGE, _SMALL = 33_040, 12_560
 """The samples on each lattice of a tile. A large one about fills a core's cache. A level that fits a small one takes
 that. With powers of two, the arrays of a tile would compete for the same few lines of the cache."""
 _STREAM = 3
 """With fewer tiles for each, threads lose more in waiting for Python's lock than they gain."""
-_FLAT = 1e-5
-"""Intensities this close are the same, but for the rounding of a blur."""
+_SLACK = 3
+"""How many voxels the tiles at first allow for motion. It changes the time, and not the cost."""
 
 
 class _Carrier(NamedTuple):
@@ -67,74 +69,31 @@ class _Carrier(NamedTuple):
         )
 
 
-@kernel(small=True)
-def _prepare(metric: Tiled, tile: Tile, warped: Array) -> tuple[Any, Any]:
-    return metric.prepare(tile, warped)
+def _by_slabs(carrier: _Carrier, points: Any, places: np.ndarray, visit: Callable[[Box, list[Any]], None]) -> None:
+    """Call `visit` with each slab of the grid that holds some of the places, and with its samples' positions."""
+    grid, used = places.shape, places.any(tuple(range(1, places.ndim)))
+    rows = max(1, _LARGE // math.prod(grid[1:]))
+
+    def slab(start: int) -> None:
+        box = Box.around([slice(start, min(start + rows, grid[0])), *(slice(0, n) for n in grid[1:])], grid, 0)
+        visit(box, list(box.view(Patch(carrier.bases, box).evaluate(points, math.prod(box.shape)))))
+
+    workers.each(slab, [n for n in range(0, grid[0], rows) if used[n : n + rows].any()])
 
 
-@kernel(small=True)
-def _sums(metric: Tiled, tile: Tile, warped: Array) -> Array:
-    return metric.sums(tile, warped)
-
-
-@kernel(small=True, hot=True)
-def _warp(metric: Tiled, tile: Tile, moving: PackedImage, positions: Array) -> tuple[Array, list[Array], Array]:
-    """Return the warped samples, their slopes along each axis, and the metric's sums."""
-    channels = moving.with_gradient(jnp.unstack(positions), metric.label(tile))
-    warped, *slopes = map(jnp.stack, zip(*channels, strict=True))
-    return warped, slopes, metric.sums(tile, warped)
-
-
-@kernel(small=True, hot=True)
-def _forces(
-    metric: Tiled, tile: Tile, prepared: Any, warped: Array, slopes: list[Array], sums: Array
-) -> tuple[Array, Sequence[Array]]:
-    """Given the sums of all tiles, return the whole's cost and this one's, and the force on each of its positions."""
-    total, pull = jax.value_and_grad(metric.total)(sums)
-
-    def parts(warped: Array) -> tuple[Array, Array]:
-        return metric.local(tile, prepared, warped), metric.sums(tile, warped)
-
-    (local, _), backward = jax.vjp(parts, warped)
-    (force,) = backward((jnp.ones_like(local), pull))
-    return jnp.stack([total, local]), together([sum(x[1:], x[0]) for x in (force * slope for slope in slopes)])
-
-
-def _weigh(objective: Objective, moving: PackedImage, samples: Samples, carrier: _Carrier, params: Any) -> Any:
+def _weigh(image: Scaled, moving: PackedImage, samples: Samples, carrier: _Carrier, points: Any) -> Any:
     """Return the warped image and the weights at every sample."""
-    image, grid, points = objective.moving, samples.weights.shape[1:], carrier.points(params)
     mask = None if image.weights is None else PackedImage.of(image.weights[None], points.dtype, image.last)
     warped: Any = np.zeros(samples.values.shape, points.dtype)
     weights: Any = np.zeros(samples.weights.shape, points.dtype)
 
-    def weigh(box: Box) -> None:
-        positions = list(box.view(Patch(carrier.bases, box).evaluate(points, math.prod(box.shape))))
+    def weigh(box: Box, positions: list[Any]) -> None:
         warped[..., *box.own] = moving.at(positions)
         found = samples.weights[..., *box.own] * image.fade_at(positions)
         weights[..., *box.own] = found if mask is None else found * mask.at(positions)[0]
 
-    rows = max(1, _LARGE // math.prod(grid[1:]))
-    counted = samples.weights.any((0, *range(2, len(grid) + 1)))
-    slabs = [slice(n, min(n + rows, grid[0])) for n in range(0, grid[0], rows) if counted[n : n + rows].any()]
-    workers.each(weigh, (Box.around([slab, *(slice(0, n) for n in grid[1:])], grid, 0) for slab in slabs))
+    _by_slabs(carrier, points, np.asarray(samples.weights).any(0), weigh)
     return warped, weights
-
-
-def _wanted(fixed: Any, warped: Any, weights: Any, reach: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the places that have weight and are near something other than background, and each image's background.
-
-    That is the value of the first sample with weight. Where both images have it, there is no force and no window
-    has a variance. The margin lets an outline move a little.
-    """
-    counted = weights > 0
-    first = np.unravel_index(np.argmax(counted), counted.shape)
-    backgrounds = [values[:, *first] for values in (fixed, warped)]
-    busy = np.zeros(counted.shape, bool)
-    for values, background in zip((fixed, warped), backgrounds, strict=True):
-        for channel, level in zip(values, background, strict=True):
-            busy |= ~(np.abs(channel - level) <= _FLAT)
-    margin = reach + 2
-    return counted.any(0) & any_within((busy & counted).any(0), 2 * margin + 1, margin), backgrounds
 
 
 class _Piece(NamedTuple):
@@ -148,51 +107,101 @@ class _Piece(NamedTuple):
 class TiledCost:
     """The data term of a level. Calling it gives the value and the gradient.
 
-    Samples in no tile keep the value that they have at the start, which is the background.
+    Samples that are background in both images get no tile, and count as one sample. The tiles are chosen again before
+    any of those can reach the moving image's tissue, so the cost is always that of the whole grid.
 
     Attributes:
         overlap: as in `Batch`.
+        anchor: the control points for which the tiles were chosen.
+        slack: how many of the moving image's voxels they may move from there. No sample moves further than they do.
     """
 
     def __init__(self, objective: Objective, samples: Samples, start: Any) -> None:
-        image, fixed = objective.moving, np.asarray(samples.values)
-        self.carrier, self.moving = (
-            _Carrier.of(objective, samples.sites.axes),
-            PackedImage.of(image.values, start.dtype, image.last),
-        )
-        warped, weights = _weigh(objective, self.moving, samples, self.carrier, start)
-        self.share, self.overlap = objective.shares(samples, weights)
-        metric = tiled(objective.metric, fixed, warped, weights)
+        self.image, self.fixed, metric = objective.moving, np.asarray(samples.values), objective.metric
+        self.carrier = _Carrier.of(objective, samples.sites.axes)
+        self.moving = PackedImage.of(self.image.values, start.dtype, self.image.last)
+        points = self.carrier.points(start)
+        warped, self.weights = _weigh(self.image, self.moving, samples, self.carrier, points)
+        self.share, self.overlap = objective.shares(samples, self.weights)
+        if isinstance(metric, LNCC) and metric.global_weight is None:
+            metric = metric.replace(global_weight=0.0)  # Then linear and deformable stages share their programs.
+        assert isinstance(metric, Summed)
+        self.metric, self.reach = cast(metric, start.dtype), metric._reach(len(self.weights))
+        self.constants = metric._centred(metric._constants(self.fixed, self.weights), warped, self.weights)  # type: ignore[arg-type]
+        self.capacity = _SMALL if math.prod(n + self.reach for n in self.weights.shape[1:]) <= _SMALL else _LARGE
+        self.background = Background.of(self.fixed, warped, self.weights, self.reach)
+        self.idle, self.slack = self.background.places, _SLACK
+        self.near = self.background.near_tissue(self.image, self.slack) if self.idle.any() else None
+        self.anchor, self.idle = points, self._still_idle(points)
+        self._lay_tiles(warped)
 
-        wanted, backgrounds = _wanted(fixed, warped, weights, metric.reach)
+    def _still_idle(self, points: Any) -> np.ndarray:
+        """Return those of the idle places that read background while the points keep within the slack."""
+        if (near := self.near) is None:
+            return self.idle
+        busy = np.zeros(self.idle.shape, bool)
+
+        def look(box: Box, positions: list[Any]) -> None:
+            busy[box.own] = ((near.at(positions)[0] > 0) & (self.weights[:, *box.own] > 0)).any(0)
+
+        _by_slabs(self.carrier, points, self.idle, look)
+        return self.idle & ~busy
+
+    def _lay_tiles(self, warped: np.ndarray | None) -> None:
+        """Cover all that is not idle. Given the warped samples, as it is the first time, adapt the metric to them."""
+        wanted, share = self.weights.any(0) & ~self.idle, trees.divide(1.0, self.weights.sum())
         wanted.flat[0] |= not wanted.any()  # The cost of the whole comes with that of a tile.
-        self.capacity = _SMALL if math.prod(n + metric.reach for n in wanted.shape) <= _SMALL else _LARGE
-        boxes, share = cover(wanted, metric.reach, self.capacity), trees.divide(1.0, weights.sum())
+        boxes = cover(wanted, self.reach, self.capacity)
 
         def build(box: Box) -> tuple[Patch, Tile, Any, Any]:
             counted = box.flatten(np.broadcast_to(share, wanted.shape), self.capacity, box.own)
-            tile = to_device(Tile(*(box.flatten(x, self.capacity) for x in (fixed, weights)), counted, box.strides))  # type: ignore[call-arg, arg-type]
-            prepared, survey = _prepare(metric, tile, box.flatten(warped, self.capacity)) if metric.reach else (None, 0)
-            return Patch(self.carrier.bases, box), tile, prepared, np.asarray(survey)
+            fixed, weights = (box.flatten(x, self.capacity) for x in (self.fixed, self.weights))
+            own = to_device(Tile(fixed, weights, counted, box.strides))  # type: ignore[arg-type]
+            if not self.reach:
+                return Patch(self.carrier.bases, box), own, None, 0
+            seen = own.fixed if warped is None else box.flatten(warped, self.capacity)
+            prepared, survey = tile.prepare(unadapted, own, seen)
+            return Patch(self.carrier.bases, box), own, prepared, np.asarray(survey)
 
+        unadapted = self.metric
         built = workers.each(build, boxes)
-        adapted = to_device(metric.adapted(sum(survey for *_, survey in built)))
+        if warped is not None:
+            self.adapted = cast(unadapted._adapted(sum(survey for *_, survey in built)), self.fixed.dtype)
+        metric = to_device((self.adapted, self.constants))
         self.pieces = [
-            _Piece(patch, bound(_warp, adapted, tile, self.moving), bound(_forces, adapted, tile, prepared))
-            for patch, tile, prepared, _ in built
+            _Piece(patch, bound(tile.warp, *metric, own, self.moving), bound(tile.forces, *metric, own, prepared))
+            for patch, own, prepared, _ in built
         ]
+        self.left_out = self.idle.copy()
         for box in boxes:
-            weights[:, *box.own] = 0
-        # One sample with the weight of all that are left out stands for them.
-        rest, (dark, warped_dark) = weights.sum().reshape(1, 1), (x[:, None, None] for x in backgrounds)
-        sample = Tile(dark, rest, share.reshape(1), boxes[0].strides)  # type: ignore[arg-type]
-        if objective.compares_labels:
-            warped_dark = (abs(warped_dark - dark) <= _FLAT).astype(dark.dtype)
-        self.rest = np.asarray(_sums(metric, sample, warped_dark)) if rest else 0
+            self.left_out[box.own] = False
+        self.rest = self._sums_left_out(share, boxes[0].strides) if self.left_out.any() else 0
+
+    def _sums_left_out(self, share: Any, strides: Any) -> np.ndarray:
+        """One sample with the weight of all that have no tile stands for them."""
+        weight = (self.weights * self.left_out[None]).sum().reshape(1, 1)
+        fixed, warped = (x[:, None, None] for x in (self.background.fixed, self.background.moving))
+        if isinstance(self.metric, Overlap):
+            warped = (abs(warped - fixed) <= FLAT).astype(fixed.dtype)
+        return np.asarray(
+            tile.sums(self.metric, self.constants, Tile(fixed, weight, share.reshape(1), strides), warped)
+        )  # type: ignore[arg-type]
+
+    def _follow(self, points: Any) -> None:
+        """Choose the tiles again if the motion has outgrown them. They only grow, and the slack doubles each time."""
+        if not self.left_out.any() or not abs(points - self.anchor).max() > self.slack:
+            return
+        self.slack = min(2 * self.slack, max(self.image.values.shape[1:]))
+        self.near = self.background.near_tissue(self.image, self.slack)
+        self.anchor, self.idle = points, self._still_idle(points)
+        if (self.left_out & ~self.idle).any():
+            self._lay_tiles(None)
 
     def __call__(self, params: Any, meanwhile: Callable[[], Any] = lambda: None) -> tuple[Any, Any]:
         """`meanwhile` is called twice, where this thread would otherwise wait for the programs."""
-        points, numbers = self.carrier.points(params), range(len(self.pieces))
+        points = self.carrier.points(params)
+        self._follow(points)
+        numbers = range(len(self.pieces))
 
         def warp(piece: _Piece) -> Any:
             return piece.warp(piece.patch.evaluate(points, self.capacity))

@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.core import trees, workers
+from jaxreg.constraints import JacobianFloor
+from jaxreg.core import workers
 from jaxreg.core.loops import slab_rows
 from jaxreg.image import geometry, splines
-from jaxreg.image.separable import apply_along
 from jaxreg.objective.models import FieldModel
 from jaxreg.optim.lagrangian import Penalty
+from jaxreg.transforms.fields import spline_slopes
 
 _SLAB = 1 << 15
 """So many cells, with their nine derivatives, stay in a core's cache."""
 
 
 class CellFloor:
-    """The constraints g = minimum - det J. Calling it gives them, with shape (1, *cells)."""
+    """A floor's g at the centres of the cells. Calling it gives them, with shape (1, *cells)."""
 
-    def __init__(self, minimum: Any, model: FieldModel) -> None:
-        self.minimum, self.spacing, self.grid = minimum, np.asarray(model.spacing), model.grid.counts
+    def __init__(self, floor: JacobianFloor, model: FieldModel) -> None:
+        self.floor, self.spacing, self.grid = floor, np.asarray(model.spacing), model.grid.counts
         degree, ndim, dtype = model.grid.degree, len(self.grid), self.spacing.dtype
         self.cells, self.degree = tuple(n - degree for n in self.grid), degree
         rows = slab_rows(self.cells, _SLAB)
@@ -41,26 +42,21 @@ class CellFloor:
     def _columns(self, params: Any, slab: slice) -> list[Any]:
         """Return the derivatives of the deformed position by each knot coordinate, in the frame's unit."""
         knots = slice(slab.start, slab.stop + self.degree)
-        plain = params[:, knots]
-        columns: list[Any] = []
-        for axis, pair in enumerate(self.bases, 1):
-            value, slope = (matrix[slab, knots] for matrix in pair) if axis == 1 else pair
-            columns = [*(apply_along(value, x, axis) for x in columns), apply_along(slope, plain, axis)]
-            plain = apply_along(value, plain, axis) if axis < len(self.bases) else None
+        columns = spline_slopes([[matrix[slab, knots] for matrix in self.bases[0]], *self.bases[1:]], params[:, knots])
         for axis, column in enumerate(columns):
             column[axis] += self.spacing[axis]
         return columns
 
     def _values(self, columns: list[Any]) -> Any:
-        return self.minimum - geometry.determinant(columns) / self.spacing.prod()
+        return self.floor.value(geometry.determinant(columns) / self.spacing.prod(), 0.0)
 
     def __call__(self, params: Any) -> Any:
         return np.concatenate(workers.each(lambda slab: self._values(self._columns(params, slab)), self.slabs))[None]
 
     def penalized(self, penalty: Penalty) -> Any:
         """Return the function that gives the value and the gradient of what `Penalty.augment` adds to a cost."""
-        shift, factor = (penalty.margins + penalty.multipliers / penalty.factor)[0], penalty.factor
-        constant = -trees.dot(penalty.multipliers, penalty.multipliers) / (2 * factor)
+        shift, constant = penalty.shift[0], penalty.constant
+        pull = -np.sqrt(penalty.factor) / self.spacing.prod()  # A residual's slope, since g falls as det J rises.
 
         def in_slab(params: Any, slab: slice) -> tuple[Any, Any, Any] | None:
             columns = self._columns(params, slab)
@@ -68,10 +64,13 @@ class CellFloor:
             if not len(active := np.flatnonzero(~(excess <= 0))):
                 return None
             row, *rest = cells = np.unravel_index(active, excess.shape)
-            excess, minors = excess[cells], np.array(geometry.cofactors([column[:, *cells] for column in columns]))
-            forces = np.moveaxis(minors * (-factor / self.spacing.prod() * excess), 0, -1) @ self.stencils
+            residuals, minors = (
+                penalty.residuals(excess[cells]),
+                np.array(geometry.cofactors([column[:, *cells] for column in columns])),
+            )
+            forces = np.moveaxis(minors * (pull * residuals), 0, -1) @ self.stencils
             points = np.add.outer(np.ravel_multi_index((row + slab.start, *rest), self.grid), self.offsets)
-            return factor / 2 * np.vdot(excess, excess), points.ravel(), forces.reshape(len(params), -1)
+            return np.vdot(residuals, residuals) / 2, points.ravel(), forces.reshape(len(params), -1)
 
         def evaluate(params: Any) -> tuple[Any, Any]:
             value, gradient = constant, np.zeros((len(params), math.prod(self.grid)), params.dtype)

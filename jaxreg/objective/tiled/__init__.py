@@ -1,0 +1,1 @@
+"""The CPU's fast form of a level's cost: programs that every size of image shares, and NumPy around them."""

@@ -1,0 +1,60 @@
+"""Sums of regularisers."""
+
+import functools
+from collections.abc import Sequence
+from operator import add, iadd
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.regularizers.base import Displacements, Quadratic, Regularizer
+from jaxreg.regularizers.bending import Bending
+from jaxreg.regularizers.elastic import Elastic
+from jaxreg.regularizers.membrane import Membrane
+from jaxreg.regularizers.total_variation import TotalVariation
+
+
+class Sum(Regularizer):
+    terms: tuple[Any, ...]
+
+    def energy(self, field: Displacements, spacing: Array) -> Array:
+        return functools.reduce(jnp.add, [term.energy(field, spacing) for term in self.terms])
+
+    def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
+        values, forces = zip(*(term._with_force(field, spacing) for term in self.terms), strict=True)
+        return sum(values), functools.reduce(iadd, forces)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+class QuadraticSum(Quadratic, Sum):
+    __repr__ = Sum.__repr__
+
+    def operator(self, field: Displacements, spacing: Array) -> Displacements:
+        terms = _leaves(self)
+        bending, membrane = ([term.weight for term in terms if type(term) is kind] for kind in (Bending, Membrane))
+        if not bending:
+            return functools.reduce(add, [term.operator(field, spacing) for term in terms])
+        # A membrane shares the products of a bending term, and so costs nothing.
+        both = Bending(sum(bending))._with_membrane(field, spacing, sum(membrane))
+        return sum((term.operator(field, spacing) for term in terms if type(term) not in (Bending, Membrane)), both)
+
+    def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:
+        return functools.reduce(jnp.add, [term.spectrum(laplacians, component) for term in self.terms])
+
+
+def total(*terms: Regularizer) -> Regularizer:
+    return QuadraticSum(terms) if all(isinstance(term, Quadratic) for term in terms) else Sum(terms)
+
+
+def _leaves(regularizer: Regularizer) -> list[Any]:
+    if isinstance(regularizer, Sum) and type(regularizer) in (Sum, QuadraticSum):
+        return [leaf for term in regularizer.terms for leaf in _leaves(term)]
+    return [regularizer]
+
+
+def is_built_in(regularizer: Regularizer) -> bool:
+    """Whether NumPy can compute its `_with_force`. Types are exact, as a subclass may compute otherwise."""
+    return all(type(leaf) in (Membrane, Bending, Elastic, TotalVariation) for leaf in _leaves(regularizer))
