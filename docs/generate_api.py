@@ -20,7 +20,7 @@ PACKAGES = [
     ".io",
     ".plot",
 ]
-_SECTION = re.compile(r"^(Args|Attributes|Raises|Returns|Example):\n((?:(?: {4}.*)?\n)+)", re.MULTILINE)
+_SECTION = re.compile(r"^(Args|Attributes|Raises|Returns|Warns|Example):\n((?:(?: {4}.*)?\n)+)", re.MULTILINE)
 
 
 def _section(match: re.Match[str]) -> str:
@@ -64,7 +64,8 @@ def render() -> str:
     pages, seen = (
         [
             "# API reference\n\nGenerated from the docstrings. These names are the public interface; all "
-            "others may change.\n"
+            "others may change.\n\nThe examples take for granted the imports and the two small images of "
+            "[conftest.py](../conftest.py): `moving` shows what `fixed` does, 3 mm further along the first axis.\n"
         ],
         set(),
     )

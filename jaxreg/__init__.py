@@ -9,7 +9,9 @@ from jaxreg.core.version import __version__ as __version__
 _HOMES = {
     "api": ("jacobian_determinant", "plan", "register", "solve", "warp", "warp_labels"),
     "cohort.batch": ("register_batch",),
+    "cost": ("Cost", "fpsgd"),
     "image.image": ("Image",),
+    "parts": ("normalize", "pyramid", "sample", "smooth"),
     "io": ("load_image", "load_transform", "save_image", "save_transform"),
     "core.struct": ("static",),
     "registration.doubts": ("Doubt", "DoubtWarning"),
@@ -22,6 +24,7 @@ _HOMES = {
 _SUBPACKAGES = ("cohort", "constraints", "evaluation", "io", "metrics", "optim", "plot", "regularizers", "transforms")
 
 __all__ = [
+    "Cost",
     "Doubt",
     "DoubtWarning",
     "GridSampler",
@@ -36,15 +39,20 @@ __all__ = [
     "Stage",
     "Status",
     "certify",
+    "fpsgd",
     "jacobian_determinant",
     "load_image",
     "load_transform",
+    "normalize",
     "plan",
+    "pyramid",
     "register",
     "register_batch",
+    "sample",
     "save_image",
     "save_transform",
     "semi_coarsening",
+    "smooth",
     "solve",
     "static",
     "warp",
@@ -55,9 +63,11 @@ if TYPE_CHECKING:
     from jaxreg.api import jacobian_determinant, plan, register, solve, warp, warp_labels
     from jaxreg.cohort.batch import register_batch
     from jaxreg.core.struct import static
+    from jaxreg.cost import Cost, fpsgd
     from jaxreg.image.image import Image
     from jaxreg.io import load_image, load_transform, save_image, save_transform
     from jaxreg.objective.samplers import GridSampler, RandomGridSampler, RandomSampler
+    from jaxreg.parts import normalize, pyramid, sample, smooth
     from jaxreg.registration.doubts import Doubt, DoubtWarning
     from jaxreg.registration.plan import Plan
     from jaxreg.registration.result import RegistrationError, Result, Status

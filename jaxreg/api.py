@@ -28,6 +28,7 @@ from jaxreg.registration.run import Observer
 from jaxreg.registration.sides import Side, contrast_on, labels_on
 from jaxreg.registration.solve import key_words, solve_volumes
 from jaxreg.transforms import Affine, Transform, warping
+from jaxreg.transforms.base import integrated
 
 
 def as_transform(
@@ -99,7 +100,8 @@ class Job(NamedTuple):
         fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
         checks.check_shapes(fixed, moving, (names[0], names[1]))
         masks = as_mask(fixed_mask, fixed, "fixed_mask"), as_mask(moving_mask, moving, "moving_mask")
-        initial = None if initial is None else as_transform(initial, "initial", fixed, moving, initial_format)
+        if initial is not None:
+            initial = integrated(as_transform(initial, "initial", fixed, moving, initial_format))
         checks.check_extras(fixed, *masks, initial)
         return cls(fixed, moving, *masks, initial, names, _sides(fixed, moving, also, labels))
 
@@ -165,12 +167,30 @@ def plan(
     landmarks: Any = None,
     detect_padding: bool = True,
 ) -> Plan:
-    """Fill in the defaults and fix every static shape, on the host. The arguments are those of `register`.
+    """Fill in the defaults and fix every static shape, on the host.
 
     It reads the images' shapes and affines, never their voxels. Weights such as `stiffness` may be traced.
 
+    Args:
+        fixed: an `Image`, or anything that `register` takes for one.
+        moving: likewise.
+        model: as for `register`.
+        metric: as for `register`.
+        optimizer: as for `register`.
+        preset: as for `register`.
+        stiffness: as for `register`.
+        landmarks: as for `register`.
+        detect_padding: as for `register`.
+
+    Returns:
+        A `Plan` for `solve`. It serves every pair with the same axis order that fits its padded shapes.
+
     Raises:
         ValueError: the images cannot be compared, or the parts of a stage cannot work together.
+
+    Example:
+        >>> [stage.name for stage in jaxreg.plan(fixed, moving).stages[1:]]
+        ['affine', 'bspline']
     """
     return Job.of(fixed, moving).plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding)
 
@@ -192,6 +212,24 @@ def solve(
     A numerical failure is the result's status.
 
     Gradients are implicit: they hold where the last level of each stage has converged.
+
+    Args:
+        plan: from `jaxreg.plan`.
+        fixed: an `Image`, or anything that `register` takes for one.
+        moving: likewise.
+        key: as for `register`.
+        fixed_mask: as for `register`.
+        moving_mask: as for `register`.
+        initial: as for `register`.
+        also: as for `register`.
+        labels: as for `register`.
+
+    Returns:
+        A `Result`. Nothing is raised or warned of, so read its `status` and its `doubts`.
+
+    Example:
+        >>> jaxreg.solve(jaxreg.plan(fixed, moving, "rigid"), fixed, moving).ok
+        True
     """
     if not isinstance(plan, Plan):
         raise TypeError(f"solve takes the Plan from jaxreg.plan first, not {type(plan).__name__}.")
@@ -258,12 +296,19 @@ def register(
             where only one image has tissue.
         progress: show a progress bar.
 
+    Returns:
+        A `Result`, whose `transform` warps `moving` onto `fixed`.
+
     Raises:
         ValueError: for a mistake that can be seen before running.
         RegistrationError: for a numerical failure.
 
     Warns:
         DoubtWarning: the result has `doubts`.
+
+    Example:
+        >>> jaxreg.register(fixed, moving, "rigid").transform([30, 20]).round().tolist()
+        [33.0, 20.0]
     """
     job = Job.of(fixed, moving, fixed_mask, moving_mask, initial, also, labels)
     planned = job.plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding)
@@ -279,8 +324,19 @@ def warp(image: Any, transform: Any, like: Any, *, interpolation: str = "linear"
     Axes after the spatial ones, such as time or colour, are carried along. The result is floating-point.
 
     Args:
+        image: an `Image`, or anything that `register` takes for one.
+        transform: from fixed to moving space: a `Transform`, a `Result`, a matrix or the path of a transform file.
+        like: the image whose grid the result has, usually the fixed one.
         interpolation: "nearest", "linear" or "cubic".
         fill: the value outside the image.
+
+    Returns:
+        An `Image` on the grid of `like`.
+
+    Example:
+        >>> warped = jaxreg.warp(moving, jaxreg.transforms.Affine.translation([3, 0]), like=fixed)
+        >>> np.allclose(warped.data[:-3], fixed.data[:-3], atol=1e-5)
+        True
     """
     image, like = as_image(image, "image"), as_image(like, "like")
     return warping.warp(image, as_transform(transform, "transform", like, image), like, interpolation, fill)
@@ -290,14 +346,37 @@ def warp_labels(labels: Any, transform: Any, like: Any, *, fill: int | None = No
     """Pull a label map onto the grid of `like`. It keeps its dtype, and gains no new value.
 
     Args:
+        labels: a label map in moving space.
+        transform: from fixed to moving space: a `Transform`, a `Result`, a matrix or the path of a transform file.
+        like: the image whose grid the result has.
         fill: the value outside the map. The default is 0 if the map has that value, and otherwise its nearest edge.
         smooth: in place of the nearest voxel's label, take the one whose mask is greatest when interpolated linearly.
             Outlines then do not show the voxels' steps, but a structure one voxel wide gets thinner.
+
+    Returns:
+        An `Image` of labels on the grid of `like`.
+
+    Example:
+        >>> labels = np.array([[0, 0], [7, 7], [2, 2]], np.uint8)
+        >>> jaxreg.warp_labels(labels, jaxreg.transforms.Affine.translation([0.8, 0]), like=labels).data.tolist()
+        [[7, 7], [2, 2], [0, 0]]
     """
     labels, like = as_image(labels, "labels"), as_image(like, "like")
     return warping.warp_labels(labels, as_transform(transform, "transform", like, labels), like, fill, smooth)
 
 
 def jacobian_determinant(transform: Any, like: Any) -> Image:
-    """Return det J, moving volume over fixed volume, at each voxel of `like`, from analytic derivatives."""
+    """Return det J, moving volume over fixed volume, at each voxel of `like`, from analytic derivatives.
+
+    Args:
+        transform: from fixed to moving space: a `Transform`, a `Result`, a matrix or the path of a transform file.
+        like: the fixed image.
+
+    Returns:
+        An `Image` on the grid of `like`. Values that are not positive mark a fold or a reflection.
+
+    Example:
+        >>> jaxreg.jacobian_determinant(np.diag([2.0, 1.5, 1]), fixed).data[0, 0].item()
+        3.0
+    """
     return warping.jacobian_determinant(as_transform(transform, "transform"), as_image(like, "like"))

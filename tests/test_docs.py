@@ -1,5 +1,6 @@
 """The manual's code and the notebooks run, and the generated reference is current."""
 
+import contextlib
 import json
 import os
 import re
@@ -46,7 +47,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
     namespace = {"__name__": __name__}
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":
-            exec(code, namespace)
+            with jax.numpy_dtype_promotion("standard") if "optax.adam" in code else contextlib.nullcontext():
+                exec(code, namespace)
         if language == "toml":
             Path("study.toml").write_text(code, encoding="utf-8")
             jaxreg.plan(fixed, moving, jaxreg.io.load_recipe("study.toml"))
@@ -88,7 +90,7 @@ def test_a_notebook_is_stored_as_it_ran_with_small_pictures(path):
 def test_notebook_runs(path, tmp_path, monkeypatch):
     """Those that need other flags for XLA get a kernel. The rest share this process's compiled code."""
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    pytest.importorskip("nilearn")
+    pytest.importorskip("nilearn"), pytest.importorskip("flax")
     monkeypatch.chdir(tmp_path)
     notebook = nbformat.read(path, 4)
     if path.name.startswith("1"):

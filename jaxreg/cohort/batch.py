@@ -132,12 +132,32 @@ def register_batch(
     affect the others. One `DoubtWarning` names the pairs that have doubts.
 
     Args:
+        fixed: one image for all pairs, or a list.
+        moving: a list of images.
+        model: as for `register`.
+        metric: as for `register`.
+        optimizer: as for `register`.
+        fixed_mask: as for `register`.
+        moving_mask: as for `register`.
+        initial: as for `register`.
+        key: as for `register`.
+        preset: as for `register`.
+        stiffness: as for `register`.
+        also: as for `register`.
+        labels: as for `register`.
+        detect_padding: as for `register`.
         strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes. "auto" takes threads on
             a single CPU device, where they compile least, and otherwise "vmap". Stacking changes the rounding.
         memory: roughly how many bytes the pairs in flight may take on each device.
         devices: those to shard the stacks over. The default is all local ones.
+        progress: as for `register`.
 
-    The other arguments are those of `register`.
+    Returns:
+        A `Result` for each pair, in order.
+
+    Example:
+        >>> [result.ok for result in jaxreg.register_batch(fixed, [moving, fixed], "rigid")]
+        [True, True]
     """
     if not isinstance(moving, list | tuple):
         raise TypeError(f"moving must be a list of images, not {type(moving).__name__}. For one pair, call register.")

@@ -50,10 +50,20 @@ def correct_motion(
     """Align every frame of a 4D series rigidly to a reference.
 
     Args:
+        series: an image or a path, with time as its fourth axis.
         reference: the index of a frame, or an image of the same contrast. The default is the middle frame.
         mask: the part of the reference that counts.
         metric: SSD suits frames of one intensity scale; use "ncc" or "mi" where that changes.
         options: passed to `register_batch`.
+
+    Returns:
+        A `Motion`: the corrected series, and each frame's parameters.
+
+    Example:
+        >>> volume = fixed.data[::2, ::2, None] * np.hanning(16)[None, None]
+        >>> series = np.stack([volume, np.roll(volume, 1, 0)], -1)
+        >>> round(float(jaxreg.cohort.correct_motion(series, 0).parameters[1, 0]), 1)
+        1.0
     """
     series = as_image(series, "series")
     if series.ndim != 3 or series.data.ndim != 4:

@@ -111,18 +111,31 @@ def register_cohort(
     Args:
         subjects: `Subject`s, as from `read_subjects`, or the paths of moving images.
         output: the folder for the results. It is locked, and a second run on it is refused.
+        model: as for `register`.
         fixed: the fixed image for those paths.
         fixed_mask: for the subjects that have none of their own.
         fixed_labels: likewise. The summary gains each label's ratio of moving volume to fixed volume.
+        metric: as for `register`.
+        optimizer: as for `register`.
+        preset: as for `register`.
+        stiffness: as for `register`.
+        detect_padding: as for `register`.
         jacobian: also write each subject's log det J, on the fixed grid, as log_jacobian.nii.gz.
         refresh: redo the subjects that another release of jaxreg registered.
         jobs: how many subjects run at once on this machine, or on each worker. The default is the number of cores, or
             of the worker's threads.
         memory: roughly how many bytes they may take together. The default is 4 GiB, or 60 % of the worker's limit.
         client: a Dask `Client` to run on instead. Its workers must see the same files at the same paths.
+        progress: as for `register`.
 
     Returns:
         The rows of summary.csv, as dictionaries.
+
+    Example:
+        >>> jaxreg.save_image(fixed, "atlas.nii")
+        >>> jaxreg.save_image(moving, "a.nii")
+        >>> [row["status"] for row in jaxreg.cohort.register_cohort(["a.nii"], "results", "rigid", fixed="atlas.nii")]
+        ['ok']
     """
     if isinstance(subjects, str | Path) or not len(subjects):
         raise ValueError(

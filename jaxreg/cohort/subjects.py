@@ -147,7 +147,20 @@ def read_subjects(table: PathLike, fixed: PathLike | None = None) -> list[Subjec
     also_2 and so on, in any order and letter case. Others are ignored, unless they look like a misspelling of these.
 
     Args:
+        table: the path of the table.
         fixed: the fixed image of the rows that name none.
+
+    Returns:
+        A `Subject` for each row, to give to `register_cohort`.
+
+    Example:
+        >>> jaxreg.save_image(fixed, "atlas.nii")
+        >>> jaxreg.save_image(moving, "a.nii")
+        >>> with open("subjects.csv", "w") as table:
+        ...     print("subject,moving", file=table)
+        ...     print("anna,a.nii", file=table)
+        >>> [subject.name for subject in jaxreg.cohort.read_subjects("subjects.csv", "atlas.nii")]
+        ['anna']
     """
     path = existing(table).absolute()
     with reading(path, "a table of subjects"):

@@ -108,12 +108,21 @@ def build_template(
     image lends its voxel size and field of view, and all images are held in memory.
 
     Args:
+        images: the group, as images or paths.
         model: as for `register`. Of a list of stages, the linear ones make that first iteration.
         iterations: with that model. A recipe's stand if this is left at its default.
+        progress: show a progress bar.
         options: passed to `register_batch`.
+
+    Returns:
+        A `Template`: the average, and each image's registration to it.
 
     Raises:
         RegistrationError: an image could not be registered. A note on the error says which.
+
+    Example:
+        >>> jaxreg.cohort.build_template([fixed, moving], "rigid", iterations=1).image.shape
+        (64, 56)
     """
     if not isinstance(images, list | tuple) or len(images) < 2 or iterations < 1:
         raise ValueError("A template needs a list of at least two images, and at least one iteration.")

@@ -25,7 +25,7 @@ def linear_map(forward: Map, adjoint: Map, constants: Any, array: Array, shape: 
     leaves, structure = jax.tree.flatten(constants)
 
     def flat(function: Map) -> Callable[..., Array]:
-        return lambda array, *leaves: function(structure.unflatten(leaves), array)
+        return lambda array, *leaves: function(jax.tree.unflatten(structure, leaves), array)
 
     return _linear.bind(*map(jnp.asarray, (array, *leaves)), maps=(flat(forward), flat(adjoint)), shape=tuple(shape))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import workers
+from jaxreg.core import trees, workers
 from jaxreg.core.arrays import is_traced, namespace, runs_on_host
 
 Value = TypeVar("Value")
@@ -35,8 +35,24 @@ def for_each(function: Callable[[Any], Value], items: Sequence[Any], *others: An
 
 
 def rarely(condition: Any, change: Callable[..., Value], value: Value, *arguments: Any) -> Value:
-    """Return `change(value, *arguments)` if the condition holds, and otherwise `value`."""
-    return either(condition, lambda: change(value, *arguments), lambda: value)
+    """Return `change(value, *arguments)` if the condition holds, and otherwise `value`.
+
+    Under `vmap` the change is computed only if some member needs it.
+    """
+    if not is_traced(condition):
+        return change(value, *arguments) if condition else value
+    return jax.lax.cond(
+        any_member(condition), lambda: trees.where(condition, change(value, *arguments), value), lambda: value
+    )
+
+
+@jax.custom_batching.custom_vmap
+def any_member(condition: Array) -> Array:
+    """Return a condition, or under `vmap` whether it holds for any member. A branch on that is still a branch."""
+    return condition
+
+
+any_member.def_vmap(lambda size, batched, conditions: (any_member(conditions.any(0)), False))
 
 
 def either(condition: Any, yes: Callable[[], Value], no: Callable[[], Value]) -> Value:

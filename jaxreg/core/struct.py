@@ -10,7 +10,21 @@ Value = TypeVar("Value")
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field that is structure (a size, a name, a flag) and so is not traced."""
+    """Declare a field that is structure (a size, a name, a flag) and so is not traced.
+
+    Args:
+        default: the field's default value, if it has one. Values must be hashable.
+
+    Returns:
+        A field for a subclass of `Metric`, `Regularizer`, `Transform` or another of jaxreg's classes.
+
+    Example:
+        >>> class Power(jaxreg.metrics.Metric):
+        ...     exponent: int = jaxreg.static(default=2)
+        ...     scale: float = 0.5
+        >>> jax.tree.leaves(Power())
+        [0.5]
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -71,6 +85,11 @@ def unchecked(cls: type[Value], *values: Any) -> Value:
     self = object.__new__(cls)
     self.__dict__.update(zip((field.name for field in _carried(cls)), values, strict=True))
     return self
+
+
+def altered(value: Value, **changes: Any) -> Value:
+    """Like `replace`, but `unchecked`."""
+    return unchecked(type(value), *(changes.get(x.name, getattr(value, x.name)) for x in _carried(value)))
 
 
 def _has_own_repr(cls: type) -> bool:

@@ -21,6 +21,13 @@ _SAMPLES, _BINS = 32_768, 16
 def dice(first: Any, second: Any) -> dict[int, float]:
     """Return 2 |A ∩ B| / (|A| + |B|) for each label but 0 in either of two images or arrays on one grid.
 
+    Args:
+        first: a label map, as an image or an array.
+        second: another on the same grid.
+
+    Returns:
+        The score of each label, from 0 to 1.
+
     Example:
         >>> dice([0, 1, 1, 2], [0, 1, 2, 2])
         {1: 0.6666666666666666, 2: 0.6666666666666666}
@@ -40,12 +47,38 @@ def dice(first: Any, second: Any) -> dict[int, float]:
 
 
 def relative_overlap(first: Any, second: Any) -> dict[int, float]:
-    """Return |A ∩ B| / |A ∪ B| for each label but 0 (Sdika 2008, who gives it in per cent)."""
+    """Return |A ∩ B| / |A ∪ B| for each label but 0 (Sdika 2008, who gives it in per cent).
+
+    Args:
+        first: a label map, as an image or an array.
+        second: another on the same grid.
+
+    Returns:
+        The score of each label, from 0 to 1.
+
+    Example:
+        >>> jaxreg.evaluation.relative_overlap([0, 1, 1, 2], [0, 1, 1, 0])
+        {1: 1.0, 2: 0.0}
+    """
     return {label: value / (2 - value) for label, value in dice(first, second).items()}
 
 
 def landmark_error(transform: Transform, fixed_points: Any, moving_points: Any) -> Array:
-    """Return the distance in millimetres from each carried fixed point to its moving point. It is differentiable."""
+    """Return the distance in millimetres from each carried fixed point to its moving point. It is differentiable.
+
+    Args:
+        transform: from fixed to moving space.
+        fixed_points: shape (n, d), in RAS millimetres.
+        moving_points: where each should go.
+
+    Returns:
+        An array of shape (n,).
+
+    Example:
+        >>> shift = jaxreg.transforms.Affine.translation([3, 0])
+        >>> jaxreg.evaluation.landmark_error(shift, [[0, 0], [5, 5]], [[3, 0], [8, 7]]).tolist()
+        [0.0, 2.0]
+    """
     fixed_points, moving_points = as_points(fixed_points), as_points(moving_points)
     if fixed_points.shape != moving_points.shape:
         raise ValueError(
@@ -63,12 +96,38 @@ def _determinants(transform: Transform, like: Image, mask: Image | None) -> np.n
 
 
 def folded_fraction(transform: Transform, like: Image, mask: Image | None = None) -> float:
-    """Return the fraction of the voxels of `like`, within the mask, where det J ≤ 0."""
+    """Return the fraction of the voxels of `like`, within the mask, where det J ≤ 0.
+
+    Args:
+        transform: from fixed to moving space.
+        like: the fixed image.
+        mask: only voxels where this is above zero count.
+
+    Returns:
+        A number from 0 to 1. It sees the voxels alone; `certify` also proves the space between them.
+
+    Example:
+        >>> jaxreg.evaluation.folded_fraction(jaxreg.evaluation.random_deformation(fixed), fixed)
+        0.0
+    """
     return float(np.mean(~(_determinants(transform, like, mask) > 0)))
 
 
 def log_jacobian_sd(transform: Transform, like: Image, mask: Image | None = None) -> float:
-    """Return the standard deviation of log det J over those voxels, with det J taken as at least 0.001."""
+    """Return the standard deviation of log det J over the voxels of `like`, with det J taken as at least 0.001.
+
+    Args:
+        transform: from fixed to moving space.
+        like: the fixed image.
+        mask: only voxels where this is above zero count.
+
+    Returns:
+        A measure of roughness, which is zero for an affine.
+
+    Example:
+        >>> round(jaxreg.evaluation.log_jacobian_sd(jaxreg.transforms.Affine.rigid(0.2, [1, 0]), fixed), 5)
+        0.0
+    """
     return spread_of_logs(_determinants(transform, like, mask))
 
 

@@ -64,9 +64,19 @@ def random_deformation(
     `warp(image, deformation, like=image)` is then a fixed image whose true transform to `image` is the deformation.
 
     Args:
+        like: the image that it deforms.
+        key: a JAX random key. The default is fixed.
         count: how many bumps.
         strength: each bump's amplitude, as a fraction of the largest that is invertible. Above 1 they fold.
         radius: the range of their radii, as fractions of the image's mean side.
+
+    Returns:
+        A `Transform` with a closed form.
+
+    Example:
+        >>> deformation = jaxreg.evaluation.random_deformation(moving, jax.random.key(1))
+        >>> jaxreg.warp(moving, deformation, like=moving).shape
+        (64, 56)
     """
     draws, directions = map(np.asarray, _draw(key, count, like.ndim))
     index = (0.2 + 0.6 * draws[:, 1:]) * (np.array(like.shape) - 1)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -21,15 +22,25 @@ def homogeneous(linear: Float[Array, "d d"], offset: Float[Array, " d"]) -> Floa
     return xp.concatenate([xp.concatenate([linear, offset[:, None]], 1), last_row])
 
 
+def with_last_row(matrix: Array) -> Array:
+    """Return a homogeneous matrix with its last row as a constant, so that a gradient step cannot change that row."""
+    return homogeneous(matrix[:-1, :-1], matrix[:-1, -1])
+
+
 def scaling(factors: ArrayLike | Sequence[float], offset: ArrayLike | Sequence[float], dtype: Any) -> Array:
     """Return the matrix of x -> factors * x + offset."""
     xp = namespace(factors, offset)
     return homogeneous(xp.diag(xp.asarray(factors, dtype)), xp.asarray(offset, dtype))
 
 
+def product(first: Array, second: Array) -> Array:
+    """Multiply two matrices in full precision, which outside a kernel an accelerator would not use."""
+    return first @ second if namespace(first, second) is np else jnp.matmul(first, second, precision="highest")
+
+
 def zoomed(affine: Array, zoom: Array) -> Array:
     """Return the affine of a grid with the same corner, whose voxels are `zoom` times as large along each axis."""
-    return affine @ scaling(zoom, (zoom - 1) / 2, affine.dtype)
+    return product(affine, scaling(zoom, (zoom - 1) / 2, affine.dtype))
 
 
 def cofactors(rows: Any) -> list[list[Any]]:

@@ -127,6 +127,11 @@ def is_one_matrix(affine: Any) -> bool:
     return isinstance(affine, np.ndarray | jax.Array) and not is_traced(affine) and affine.ndim == 2
 
 
+def check_single(image: Image, name: str) -> None:
+    if image.affine.ndim != 2:
+        raise ValueError(f"{name} is a stack of images. Pass one, or map over the stack with jax.vmap.")
+
+
 def check_affine(affine: Any, name: str) -> None:
     """Refuse a matrix, or a stack of them, that is not an invertible affine. Traced values are not read."""
     if affine.shape[-2:] not in ((3, 3), (4, 4)):

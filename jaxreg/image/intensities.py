@@ -1,11 +1,12 @@
 """Scaling a volume's intensities to about [0, 1], whatever their units and outliers."""
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace, take
+from jaxreg.core.arrays import held, namespace, take
 from jaxreg.core.kernels import portable
 from jaxreg.core.loops import rarely
 from jaxreg.image import geometry
@@ -34,11 +35,24 @@ def _finite(volume: Volume) -> Array | bool:
     return namespace(volume).isfinite(volume.data).all(0) if volume.has_holes else True
 
 
-@portable()
-def _sample(volume: Volume) -> Float[Array, "channel sample"]:
+def _towards_ras(affine: Array) -> Array:
+    """Return the signed permutation from the world's axes to the nearest array axes, as `orientation` pairs them."""
+    xp, linear = namespace(affine), held(affine[:-1, :-1])
+    closeness, found = abs(linear) / geometry.spacing_of(held(affine))[None], xp.zeros_like(linear)
+    for _ in linear:
+        best = xp.arange(linear.size, dtype=xp.int32).reshape(linear.shape) == closeness.argmax().astype(xp.int32)
+        found = xp.where(best, xp.where(linear < 0, -1, 1).astype(linear.dtype), found)
+        closeness = xp.where(best.any(0, keepdims=True) | best.any(1, keepdims=True), -1, closeness)
+    return found
+
+
+@portable("turned")
+def _sample(volume: Volume, turned: bool) -> Float[Array, "channel sample"]:
     """Return voxels from all over the volume, with infinity for those that are not finite."""
     xp = namespace(volume)
     unit = geometry.spread_points(_SAMPLES, volume.ndim).astype(volume.data.dtype)
+    if not turned:  # The same voxels, whichever way they are stored.
+        unit = (unit - 0.5) @ _towards_ras(volume.affine) + 0.5
     offsets = nearest_offsets(volume.data.shape[1:], [x * n - 0.5 for x, n in zip(unit.T, volume.extent, strict=True)])
     samples = take(volume.data.reshape(len(volume.data), -1), offsets)
     return xp.where(xp.isfinite(samples).all(0, keepdims=True), samples, xp.inf)
@@ -51,18 +65,18 @@ def _quantiles(samples: Array) -> tuple[Ranges, Array]:
     Also return whether a channel has too few samples above the low one. Its range is then NaN.
     """
     xp = namespace(samples)
-    ordered = xp.sort(samples)
+    finite, ends = samples < xp.inf, int(_QUANTILE * _SAMPLES) + 1
 
     def count(condition: Array) -> Array:
-        return xp.sum(condition, 1, ordered.dtype, keepdims=True)
+        return xp.sum(condition, 1, samples.dtype, keepdims=True)
 
-    def at(rank: Array) -> Array:
+    def largest(values: Array, rank: Array) -> Array:
+        ordered = -np.sort(-values) if xp is np else jax.lax.top_k(values, ends)[0]  # XLA sorts slowly.
         return xp.take_along_axis(ordered, rank.astype(xp.int32), 1)
 
-    finite = count(ordered < xp.inf)
-    low = at(_QUANTILE * finite)
-    above = finite - count(ordered <= low)
-    high = at(xp.maximum(finite - 1 - xp.floor(_QUANTILE * above), 0))
+    low = -largest(-samples, _QUANTILE * count(finite))
+    above = count(finite & (samples > low))
+    high = largest(xp.where(finite, samples, -xp.inf), _QUANTILE * above)
     ranges = xp.where(above >= _FEWEST, xp.concatenate([low, high], 1), xp.nan).T
     return ranges, xp.isnan(ranges).any()
 
@@ -77,16 +91,26 @@ def _extremes(ranges: Ranges, volume: Volume) -> Ranges:
     return xp.where(xp.isnan(ranges), xp.where((most >= least)[None], xp.stack([least, most]), 0), ranges)
 
 
+def _without_holes(volume: Volume) -> tuple[Array, Array | None]:
+    """Return the data and the weights, with zeros in both where a voxel is not finite."""
+    if not volume.has_holes:
+        return volume.data, volume.weights
+    xp, finite = namespace(volume), _finite(volume)
+    weights = xp.ones((), volume.data.dtype) if volume.weights is None else volume.weights
+    return xp.where(xp.expand_dims(finite, 0), volume.data, 0), xp.where(finite, weights, 0)
+
+
+def _scale(data: Array, ranges: Ranges) -> tuple[Array, Array, Array]:
+    offset, scale = (along(x, 0, data.ndim) for x in (ranges[0], ranges[1] - ranges[0]))
+    return (data - offset) * trees.divide(1.0, scale), offset, scale
+
+
 @portable()
 def _rescale(volume: Volume, ranges: Ranges) -> tuple[Volume, Array, Array]:
     """Return the scaled volume, which of its voxels are known, and whether any is not."""
     xp = namespace(volume)
-    data, weights, within, finite = volume.data, volume.weights, _within(volume), _finite(volume)
-    if volume.has_holes:
-        data = xp.where(xp.expand_dims(finite, 0), data, 0)
-        weights = xp.where(finite, xp.ones((), data.dtype) if weights is None else weights, 0)
-    offset, scale = (along(x, 0, data.ndim) for x in (ranges[0], ranges[1] - ranges[0]))
-    data = (data - offset) * trees.divide(1.0, scale)
+    (data, weights), within, finite = _without_holes(volume), _within(volume), _finite(volume)
+    data, offset, scale = _scale(data, ranges)
     known = within & finite & xp.all(xp.abs(data) < _EXTREME, 0)
     data = xp.where(known[None], xp.clip(data, -_MARGIN, 1 + _MARGIN), 0)
     return Volume(data, weights, volume.affine, volume.extent, offset, scale), known, xp.any(within & ~known)
@@ -113,14 +137,34 @@ def _masked_as_holes(volume: Volume) -> Volume:
     return volume.replace(data=xp.where(hidden[None], xp.nan, volume.data), has_holes=True)
 
 
-def normalize(volume: Volume, detect_padding: bool) -> Volume:
+def _ranges(volume: Volume, turned: bool) -> Ranges:
+    ranges, sparse = _quantiles(_sample(volume, turned))
+    return rarely(sparse, _extremes, ranges, volume)
+
+
+@portable()
+def rescaled(volume: Volume) -> Array:
+    """Return the voxels of a volume in any orientation as `normalize` scales them, with nothing hidden or filled in."""
+    xp, ranges = namespace(volume), _ranges(volume if volume.weights is None else _masked_as_holes(volume), False)
+    finite = xp.isfinite(volume.data)
+    return xp.where(finite, xp.clip(_scale(xp.where(finite, volume.data, 0), ranges)[0], -_MARGIN, 1 + _MARGIN), np.nan)
+
+
+@portable()
+def as_measured(volume: Volume) -> Volume:
+    """In place of `normalize`: keep the intensities, and give no weight to what is not finite."""
+    xp, unit = namespace(volume), np.ones((1,) * volume.data.ndim, volume.data.dtype)
+    return Volume(*_without_holes(volume), volume.affine, volume.extent, xp.asarray(0 * unit), xp.asarray(unit))
+
+
+def normalize(volume: Volume, detect_padding: bool, *, turned: bool = True) -> Volume:
     """Scale each channel to about [0, 1], and hide what is masked, not finite or padding from every later step.
 
-    A very small mask hides nothing, as the coarse alignment needs what surrounds it.
+    A very small mask hides nothing, as the coarse alignment needs what surrounds it. `turned` says that the volume
+    lies along the RAS axes.
     """
     volume = without_padding(volume) if detect_padding else volume
     if volume.weights is not None:
         volume = _masked_as_holes(volume)
-    ranges, sparse = _quantiles(_sample(volume))
-    scaled, known, gaps = _rescale(volume, rarely(sparse, _extremes, ranges, volume))
+    scaled, known, gaps = _rescale(volume, _ranges(volume, turned))
     return scaled.replace(data=rarely(gaps, _fill, scaled.data, known))

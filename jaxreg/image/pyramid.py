@@ -21,6 +21,7 @@ from jaxreg.image.separable import separable
 from jaxreg.image.volume import Volume
 
 _SMALL_SHARE, _FEW_DETAILS = 0.03, 1000
+LEVEL_BLUR = 0.2
 _BORDER = 2
 """How many zeros surround an image that fades to zero outside."""
 
@@ -88,22 +89,25 @@ class Scaled(Struct, eq=False):
         """Return one channel's value and its derivative along each axis."""
         return value_and_gradient(self.values[channel], coordinates, self.degree, None if self.border else self.last)
 
-    def fade_at(self, coordinates: geometry.Coordinates) -> Array:
-        """Return 1 within the field of view, fading to zero at its edge."""
+    def fade_at(self, coordinates: geometry.Coordinates, end: float = 0.5) -> Array:
+        """Return 1 within the field of view, fading over half a voxel to zero at `end` beyond the outermost centres."""
         xp = namespace(self.extent, *coordinates)
         if self.border:
             return xp.ones_like(sum(coordinates[1:], coordinates[0]))
         fades = [
-            xp.clip(2 * xp.minimum(x + 0.5, n - 0.5 - x), 0, 1) for x, n in zip(coordinates, self.extent, strict=True)
+            xp.clip(2 * xp.minimum(x + end, n - (1 - end) - x), 0, 1)
+            for x, n in zip(coordinates, self.extent, strict=True)
         ]
         return math.prod(fades[1:], start=fades[0])
 
     def weight_at(self, coordinates: geometry.Coordinates) -> Array:
         """Return how much each point counts: its mask value, fading to zero at the edge of the field of view."""
-        weight = self.fade_at(coordinates)
+        return self.fade_at(coordinates) * self.mask_at(coordinates)
+
+    def mask_at(self, coordinates: geometry.Coordinates) -> Array | float:
         if self.weights is None:
-            return weight
-        return weight * interpolate(self.weights, [x - self.border for x in coordinates], 1, self.last, self.scattered)
+            return 1.0
+        return interpolate(self.weights, [x - self.border for x in coordinates], 1, self.last, self.scattered)
 
     def sampled(self, coordinates: geometry.Coordinates) -> tuple[Array, Array]:
         """Return the values and the weights at many points, by a compiled program even for NumPy's."""
@@ -128,12 +132,22 @@ def average(volume: Volume, centres: Sequence[Array], widths: Any, sigma: Array)
     return separable(matrices, volume.data), None if volume.weights is None else separable(matrices, volume.weights)
 
 
+def level_blur(shrink: Any) -> Any:
+    """Return the usual blur of a level that is shrunk by some factor, in voxels of the volume."""
+    return LEVEL_BLUR * shrink * (shrink > 1)
+
+
+def block_centres(volume: Volume, factors: tuple[int, ...]) -> tuple[list[Array], Array]:
+    """Return the centres of the blocks of `factors` voxels along each axis, and their widths."""
+    xp, shape, dtype = namespace(volume), volume.data.shape[1:], volume.data.dtype
+    centres = [(xp.arange(-(-n // f), dtype=dtype) + 0.5) * f - 0.5 for n, f in zip(shape, factors, strict=True)]
+    return centres, xp.array(factors, dtype)
+
+
 @portable("factors")
 def shrink(volume: Volume, factors: tuple[int, ...], sigma: Array) -> Scaled:
     """Average blocks of `factors` voxels, blurred by `sigma` millimetres."""
-    xp, shape, dtype = namespace(volume), volume.data.shape[1:], volume.data.dtype
-    widths = xp.array(factors, dtype)
-    centres = [(xp.arange(-(-n // f), dtype=dtype) + 0.5) * f - 0.5 for n, f in zip(shape, factors, strict=True)]
+    centres, widths = block_centres(volume, factors)
     return Scaled(*average(volume, centres, widths, sigma), volume.extent / widths, factors)
 
 

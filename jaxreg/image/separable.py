@@ -52,6 +52,13 @@ def apply_with_adjoint(matrix: Any, array: Array, axis: int) -> Array:
     return linear_map(forward, adjoint, (matrix, matrix.T), array, shape)
 
 
+def mix_components(matrix: Any, field: Any) -> Array:
+    """Multiply the vectors along a field's first axis by a matrix. XLA fuses the sums, and would not a product."""
+    if namespace(matrix, field) is np:
+        return apply_along(matrix, field, 0)
+    return jnp.stack([functools.reduce(jnp.add, map(jnp.multiply, row, jnp.unstack(field))) for row in matrix])
+
+
 def support(matrix: np.ndarray) -> slice:
     """Return the range of a matrix's columns that holds all its non-zero entries."""
     used = np.flatnonzero(matrix.reshape(-1, matrix.shape[-1]).any(0))

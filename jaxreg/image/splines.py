@@ -1,6 +1,7 @@
 """Uniform B-splines of degree 1 and 3 in one dimension."""
 
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -70,8 +71,8 @@ def knot_coordinates(index: Any, spacing: int, degree: int) -> Any:
     return (index + 0.5) / spacing + degree // 2
 
 
-def knot_count(size: int, spacing: int, degree: int) -> int:
-    return -(-size // spacing) + degree
+def knot_count(size: int, spacing: float, degree: int) -> int:
+    return max(1, math.ceil(size / spacing - 1e-6)) + degree
 
 
 @functools.cache

@@ -28,6 +28,11 @@ class Layout(NamedTuple):
         axes = orientation(image.affine)
         return cls(axes, tuple(_round_up(image.shape[axis], coarse) for axis, _ in axes))
 
+    @classmethod
+    def as_stored(cls, image: Image) -> "Layout":
+        """Return the layout that neither turns nor pads, and so reads no affine."""
+        return cls(tuple((axis, False) for axis in range(image.ndim)), image.shape)
+
     def permute(self, values: Any) -> tuple[Any, ...]:
         """Reorder something that is given for each of the image's axes."""
         return tuple(values[axis] for axis, _ in self.axes)

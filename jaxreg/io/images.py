@@ -23,12 +23,21 @@ def load_image(path: PathLike, *, series: str | int | None = None) -> Image:
     of a series, need the `formats` extra. Voxels keep their dtype unless the header scales them.
 
     Args:
+        path: of a file, or of a folder of DICOM files.
         series: the number, description or UID of one of a folder's DICOM series. The path FOLDER/series=NAME says the
             same, wherever an image is expected.
+
+    Returns:
+        An `Image`.
 
     Raises:
         FileNotFoundError: there is no such file.
         ValueError: it is truncated, of another type or over the size limit, or its affine is singular.
+
+    Example:
+        >>> jaxreg.save_image(fixed, "scan.nii.gz")
+        >>> jaxreg.load_image("scan.nii.gz")
+        Image(64×56 float32, voxels 1×1 mm, axes RA)
     """
     path, named = split_series(existing(path))
     named = named if series is None else str(series)
@@ -55,7 +64,17 @@ def check_image_suffix(path: PathLike) -> None:
 
 
 def save_image(image: Any, path: PathLike) -> None:
-    """Write an image atomically. The suffix picks the format."""
+    """Write an image atomically. The suffix picks the format.
+
+    Args:
+        image: an `Image`, or anything that `register` takes for one.
+        path: ends in .nii or .nii.gz, or in another suffix that docs/formats.md lists as written.
+
+    Example:
+        >>> jaxreg.save_image(fixed, "scan.nii.gz")
+        >>> jaxreg.load_image("scan.nii.gz")
+        Image(64×56 float32, voxels 1×1 mm, axes RA)
+    """
     check_image_suffix(path)
     image = as_image(image, "image")
     data = np.asarray(image.data)

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.io.files import MAX_VALUES
-from jaxreg.transforms import Affine, BSpline, Composed, DisplacementField, Inverse, Transform
+from jaxreg.io.files import MAX_VALUES, check_size
+from jaxreg.transforms import Affine, BSpline, Composed, DisplacementField, Inverse, Transform, Velocity
 from jaxreg.transforms.fields import Field
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the velocity. A file without one is written as version 1, which earlier releases open too."""
 _FIELDS: dict[str, type[Field]] = {"bspline": BSpline, "displacement": DisplacementField}
 _INFLATION, _SMALL = 50, 64 << 20
 """We do not compress. An archive that somebody packed again may hold this many times its size, or these bytes."""
@@ -20,6 +21,7 @@ _INFLATION, _SMALL = 50, 64 << 20
 
 def write(transform: Transform, path: Path) -> None:
     arrays: dict[str, Any] = {}
+    versions = [1]
 
     def store(array: Any) -> str:
         name = f"array_{len(arrays)}"
@@ -33,6 +35,10 @@ def write(transform: Transform, path: Path) -> None:
             return {"kind": "composed", "parts": [describe(link) for link in part.parts]}
         if type(part) is Inverse:
             return {"kind": "inverse", "forward": describe(part.forward)}
+        if type(part) is Velocity:
+            versions.append(2)
+            settings = {"steps": part.steps, "subdivisions": part.subdivisions}
+            return {"kind": "velocity", "field": describe(part.field), **settings}
         for kind, field in _FIELDS.items():
             if type(part) is field:
                 return {
@@ -42,12 +48,13 @@ def write(transform: Transform, path: Path) -> None:
                     "outside": part.outside,
                 }
         raise ValueError(
-            f"A {type(part).__name__} is code, which .npz does not hold. Save it as a .nii.gz field with like=fixed."
+            f"A {type(part).__name__} is code, which .npz does not hold. Save it as a .nii.gz field with like=fixed, "
+            "or turn it into a BSpline with transforms.approximate."
         )
 
     structure = json.dumps(describe(transform))
     with path.open("wb") as file:
-        np.savez(file, format="jaxreg-transform", version=VERSION, structure=structure, **arrays)
+        np.savez(file, format="jaxreg-transform", version=max(versions), structure=structure, **arrays)
 
 
 def _check_sizes(path: Path, room: int) -> None:
@@ -93,6 +100,10 @@ def read(path: Path) -> Transform:
                 return Composed(tuple(map(build, part["parts"])))
             if part["kind"] == "inverse":
                 return Inverse(build(part["forward"]))
+            if part["kind"] == "velocity":
+                velocity = Velocity(build(part["field"]), part["steps"], part["subdivisions"])  # type: ignore[arg-type]
+                check_size((*((n - 1) * velocity._parts + 1 for n in velocity.field.shape), velocity.ndim))
+                return velocity
             return _FIELDS[part["kind"]](array(part["coefficients"]), array(part["affine"]), part["outside"])
 
         return build(json.loads(str(arrays["structure"])))

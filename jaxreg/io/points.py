@@ -90,6 +90,14 @@ def load_points(path: PathLike, *, like: Any = None, coordinates: str | None = N
             file (.txt, .pts), input or output.
         like: the image, for a file of voxel indices.
         coordinates: "ras" or "lps", for a plain table. The default is RAS, unless it says LPS or is ANTs'.
+
+    Returns:
+        `Points`, which serve wherever an array of points does.
+
+    Example:
+        >>> jaxreg.io.save_points([[1, 2, 3], [4, 5, 6]], "points.csv")
+        >>> jaxreg.io.load_points("points.csv").coordinates.tolist()
+        [[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]
     """
     path = existing(path)
     suffix = points_suffix(path)
@@ -103,7 +111,18 @@ def load_points(path: PathLike, *, like: Any = None, coordinates: str | None = N
 
 
 def save_points(points: Any, path: PathLike, *, coordinates: str = "ras") -> None:
-    """Write `Points`, or an array in RAS millimetres, atomically. `coordinates` is the system of a plain table."""
+    """Write points atomically. The suffix picks the format.
+
+    Args:
+        points: `Points`, or an array of shape (n, d) in RAS millimetres.
+        path: with a suffix that `load_points` reads.
+        coordinates: "ras" or "lps": the system of a plain table.
+
+    Example:
+        >>> jaxreg.io.save_points([[1, 2, 3], [4, 5, 6]], "points.csv")
+        >>> jaxreg.io.load_points("points.csv").coordinates.tolist()
+        [[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]
+    """
     suffix, values, labels = points_suffix(path), np.asarray(points, np.float64), getattr(points, "labels", ())
     if values.shape[1:] not in ((2,), (3,)) or (values.shape[1] == 2 and suffix in (".fcsv", ".json")):
         raise ValueError(

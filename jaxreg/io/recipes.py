@@ -94,6 +94,9 @@ def load_recipe(path: PathLike) -> Recipe:
     Args:
         path: a TOML file, or the name of a recipe that jaxreg ships.
 
+    Returns:
+        The stages, as a list that carries the other settings.
+
     Raises:
         ValueError: a key or a name is unknown, or a value is of the wrong kind. The message says where.
 
@@ -203,7 +206,16 @@ def save_recipe(stages: str | Stage | Sequence[Search | Stage], path: PathLike) 
 
     A constraint's `exempt` mask is saved beside the file.
 
+    Args:
+        stages: what `register` takes as its model.
+        path: of the TOML file.
+
     Raises:
         ValueError: a stage holds code: a part of your own, or an optax optimiser.
+
+    Example:
+        >>> jaxreg.io.save_recipe([jaxreg.Stage("affine", "ncc")], "study.toml")
+        >>> jaxreg.io.load_recipe("study.toml")[0].metric
+        NCC()
     """
     write_recipe(settings_of(stages), path, getattr(stages, "rounds", None))

@@ -15,6 +15,7 @@ from jaxreg.io.files import PathLike, atomic, existing, reading, suffix_of
 from jaxreg.io.images import as_image
 from jaxreg.io.text import read_text
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
+from jaxreg.transforms.base import integrated
 from jaxreg.transforms.composed import dimension_of, parts_of
 from jaxreg.transforms.fields import Field
 from jaxreg.transforms.warping import displacement_field
@@ -91,6 +92,14 @@ def load_transform(path: PathLike, *, like: Any = None, moving: Any = None, form
         moving: the moving image, likewise.
         format: "jaxreg", "itk", "field", "elastix", "ras", "fsl", "afni" or "lta", where the suffix does not say. A
             bare 4 by 4 matrix needs it: without, it is taken for FLIRT's, with a warning.
+
+    Returns:
+        A `Transform`.
+
+    Example:
+        >>> jaxreg.save_transform(jaxreg.transforms.Affine.translation([3, 0]), "shift.npz")
+        >>> jaxreg.load_transform("shift.npz")([1, 1]).tolist()
+        [4.0, 1.0]
     """
     path, images = existing(path), _images(like, moving)
     kind = format_of(path, format)
@@ -135,8 +144,20 @@ def save_transform(
     | .ras | ras | an affine, as greedy and NiftyReg write it |
     | .fsl .1D .lta | fsl, afni, lta | an affine; needs `like` and `moving` |
 
-    For ITK and elastix, an `Inverse` or a transform of your own is sampled on the grid of `like`, and fields are
-    widened to cover that image.
+    For ITK and elastix, a `Velocity` becomes its dense field, an `Inverse` or a transform of your own is sampled on the
+    grid of `like`, and fields are widened to cover that image.
+
+    Args:
+        transform: from fixed to moving space.
+        path: of the file.
+        like: the fixed image, for the formats that need it.
+        moving: the moving image, likewise.
+        format: a name from the table, where the suffix does not say.
+
+    Example:
+        >>> jaxreg.save_transform(jaxreg.transforms.Affine.translation([3, 0]), "shift.npz")
+        >>> jaxreg.load_transform("shift.npz")([1, 1]).tolist()
+        [4.0, 1.0]
     """
     if not isinstance(transform, Transform):
         raise TypeError(f"save_transform takes a Transform, such as result.transform, not {type(transform).__name__}.")
@@ -144,7 +165,7 @@ def save_transform(
     if like is not None and dimension_of(transform) not in (None, like.ndim):
         raise ValueError(f"The transform is {dimension_of(transform)}D, but `like` is {like.ndim}D.")
     if kind != "jaxreg":
-        transform = compose(transform)
+        transform = compose(integrated(transform))
     if (kind in ("ras", "fsl", "afni", "lta") or str(path).lower().endswith(".mat")) and not isinstance(
         transform, Affine
     ):

@@ -68,13 +68,11 @@ class LNCC(Summed):
         return self.adapt(fixed, warped, weights, spacing).bind(fixed, weights, spacing)(warped)
 
     def adapt(self, fixed: Values, warped: Values, weights: Weights, spacing: Array) -> Self:
-        return self._adapted_to(Region.whole(fixed, weights), warped)
+        region = Region.whole(fixed, weights)
+        return self._adapted(self._survey(self._prepare(region), region, warped))
 
     def bind(self, fixed: Values, weights: Weights, spacing: Array) -> Callable[[Values], Array]:
         return self._over(Region.whole(fixed, weights))
-
-    def _adapted_to(self, region: Region, warped: Values) -> Self:
-        return self._adapted(self._survey(self._prepare(region), region, warped))
 
     def _reach(self, lattices: int) -> int:
         return self.radius or (2 if lattices == 1 else 1)
@@ -105,7 +103,7 @@ class LNCC(Summed):
         """Return the score with each window signed by its correlation, the score, and that of a perfect match."""
         covariance, variance, factor = self._windows(prepared, region, warped)
         scores, perfect = factor * covariance**2, factor * prepared.variance * variance
-        return jnp.stack([jnp.sum(jnp.sign(covariance) * scores), jnp.sum(scores), jnp.sum(perfect)])
+        return jnp.stack([jnp.sum(x) for x in together([jnp.sign(covariance) * scores, scores, perfect])])
 
     def _adapted(self, survey: Array) -> Self:
         signed, score, perfect = survey

@@ -17,7 +17,7 @@ from jaxreg.image import geometry
 from jaxreg.image.filters import any_within
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.objective.level import Shapes
-from jaxreg.objective.models import ControlGrid, FieldModel, Frame
+from jaxreg.objective.models import ControlGrid, FieldModel, Frame, SplineModel
 from jaxreg.objective.relaxation import relax
 from jaxreg.objective.tiled.floor import CellFloor
 from jaxreg.optim import Solution
@@ -31,17 +31,17 @@ _CLOSE = 0.1
 """A cell leans on the floor if its det J is within this of it."""
 
 
-def _exemption(constraint: Constraint, model: FieldModel, knots: list[np.ndarray]) -> Array:
-    """Return whether each point of a lattice lies in the region that is freed from the constraint."""
+def is_exempt(constraint: Constraint, affine: Array, coordinates: geometry.Coordinates) -> Array:
+    """Return whether each point, which `affine` takes to the world, lies in the region that is freed."""
     mask = constraint.exempt
     assert mask is not None
-    field = model.transform(jnp.zeros((model.frame.ndim, *model.grid.counts), model.frame.affine.dtype))
-    voxels = geometry.map_coordinates(
-        geometry.invert(mask.affine) @ field.affine, geometry.mesh([x.astype(field.affine.dtype) for x in knots])
-    )
-    return inside(mask.shape, voxels) & interpolate(
-        mask.data.reshape(mask.shape).astype(voxels[0].dtype) > 0, voxels, 0
-    )
+    voxels = geometry.map_coordinates(geometry.invert(mask.affine) @ affine, coordinates)
+    return inside(mask.shape, voxels) & interpolate(mask.data.reshape(mask.shape).astype(affine.dtype) > 0, voxels, 0)
+
+
+def _exemption(constraint: Constraint, model: SplineModel, knots: list[np.ndarray]) -> Array:
+    affine = model.frame.affine @ model.knots_to_index
+    return is_exempt(constraint, affine, geometry.mesh([x.astype(affine.dtype) for x in knots]))
 
 
 def _lattices(constraint: Constraint, grid: ControlGrid, factors: tuple[int, ...]) -> list[np.ndarray]:
@@ -53,13 +53,18 @@ def _lattices(constraint: Constraint, grid: ControlGrid, factors: tuple[int, ...
 
 def inequalities(constraint: Constraint, model: FieldModel, factors: tuple[int, ...]) -> Inequalities:
     """Return g as a function of the parameters, with shape (lattice, *grid)."""
-    grid = model.grid
-    lattices = _lattices(constraint, grid, factors)
-    voxel = [factor / step for factor, step in zip(factors, grid.spacing, strict=True)]
+    voxel = [factor / step for factor, step in zip(factors, model.grid.spacing, strict=True)]
+    return inequalities_on(constraint, model, _lattices(constraint, model.grid, factors), voxel)
+
+
+def inequalities_on(
+    constraint: Constraint, model: SplineModel, lattices: list[np.ndarray], voxel: list[Any]
+) -> Inequalities:
+    """The same on any lattices of knot coordinates. `voxel` is the size of a voxel in control spacings."""
     exempt = None if constraint.exempt is None else _exemption(constraint, model, lattices)
 
     def values(params: Array) -> Array:
-        found = constraint.on_lattices(model.in_cells(params), lattices, grid.degree, voxel)
+        found = constraint.on_lattices(model.in_cells(params), lattices, model.degree, voxel)
         return found if exempt is None else jnp.where(exempt, -1, found)
 
     return values

@@ -14,7 +14,7 @@ from jaxreg.image.separable import along
 from jaxreg.metrics import NGF, SSD
 from jaxreg.metrics.base import LeastSquares
 from jaxreg.objective.cost import Batch, Objective
-from jaxreg.objective.models import FieldModel, LinearModel
+from jaxreg.objective.models import LinearModel, SplineModel
 from jaxreg.objective.moments import affine_sums
 from jaxreg.optim.problem import Curvature, LocalModel, linearize
 from jaxreg.regularizers import Quadratic
@@ -60,7 +60,7 @@ def _translations(params: Array) -> list[Array]:
 
 def _collect(objective: Objective, batch: Batch, values: list[Array], power: int) -> Array:
     """Sum one array of samples for each component into the control points."""
-    assert isinstance(objective.model, FieldModel)
+    assert isinstance(objective.model, SplineModel)
     return objective.model.collect(jnp.stack(values).sum(1), batch.sites, power)
 
 
@@ -75,7 +75,7 @@ def by_products(objective: Objective, batch: Batch, params: Params) -> LocalMode
         return backward(stiffness * forward(vector))
 
     model, regularizer = objective.model, objective.regularizer
-    if not isinstance(model, FieldModel):
+    if not isinstance(model, SplineModel):
         return LocalModel(value, gradient, Curvature(data_product))
     (energy, pull), bend = jax.linearize(jax.value_and_grad(objective.energy), params)
 
@@ -83,7 +83,7 @@ def by_products(objective: Objective, batch: Batch, params: Params) -> LocalMode
         data = _collect(objective, batch, [stiffness * forward(move) ** 2 for move in _translations(params)], 2)
         if not isinstance(regularizer, Quadratic):
             return data
-        eigenvalues = regularizer.eigenvalues(model.grid.counts, model.spacing)
+        eigenvalues = regularizer.eigenvalues(model.counts, model.spacing)
         return data + objective.control_share * eigenvalues.mean(range(1, params.ndim), keepdims=True)
 
     def solver() -> Callable[[Array], Array]:

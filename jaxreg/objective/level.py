@@ -24,7 +24,7 @@ from jaxreg.objective.cost import Objective
 from jaxreg.objective.models import ControlGrid, CustomModel, FieldModel, Frame, LinearModel, Model
 from jaxreg.objective.problems import make_problem
 from jaxreg.objective.samplers import Sampler, Sites
-from jaxreg.objective.stochastic import make_sampling
+from jaxreg.objective.stochastic import make_sampling, redrawn
 from jaxreg.optim import Optimizer, Problem
 from jaxreg.regularizers import Regularizer
 from jaxreg.transforms import Affine, Composed, Transform
@@ -223,7 +223,7 @@ def further_objectives(inputs: Inputs, shapes: Shapes) -> list[Objective]:
     return [dataclasses.replace(make_objective(own, shapes), regularizer=None, weight=w) for own, w in weighted]
 
 
-def _misses(objective: Objective, landmarks: Landmarks, params: Params) -> Array:
+def landmark_residuals(objective: Objective, landmarks: Landmarks, params: Params) -> Array:
     """Return the landmarks' residuals, scaled so that half the sum of their squares is the term of the cost."""
     frame = objective.frame
     index = geometry.map_points(geometry.invert(frame.affine), landmarks.fixed)
@@ -236,7 +236,9 @@ def _pose_term(inputs: Inputs, shapes: Shapes, objective: Objective, start: Para
     terms, seed = inputs.terms, inputs.seed
     draw = terms.sampler.prepare(objective.fixed, shapes.strides)
     batch = objective.weigh(draw(seed), start)
-    sampling = make_sampling(objective, draw, getattr(terms.sampler, "count", None), seed, start)
+    sampling = make_sampling(
+        objective, redrawn(objective, draw, seed), getattr(terms.sampler, "count", None), seed, start
+    )
     problem = dataclasses.replace(make_problem(objective, batch, start, inputs.resolution), sampling=sampling)
     return problem, batch.overlap
 
@@ -248,7 +250,7 @@ def pose(inputs: Inputs, shapes: Shapes, objective: Objective, start: Params) ->
         other = dataclasses.replace(other, moving=other.moving.replace(curved=objective.moving.curved))
         problem = problem._plus(_pose_term(inputs, shapes, other, start)[0])
     if inputs.terms.landmarks is not None:
-        problem = problem.plus_squares(functools.partial(_misses, objective, inputs.terms.landmarks))
+        problem = problem.plus_squares(functools.partial(landmark_residuals, objective, inputs.terms.landmarks))
     return problem, overlap
 
 

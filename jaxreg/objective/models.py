@@ -1,5 +1,8 @@
 """Each model as a function of its parameters, in a frame that has no units."""
 
+import abc
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -20,7 +23,7 @@ from jaxreg.objective.point_splines import at_points
 from jaxreg.objective.samplers import Sites
 from jaxreg.transforms import Affine, BSpline, DisplacementField, Transform
 from jaxreg.transforms.affine import FAMILIES, Family
-from jaxreg.transforms.fields import Field
+from jaxreg.transforms.fields import Field, knots_to_voxels
 
 
 class Frame(NamedTuple):
@@ -119,20 +122,65 @@ class ControlGrid(NamedTuple):
         return separable([splines.refinement(*axis, self.degree) for axis in axes], params)
 
 
-class FieldModel(NamedTuple):
-    """A spline. Its parameters have shape (d, *grid): displacements along the grid's axes, in the frame's unit."""
+class SplineModel(abc.ABC):
+    """A field. Its parameters have shape (d, *grid): displacements along the grid's axes, in the frame's unit."""
+
+    frame: Frame
+
+    @property
+    @abc.abstractmethod
+    def counts(self) -> tuple[int, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def degree(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def spacing(self) -> Array:
+        """The distance between control points, in the frame's unit."""
+
+    @property
+    @abc.abstractmethod
+    def knots_to_index(self) -> Array:
+        """The matrix from knot coordinates to indices of the fixed volume."""
+
+    @abc.abstractmethod
+    def collect(self, values: Float[Array, "d lattice *n"], sites: Sites, power: int = 1) -> Array:
+        """Sum values on lattices into each control point, weighted by a power of its basis function."""
+
+    @property
+    def share(self) -> Array:
+        """The volume that the control points stand for, over that of the fixed image."""
+        return float(math.prod(self.counts)) * self.spacing.prod() / self.frame.extent.prod()
+
+    def in_cells(self, params: Array) -> Array:
+        """Return the displacements in units of the control spacing."""
+        return params / along(self.spacing, 0, params.ndim)
+
+
+@dataclasses.dataclass(frozen=True)
+class FieldModel(SplineModel):
+    """A spline on a `ControlGrid`, whose place among the voxels is known before compiling."""
 
     grid: ControlGrid
     frame: Frame
 
     @property
+    def counts(self) -> tuple[int, ...]:
+        return self.grid.counts
+
+    @property
+    def degree(self) -> int:
+        return self.grid.degree
+
+    @property
     def spacing(self) -> Array:
-        """The distance between control points, in the frame's unit."""
         return self.frame.spacing * np.asarray(self.grid.spacing, self.frame.affine.dtype)
 
-    def in_cells(self, params: Array) -> Array:
-        """Return the displacements in units of the control spacing."""
-        return params / along(self.spacing, 0, params.ndim)
+    @property
+    def knots_to_index(self) -> Array:
+        return knots_to_voxels(np.array(self.grid.spacing), self.degree, self.frame.affine.dtype)
 
     def in_voxels(self, params: Array) -> Array:
         return params / along(self.frame.spacing, 0, params.ndim)
@@ -153,10 +201,7 @@ class FieldModel(NamedTuple):
         return matrix[:-1, :-1] / self.frame.spacing[None]
 
     def evaluate(self, field: Array, sites: Sites) -> list[Array]:
-        """Return each component of a spline at the sites.
-
-        It is linear in `field`, and has a reverse derivative alone.
-        """
+        """Return each component of a spline at the sites."""
         if sites.gridded:
             components = list(field) if namespace(field) is np else jnp.unstack(field)
             return [separable_each(self.grid.bases(sites.axes), component) for component in components]
@@ -167,16 +212,19 @@ class FieldModel(NamedTuple):
         return [x + u for x, u in zip(sites.coordinates, self.evaluate(self.in_voxels(params), sites), strict=True)]
 
     def collect(self, values: Float[Array, "d lattice *n"], sites: Sites, power: int = 1) -> Array:
-        """Sum values on lattices into each control point, weighted by a power of its basis function where it acts."""
-        stacks = [jnp.where(basis > 0, basis**power, 0).swapaxes(1, 2) for basis in self.grid.bases(sites.axes)]
-        return separable(stacks, values.swapaxes(0, 1)).sum(0)
+        return collect(self.grid.bases(sites.axes), values, power)
 
     def transform(self, params: Array) -> Field:
-        affine, steps = self.frame.affine, np.array(self.grid.spacing)
+        affine = self.frame.affine
         world = apply_along(affine[:-1, :-1] / self.frame.spacing[None], params, 0)
-        knots = geometry.scaling(steps, -0.5 - steps * (self.grid.degree // 2), affine.dtype)
         kind = BSpline if self.grid.degree == 3 else DisplacementField
-        return unchecked(kind, namespace(world).moveaxis(world, 0, -1), affine @ knots, "edge")
+        return unchecked(kind, namespace(world).moveaxis(world, 0, -1), affine @ self.knots_to_index, "edge", False)
+
+
+def collect(bases: Sequence[Any], values: Float[Array, "d lattice *n"], power: int) -> Array:
+    """Sum values into each control point, weighted by a power of its basis function where that is not zero."""
+    stacks = [jnp.where(basis > 0, basis**power, 0).swapaxes(1, 2) for basis in bases]
+    return separable(stacks, values.swapaxes(0, 1)).sum(0)
 
 
 def family_slopes(params: Array, family: Family, ndim: int) -> Array:

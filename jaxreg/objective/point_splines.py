@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxreg.core.adjoints import linear_map
 from jaxreg.core.fusion import together
 from jaxreg.image import splines
 from jaxreg.image.geometry import Coordinates
@@ -41,7 +42,7 @@ class _Windows(NamedTuple):
     components: np.ndarray
 
 
-def _windows(shape: Sequence[int], knots: Coordinates, degree: int) -> _Windows:
+def _windows(shape: Sequence[int], knots: Coordinates, degree: int, power: int) -> _Windows:
     ndim, taps, dtype = len(shape), degree + 1, knots[0].dtype
     width = 1 << (ndim - 1).bit_length()
     strides = [width * math.prod(shape[axis + 1 :]) for axis in range(ndim)]
@@ -53,13 +54,18 @@ def _windows(shape: Sequence[int], knots: Coordinates, degree: int) -> _Windows:
     shares = [functools.reduce(operator.mul, [weights[axis * taps + k] for axis, k in enumerate(row)]) for row in rows]
     along = splines.polynomial(splines.powers(degree).repeat(width, 1), fractions[-1][:, None])
     components = np.tile(np.eye(ndim, width, dtype=dtype), taps)
-    return _Windows(width, first[:, None], (rows @ strides[:-1]).astype(np.int32), shares, along, components)
+    offsets = (rows @ strides[:-1]).astype(np.int32)
+    return _Windows(width, first[:, None], offsets, [share**power for share in shares], along**power, components)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
-def at_points(field: Float[Array, "d *grid"], knots: Coordinates, degree: int) -> Float[Array, "d n"]:
-    """Evaluate the spline at points inside its domain. It has a reverse derivative by `field` alone."""
-    windows, numbers = _windows(field.shape[1:], knots, degree), jax.lax.GatherDimensionNumbers((1,), (), (0,))
+def at_points(field: Float[Array, "d *grid"], knots: Coordinates, degree: int, power: int = 1) -> Float[Array, "d n"]:
+    """Evaluate the spline at points inside its domain, with each basis function raised to a power."""
+    maps = (functools.partial(function, field.shape, degree, power) for function in (_read, _write))
+    return linear_map(next(maps), next(maps), list(knots), field, (len(field), len(knots[0])))
+
+
+def _read(shape: tuple[int, ...], degree: int, power: int, knots: Coordinates, field: Array) -> Array:
+    windows, numbers = _windows(shape[1:], knots, degree, power), jax.lax.GatherDimensionNumbers((1,), (), (0,))
     flat = jnp.pad(field.reshape(len(field), -1).T, ((0, 0), (0, windows.width - len(field)))).reshape(-1)
     rows = [
         share[:, None]
@@ -69,21 +75,13 @@ def at_points(field: Float[Array, "d *grid"], knots: Coordinates, degree: int) -
     return jnp.matmul(windows.along * sum(rows[1:], rows[0]), windows.components.T, precision="highest").T
 
 
-def _forward(field: Array, knots: Coordinates, degree: int) -> tuple[Array, tuple[Array, Coordinates]]:
-    return at_points(field, knots, degree), (field, knots)
-
-
-def _backward(degree: int, saved: tuple[Array, Coordinates], forces: Array) -> tuple[Array, None]:
+def _write(shape: tuple[int, ...], degree: int, power: int, knots: Coordinates, forces: Array) -> Array:
     """One scatter. Autodiff's own adjoint is far slower."""
-    field, knots = saved
-    windows, numbers = _windows(field.shape[1:], knots, degree), jax.lax.ScatterDimensionNumbers((1,), (), (0,))
+    windows, numbers = _windows(shape[1:], knots, degree, power), jax.lax.ScatterDimensionNumbers((1,), (), (0,))
     row = windows.along * jnp.matmul(forces.T, windows.components, precision="highest")
-    total = jnp.zeros(field[0].size * windows.width, field.dtype)
+    total = jnp.zeros(math.prod(shape[1:]) * windows.width, forces.dtype)
     for offset, share in zip(windows.offsets, windows.shares, strict=True):
         total = jax.lax.scatter_add(
             total, windows.first + offset, share[:, None] * row, numbers, mode="promise_in_bounds"
         )
-    return total.reshape(-1, windows.width)[:, : len(field)].T.reshape(field.shape), None
-
-
-at_points.defvjp(_forward, _backward)
+    return total.reshape(-1, windows.width)[:, : shape[0]].T.reshape(shape)

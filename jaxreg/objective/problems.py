@@ -17,14 +17,14 @@ from jaxreg.metrics import NGF, SSD
 from jaxreg.metrics.base import LeastSquares
 from jaxreg.objective import gauss_newton
 from jaxreg.objective.cost import Batch, Objective
-from jaxreg.objective.models import FieldModel, LinearModel, point_jacobians
+from jaxreg.objective.models import LinearModel, SplineModel, point_jacobians
 from jaxreg.optim.linear import absolute_inverse
 from jaxreg.optim.problem import Problem
 from jaxreg.regularizers import Quadratic
 from jaxreg.transforms import Affine
 
 _PROBES = 1000
-_WHITENING_LIMIT = 512
+WHITENING_LIMIT = 512
 """A user's transform with more parameters than this is not rescaled."""
 
 
@@ -51,7 +51,7 @@ def _ravel(params: Params) -> tuple[Array, Callable[[Array], Params]]:
 
 def _few_parameters(objective: Objective, problem: Problem, params: Params, voxel: Array) -> Problem:
     """Measure a step by the root mean square displacement that it causes."""
-    if trees.size(params) > _WHITENING_LIMIT:
+    if trees.size(params) > WHITENING_LIMIT:
         return problem
     jacobians = probe_jacobians(objective, params).reshape(-1, trees.size(params))
     gram = jacobians.T @ jacobians / _PROBES
@@ -70,20 +70,20 @@ def _few_parameters(objective: Objective, problem: Problem, params: Params, voxe
 def _field(objective: Objective, problem: Problem, voxel: Array) -> Problem:
     """Measure a step by the largest move of a control point, and smooth the gradient."""
     model, regularizer = objective.model, objective.regularizer
-    assert isinstance(model, FieldModel)
+    assert isinstance(model, SplineModel)
 
     def smooth(field: Array, sigma: Array | float) -> Array:
         return gaussian(field, sigma, objective.frame.ndim)
 
     def inverse_regularizer(field: Array, shift: Array | float) -> Array:
         assert isinstance(regularizer, Quadratic)
-        mean = regularizer.eigenvalues(model.grid.counts, model.spacing).mean()
+        mean = regularizer.eigenvalues(model.counts, model.spacing).mean()
         return mean * regularizer.cosine_inverse(field, model.spacing, shift * mean)
 
     return dataclasses.replace(
         problem,
         length=lambda step: abs(step).max() / voxel,
-        precondition=lambda field: smooth(field, 1.0 if model.grid.degree == 3 else 2.0),
+        precondition=lambda field: smooth(field, 1.0 if model.degree == 3 else 2.0),
         smooth=smooth,
         scales=voxel,
         inverse_regularizer=inverse_regularizer if isinstance(regularizer, Quadratic) else None,
@@ -92,7 +92,7 @@ def _field(objective: Objective, problem: Problem, voxel: Array) -> Problem:
 
 def make_problem(objective: Objective, batch: Batch, params: Params, voxel: Array) -> Problem:
     """Return the problem of a level. Steps are measured in `voxel`, the level's resolution in the frame's unit."""
-    problem, is_field = Problem(objective.cost(batch)), isinstance(objective.model, FieldModel)
+    problem, is_field = Problem(objective.cost(batch)), isinstance(objective.model, SplineModel)
     if isinstance(batch.metric, LeastSquares):
         separable = (
             isinstance(objective.model, LinearModel) and isinstance(objective.previous, Affine) and batch.sites.gridded
@@ -108,6 +108,6 @@ def make_problem(objective: Objective, batch: Batch, params: Params, voxel: Arra
 
 def with_scaling(objective: Objective, problem: Problem, params: Params, voxel: Array) -> Problem:
     """Return a problem with the model's measure of a step, and its preconditioners."""
-    if isinstance(objective.model, FieldModel):
+    if isinstance(objective.model, SplineModel):
         return _field(objective, problem, voxel)
     return _few_parameters(objective, problem, params, voxel)

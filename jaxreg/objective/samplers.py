@@ -1,5 +1,6 @@
 """Where the fixed image is sampled."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -15,6 +16,8 @@ from jaxreg.core.loops import compact
 from jaxreg.core.struct import Struct, require_positive, static
 from jaxreg.image import geometry
 from jaxreg.image.pyramid import Scaled
+
+_PATCH = 3
 
 
 class Sites(NamedTuple):
@@ -40,12 +43,14 @@ class Samples(NamedTuple):
         values: shape (channel, lattice, *n).
         weights: shape (lattice, *n).
         volume: how many level voxels a sample of weight 1 stands for.
+        own: shape n; 1 at the samples that count, if the others are only there as their neighbours.
     """
 
     sites: Sites
     values: Array
     weights: Array
     volume: Array | float
+    own: Array | None = None
 
 
 Draw = Callable[[Sequence[Array]], Samples]
@@ -135,27 +140,65 @@ class RandomSampler(Sampler):
         require_positive(self, "count")
 
     def prepare(self, image: Scaled, strides: tuple[int, ...]) -> Draw:
-        xp, dtype, ndim = namespace(image), image.values.dtype, len(image.extent)
+        return functools.partial(self._draw, image, self._support(image))
+
+    def _support(self, image: Scaled) -> tuple[Array, Array | None, Array]:
+        """Return the shape of the array that is drawn from, the flat indices of its voxels that count, and how many."""
+        xp = namespace(image)
         if image.weights is None:
-            shape, members = xp.ceil(image.extent).astype(xp.int32), None
-            total = xp.prod(shape, dtype=xp.int32)
-        else:
-            shape, coverage = xp.array(image.weights.shape, xp.int32), image.coverage().reshape(-1)
-            members, total = compact(coverage > 0.05 * coverage.max())
+            shape = xp.ceil(image.extent).astype(xp.int32)
+            return shape, None, xp.prod(shape, dtype=xp.int32)
+        coverage = image.coverage().reshape(-1)
+        return xp.array(image.weights.shape, xp.int32), *compact(coverage > 0.05 * coverage.max())
 
-        def draw(seed: Sequence[Array]) -> Samples:
-            xp, count = namespace(image, *seed), self.count
-            uniform = uniform_noise(seed, (ndim + 1, count), dtype)
-            volume = total.astype(dtype) / count
-            flat = xp.minimum(((xp.arange(count, dtype=dtype) + uniform[-1]) * volume).astype(xp.int32), total - 1)
-            flat = flat if members is None else xp.asarray(members)[flat]
-            level: list[Array] = []
-            for axis in reversed(range(ndim)):
-                flat, voxel = _divide(flat, shape[axis])
-                level.insert(0, (voxel.astype(dtype) + uniform[axis] - 0.5)[None])
-            return Samples(Sites(_to_volume(image, level), False), image.at(level), image.weight_at(level), volume)
+    def _draw(self, image: Scaled, support: Any, seed: Sequence[Array]) -> Samples:
+        (shape, members, total), dtype, ndim = support, image.values.dtype, len(image.extent)
+        xp, count = namespace(image, *seed), self.count
+        uniform = uniform_noise(seed, (ndim + 1, count), dtype)
+        volume = total.astype(dtype) / count
+        flat = xp.minimum(((xp.arange(count, dtype=dtype) + uniform[-1]) * volume).astype(xp.int32), total - 1)
+        flat = flat if members is None else xp.asarray(members)[flat]
+        level: list[Array] = []
+        for axis in reversed(range(ndim)):
+            flat, voxel = _divide(flat, shape[axis])
+            level.insert(0, (voxel.astype(dtype) + uniform[axis] - 0.5)[None])
+        return Samples(Sites(_to_volume(image, level), False), image.at(level), image.weight_at(level), volume)
 
-        return draw
+
+class PatchSampler(Struct):
+    """The crossings of randomly placed runs of voxels: small patches, for metrics that look at neighbours.
+
+    Every voxel of the mask's bounding box is as likely as any other to be among the samples that count.
+
+    Attributes:
+        count: about how many samples count.
+        reach: the width of the margin around each patch.
+    """
+
+    count: int = static()
+    reach: int = static()
+
+    def _support(self, image: Scaled) -> Array:
+        """Return the first and the last voxel with weight along each axis."""
+        xp, used = namespace(image), image.coverage() > 0
+        cuts = [used.any(tuple(a for a in range(used.ndim) if a != axis)) for axis in range(used.ndim)]
+        return xp.array([[cut.argmax(), len(cut) - 1 - cut[::-1].argmax()] for cut in cuts]).astype(image.values.dtype)
+
+    def _draw(self, image: Scaled, support: Array, seed: Sequence[Array]) -> Samples:
+        shape, dtype = image.values.shape[1:], image.values.dtype
+        density = min(1, self.count / math.prod(shape)) ** (1 / len(shape))
+        counts = [math.ceil(size * density / _PATCH) for size in shape]
+        run = np.arange(-self.reach, _PATCH + self.reach, dtype=dtype)
+        jitters = jnp.split(uniform_noise(seed, (sum(counts),), dtype), np.cumsum(counts)[:-1])
+        level, volume = [], jnp.ones((), dtype)
+        for (first, last), jitter, count in zip(support, jitters, counts, strict=True):
+            stride = (last - first + _PATCH) / count
+            starts = first - (_PATCH - 1) + jnp.floor((np.arange(count, dtype=dtype) + jitter) * stride)
+            level.append((starts[:, None] + run[None]).reshape(1, -1))
+            volume = volume * stride / _PATCH
+        own = math.prod(geometry.mesh([np.tile((run >= 0) & (run < _PATCH), n).astype(dtype) for n in counts]))
+        points = geometry.mesh(level)
+        return Samples(Sites(_to_volume(image, level), True), image.at(points), image.weight_at(points), volume, own)  # type: ignore[arg-type]
 
 
 class RandomGridSampler(Sampler):

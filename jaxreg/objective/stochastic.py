@@ -11,16 +11,20 @@ from jax import Array
 
 from jaxreg.core import trees
 from jaxreg.core.trees import Params
-from jaxreg.image import geometry
+from jaxreg.image import geometry, splines
+from jaxreg.image.separable import separable_each
 from jaxreg.metrics import SSD
+from jaxreg.objective import models
 from jaxreg.objective.cost import Objective
-from jaxreg.objective.models import CustomModel, FieldModel
-from jaxreg.objective.problems import make_problem, probe_jacobians
-from jaxreg.objective.samplers import Draw, GridSampler, Sites
+from jaxreg.objective.models import CustomModel, SplineModel
+from jaxreg.objective.problems import WHITENING_LIMIT, make_problem, probe_jacobians
+from jaxreg.objective.samplers import Draw, GridSampler
 from jaxreg.optim.problem import Curvature, Sampling
 from jaxreg.optim.sensitivity import DenseSensitivity, LocalSensitivity, Sensitivity
 from jaxreg.regularizers.sums import is_built_in
 from jaxreg.transforms import Affine
+
+Drawn = Callable[[Params, Array], Callable[[Params], Array]]
 
 _HESSIAN_SAMPLES = 100_000
 _REGULARIZER_REACH = 2
@@ -31,22 +35,24 @@ def _sensitivity(objective: Objective, params: Params) -> Sensitivity:
     """Return it with lengths in voxels of the level."""
     model, fixed = objective.model, objective.fixed
     voxel = math.prod(fixed.factors) ** (1 / len(fixed.factors))
-    if not isinstance(model, FieldModel):
+    if not isinstance(model, SplineModel):
+        if trees.size(params) > WHITENING_LIMIT:
+            raise ValueError(
+                f"Qiao's optimisers compare every pair of a transform's parameters, and {trees.size(params)} are too "
+                "many. Use a built-in field, or an optimiser such as optax.adam."
+            )
         return DenseSensitivity(probe_jacobians(objective, params) / voxel, params)
-
-    grid, ndim = model.grid, objective.frame.ndim
-    axes = [
-        (np.arange(step / 4, size, step / 2)[None] - 0.5).astype(params.dtype)
-        for size, step in zip(grid.shape, grid.spacing, strict=True)
-    ]
-    sites = Sites(axes, True)
-    counted = fixed.weight_at(geometry.map_coordinates(jnp.asarray(fixed.to_level), sites.coordinates)) > 0
+    degree, ndim = model.degree, objective.frame.ndim
+    knots = [degree // 2 + np.arange(0.25, count - degree, 0.5, dtype=params.dtype)[None] for count in model.counts]
+    bases = [splines.basis(x, count, degree) for x, count in zip(knots, model.counts, strict=True)]
+    to_level = jnp.asarray(fixed.to_level) @ model.knots_to_index
+    counted = fixed.weight_at(geometry.map_coordinates(to_level, geometry.mesh(knots))) > 0
 
     def displace(step: Array) -> Array:
-        return jnp.sqrt(jnp.sum(jnp.stack(model.evaluate(step, sites)) ** 2, 0)) / voxel
+        return jnp.sqrt(jnp.sum(separable_each(bases, step) ** 2, 1)) / voxel
 
     def collect(values: Array, power: int) -> Array:
-        return jnp.broadcast_to(model.collect(values[None], sites, power) / voxel**power, params.shape)
+        return jnp.broadcast_to(models.collect(bases, values[None], power) / voxel**power, params.shape)
 
     # The squares of the cubic basis functions sum to at most 1/2 along each axis.
     peak = trees.full(params, 0.5**ndim * (ndim + math.sqrt(8 * ndim)) / voxel**2)
@@ -66,17 +72,19 @@ def _matched_hessian(objective: Objective, params: Params) -> Curvature:
     local_model = make_problem(matched, matched.weigh(samples, start), start, trees.full(params, 1)).gauss_newton
     assert local_model is not None
     curvature, model, regularizer = local_model(start).curvature, objective.model, objective.regularizer
-    if isinstance(model, FieldModel) and (regularizer is None or is_built_in(regularizer)):
-        return curvature._replace(reach=max(model.grid.degree, _REGULARIZER_REACH))
+    if isinstance(model, SplineModel) and (regularizer is None or is_built_in(regularizer)):
+        return curvature._replace(reach=max(model.degree, _REGULARIZER_REACH))
     return curvature
 
 
-def make_sampling(
-    objective: Objective, draw: Draw, count: int | None, seed: Sequence[Array], params: Params
-) -> Sampling:
-    def cost(params: Params, number: Array) -> Callable[[Params], Array]:
-        return objective.cost(objective.weigh(draw([*seed, number]), jax.lax.stop_gradient(params)))
+def redrawn(objective: Objective, draw: Draw, seed: Sequence[Array]) -> Drawn:
+    """Return the cost on the draw of each number, with its weights taken at the given parameters."""
+    return lambda params, number: objective.cost(objective.weigh(draw([*seed, number]), jax.lax.stop_gradient(params)))
 
+
+def make_sampling(
+    objective: Objective, cost: Drawn, count: int | None, seed: Sequence[Array], params: Params
+) -> Sampling:
     key = jax.random.wrap_key_data(jnp.stack([seed[0], seed[1] + seed[-1]]), impl="threefry2x32")
     hessian = (lambda: _matched_hessian(objective, params)) if isinstance(objective.metric, SSD) else None
     return Sampling(cost, count, key, lambda params: _sensitivity(objective, params), hessian)

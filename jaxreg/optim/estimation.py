@@ -31,13 +31,23 @@ def displacement_preconditioner(
 ) -> Params:
     """Return FPSGD's diagonal pᵢ = δ / (mean sᵢ + 2 std sᵢ), by Algorithm 2.
 
+    Parameters with no gradient or no samples get a finite entry, and an all-zero gradient gives zeros.
+
     Args:
         gradient: g, from many samples.
+        sensitivity: how far the parameters move the image's points.
         displacement: δ, how far one parameter's step may move a point.
         regularization: τ, the weight of a parameter's own sᵢ against those of related ones.
         condition: κ, the largest ratio between entries. It applies to splines alone, as in the paper.
 
-    Parameters with no gradient or no samples get a finite entry, and an all-zero gradient gives zeros.
+    Returns:
+        The diagonal, shaped like the parameters.
+
+    Example:
+        >>> jacobians = jnp.array([[[1.0, 0], [0, 2]]])  # At one point, the second parameter moves it twice as far.
+        >>> sensitivity = jaxreg.optim.DenseSensitivity(jacobians, jnp.zeros(2))
+        >>> jaxreg.optim.displacement_preconditioner(jnp.array([4.0, 1]), sensitivity, regularization=1.0).tolist()
+        [0.25, 0.5]
     """
     # Squares of small gradients would underflow in single precision.
     size = trees.largest(jax.tree.map(jnp.abs, gradient))
@@ -54,20 +64,63 @@ def displacement_preconditioner(
 def jacobi_preconditioner(
     sensitivity: Sensitivity, power: Array | float = 1.0, condition: Array | float = 4.0
 ) -> Params:
-    """Return pᵢ = (mean ‖Jⁱ‖²)^-power. The paper's eq. 6 has the power 1/2; the units call for 1."""
+    """Return pᵢ = (mean ‖Jⁱ‖²)^-power. The paper's eq. 6 has the power 1/2; the units call for 1.
+
+    Args:
+        sensitivity: how far the parameters move the image's points.
+        power: the exponent.
+        condition: κ, the largest ratio between a spline's entries.
+
+    Returns:
+        The diagonal, shaped like the parameters.
+
+    Example:
+        >>> jacobians = jnp.array([[[1.0, 0], [0, 2]]])  # At one point, the second parameter moves it twice as far.
+        >>> sensitivity = jaxreg.optim.DenseSensitivity(jacobians, jnp.zeros(2))
+        >>> jaxreg.optim.jacobi_preconditioner(sensitivity).tolist()
+        [1.0, 0.25]
+    """
     squares = jax.tree.map(lambda square: square**power, sensitivity.column_squares())
     return _clamped_inverse(squares, condition if sensitivity.local else 1e12)
 
 
 def displacement_step(direction: Params, sensitivity: Sensitivity, displacement: Array | float = 1.0) -> Array:
-    """Return the step along `direction` that moves few points further than δ: δ / (mean + 2 std), as FASGD does."""
+    """Return the step along `direction` that moves few points further than δ: δ / (mean + 2 std), as FASGD does.
+
+    Args:
+        direction: shaped like the parameters.
+        sensitivity: how far the parameters move the image's points.
+        displacement: δ.
+
+    Returns:
+        The step size.
+
+    Example:
+        >>> jacobians = jnp.array([[[1.0, 0], [0, 2]]])  # At one point, the second parameter moves it twice as far.
+        >>> sensitivity = jaxreg.optim.DenseSensitivity(jacobians, jnp.zeros(2))
+        >>> jaxreg.optim.displacement_step(jnp.array([0.0, 2]), sensitivity).item()
+        0.25
+    """
     size = trees.divide(1.0, trees.largest(jax.tree.map(jnp.abs, direction)))
     lengths = sensitivity.lengths(trees.scale(size, direction))
     return trees.divide(displacement * size, jnp.nan_to_num(jnp.nanmean(lengths) + 2 * jnp.nanstd(lengths)))
 
 
 def noise_factor(exact: Params, noisy: Params, precondition: Operator) -> Array:
-    """Return η = gᵀPg / (gᵀPg + εᵀPε) (eq. 5), from exact and noisy gradients that are stacked along a first axis."""
+    """Return η = gᵀPg / (gᵀPg + εᵀPε) (eq. 5), from exact and noisy gradients that are stacked along a first axis.
+
+    Args:
+        exact: gradients from many samples.
+        noisy: those from one draw at the same parameters. ε is the difference.
+        precondition: the function v -> P v.
+
+    Returns:
+        η, from 0 for pure noise to 1 for none.
+
+    Example:
+        >>> jaxreg.optim.noise_factor(jnp.array([[1.0, 0]]), jnp.array([[1.0, 1]]), lambda v: v).item()
+        0.5
+    """
 
     def energy(stack: Params) -> Array:
         return jax.lax.map(lambda vector: trees.dot(vector, precondition(vector)), stack).sum()

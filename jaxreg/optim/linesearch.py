@@ -84,7 +84,8 @@ def backtrack(
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step = state[0] / 2
-        enough = value_fn(trees.add(params, direction, -step)) <= value - fraction * step * slope + allowance
+        found = jnp.asarray(value_fn(trees.add(params, direction, -step)), value.dtype)
+        enough = found <= value - fraction * step * slope + allowance
         return step, enough | (step <= shortest), state[2] + 1
 
     start = (2 * step, jnp.array(False), jnp.int32(0))

@@ -3,14 +3,6 @@
 The parameters that optax holds are the points y_k where the gradient is taken. The iterates x_k, for which the
 O(1/k²) bound is proved, are `state.iterate`. Unless L is given, `update` needs the keyword arguments `value` and
 `value_fn`, as optax's line searches do. Further keywords go to `value_fn`.
-
-All four take these arguments:
-
-- `lipschitz`: L, or how to find it: "backtracking", or "power" for a power iteration on Hessian products that starts
-  from the last step's vector. Backtracking also guards the power iteration, which approaches L from below.
-- `convexity`: μ. A positive one gives the linear rate (1 - √(μ/L))ᵏ.
-- `restart`: drop the momentum whenever it points uphill (O'Donoghue and Candès 2015). Use it on non-convex costs.
-- `precondition`: a positive definite operator P. The scheme then runs in that metric, to which L and μ refer.
 """
 
 import dataclasses
@@ -213,6 +205,17 @@ def nesterov_1983(
 ) -> optax.GradientTransformationExtraArgs:
     """Algorithm 1: x_k = y_k - β_k ∇f(y_k), y_{k+1} = x_k + (a_k - 1)(x_k - x_{k-1}) / a_{k+1}.
 
+    Args:
+        lipschitz: L, or how to find it: "backtracking", or "power" for a power iteration on Hessian products that
+            starts from the last step's vector. Backtracking also guards the power iteration, which approaches L from
+            below.
+        convexity: μ. A positive one gives the linear rate (1 - √(μ/L))ᵏ.
+        restart: drop the momentum whenever it points uphill (O'Donoghue and Candès 2015). Use it on non-convex costs.
+        precondition: a positive definite operator P. The scheme then runs in that metric, to which L and μ refer.
+
+    Returns:
+        An optax transformation. Unless L is given, `update` needs `value` and `value_fn`, as optax's line searches do.
+
     Example:
         >>> import jax, jax.numpy as jnp, optax
         >>> cost = lambda p: p[0] ** 2 / 2 + 2 * p[1] ** 2 + 10 * p.sum()
@@ -238,6 +241,20 @@ def nesterov_general(
     """Algorithm 2: the estimate sequence (γ_k, v_k), with an Armijo step that may be longer than 1/L.
 
     The step descends from y_k. The thesis prints x_k, which would leave plain gradient descent.
+
+    Args:
+        lipschitz: as for `nesterov_1983`.
+        convexity: as for `nesterov_1983`.
+        restart: as for `nesterov_1983`.
+        precondition: as for `nesterov_1983`.
+
+    Returns:
+        An optax transformation. Its `update` always needs `value` and `value_fn`.
+
+    Example:
+        >>> scheme = jaxreg.optim.Optax(jaxreg.optim.nesterov_general())
+        >>> scheme.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)).params.round(2).tolist()
+        [2.0, 2.0]
     """
     return _scheme(_momentum_estimate_sequence, lipschitz, convexity, restart, precondition, boldness=4)
 
@@ -249,7 +266,22 @@ def nesterov_constant_1(
     restart: bool = False,
     precondition: Operator | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Algorithm 3: the estimate sequence (γ_k, v_k) with the step 1/L, from γ₀ = L."""
+    """Algorithm 3: the estimate sequence (γ_k, v_k) with the step 1/L, from γ₀ = L.
+
+    Args:
+        lipschitz: as for `nesterov_1983`.
+        convexity: as for `nesterov_1983`.
+        restart: as for `nesterov_1983`.
+        precondition: as for `nesterov_1983`.
+
+    Returns:
+        An optax transformation. It is used as `nesterov_1983` is.
+
+    Example:
+        >>> scheme = jaxreg.optim.Optax(jaxreg.optim.nesterov_constant_1())
+        >>> scheme.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)).params.round(2).tolist()
+        [2.0, 2.0]
+    """
     return _scheme(_momentum_estimate_sequence, lipschitz, convexity, restart, precondition)
 
 
@@ -263,6 +295,20 @@ def nesterov_constant_2(
     """Algorithm 4: y_{k+1} = x_{k+1} + β_k (x_{k+1} - x_k), with α²_{k+1} = (1 - α_{k+1}) α²_k + q α_{k+1} and q = μ/L.
 
     The thesis prints q α_k in the last term.
+
+    Args:
+        lipschitz: as for `nesterov_1983`.
+        convexity: as for `nesterov_1983`.
+        restart: as for `nesterov_1983`.
+        precondition: as for `nesterov_1983`.
+
+    Returns:
+        An optax transformation. It is used as `nesterov_1983` is.
+
+    Example:
+        >>> scheme = jaxreg.optim.Optax(jaxreg.optim.nesterov_constant_2())
+        >>> scheme.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)).params.round(2).tolist()
+        [2.0, 2.0]
     """
     return _scheme(_momentum_ratio, lipschitz, convexity, restart, precondition)
 

@@ -16,7 +16,7 @@ from jaxreg.core import trees
 from jaxreg.core.struct import Struct, require_positive, static
 from jaxreg.core.trees import Params
 from jaxreg.optim import linear
-from jaxreg.optim.problem import Curvature, LocalModel, Operator, Problem
+from jaxreg.optim.problem import Curvature, LocalModel, Operator, Problem, exact_model
 
 Evaluation = tuple[Array, Params, Callable[[], Params]]
 
@@ -140,8 +140,8 @@ class Newton(Fisher):
     needs: ClassVar[None] = None
 
     def model(self, problem: Problem, params: Params) -> LocalModel:
-        (value, gradient), tangent = jax.linearize(jax.value_and_grad(problem.value), params)
-        return LocalModel(value, gradient, Curvature(lambda v: tangent(v)[1], solver=lambda: problem.precondition))
+        found = exact_model(problem.value, params)
+        return found._replace(curvature=found.curvature._replace(solver=lambda: problem.precondition))
 
 
 class Majorizer(Fisher):

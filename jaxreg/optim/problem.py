@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +78,12 @@ def linearize(function: Operator, params: Params) -> tuple[Params, Operator, Ope
     """Return a function's value, v -> J v and w -> Jᵀ w. It need only have a reverse derivative."""
     value, backward = jax.vjp(function, params)
     return value, lambda v: jax.linear_transpose(backward, value)((v,))[0], lambda w: backward(w)[0]
+
+
+def exact_model(cost: Callable[[Params], Array], params: Params) -> LocalModel:
+    """Return the local model with the true Hessian."""
+    (value, gradient), tangent = jax.linearize(jax.value_and_grad(cost), params)
+    return LocalModel(value, gradient, Curvature(lambda v: tangent(v)[1]))
 
 
 def _column_squares(forward: Operator, backward: Operator, params: Params, residual: Params) -> Params:
@@ -178,7 +184,7 @@ class Problem:
             self,
             value=add(self.value, term.value),
             majorizer=None if self.majorizer is None else majorizer,
-            gauss_newton=None if self.gauss_newton is None else gauss_newton,
+            gauss_newton=None if self.gauss_newton is None or term.gauss_newton is None else gauss_newton,
             sampling=None if sampling is None else sampling._replace(cost=drawn),
         )
 
@@ -250,10 +256,20 @@ class Optimizer(Struct):
     """A method that minimises a `Problem` inside one compiled loop."""
 
     def minimize(self, problem: Problem | Callable[[Params], Array], params: Params, iterations: int = 100) -> Solution:
-        """Minimise a cost, given as a function or a `Problem`, starting from `params`."""
+        """Minimise a function, a `Problem` or a `jaxreg.Cost`, starting from `params`: for a `Cost`, a transform."""
+        if hasattr(problem, "problem"):
+            return _minimize_cost(self, problem, params, iterations)
         problem = problem if isinstance(problem, Problem) else Problem(problem)
         return self.run(problem, jax.tree.map(jnp.asarray, params), iterations, iterations)
 
     def run(self, problem: Problem, params: Params, limit: Array | int, capacity: int) -> Solution:
         """Take at most `limit` steps, which may be traced, and record the first `capacity` costs."""
         raise TypeError(f"{type(self).__name__} must define run(problem, params, limit, capacity).")
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _minimize_cost(optimizer: Optimizer, cost: Any, transform: Params, iterations: int) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        problem, start, to_transform = cost.problem(transform)
+        found = optimizer.run(problem, start, iterations, iterations)
+        return found.replace(params=to_transform(found.params))

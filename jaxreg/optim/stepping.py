@@ -16,7 +16,19 @@ _RISE, _FALL, _SHARPNESS = 1.0, -0.8, 1e6
 
 
 def scale_by_preconditioner(preconditioner: Params | Operator) -> optax.GradientTransformation:
-    """Multiply the gradient by P: a diagonal shaped like the parameters, or a function."""
+    """Multiply the gradient by P.
+
+    Args:
+        preconditioner: P: a diagonal shaped like the parameters, or a function.
+
+    Returns:
+        An optax transformation.
+
+    Example:
+        >>> scale = jaxreg.optim.scale_by_preconditioner(jnp.array([1.0, 0.25]))
+        >>> scale.update(jnp.array([2.0, 2]), scale.init(jnp.zeros(2)))[0].tolist()
+        [2.0, 0.5]
+    """
     if callable(preconditioner) and jax.tree.leaves(preconditioner) == [preconditioner]:
         return optax.stateless(lambda gradient, _: preconditioner(gradient))
     return optax.stateless(lambda gradient, _: trees.multiply(preconditioner, gradient))
@@ -40,6 +52,16 @@ def scale_by_adaptive_time(
     Args:
         direction: turns the gradient g into P g.
         decay: A.
+
+    Returns:
+        An optax transformation.
+
+    Example:
+        >>> slow = jaxreg.optim.scale_by_adaptive_time(optax.identity(), decay=1.0)
+        >>> _, state = slow.update(jnp.ones(1), slow.init(jnp.zeros(1)))
+        >>> _, state = slow.update(-jnp.ones(1), state)  # The gradient turned round, so the next step is halved.
+        >>> slow.update(jnp.ones(1), state)[0].round(3).tolist()
+        [0.5]
     """
 
     def init(params: Params) -> AdaptiveTimeState:
@@ -79,6 +101,14 @@ def preconditioned_sgd(
     """The step μ ← μ - γ_k P g_k, with γ_k = `step` / (1 + t_k / A) (Qiao et al. 2019, eqs. 3 and 4).
 
     For FPSGD, P is the `displacement_preconditioner` and `step` is the `noise_factor` η.
+
+    Args:
+        preconditioner: P: a diagonal shaped like the parameters, or a function.
+        step: the first step size.
+        decay: A.
+
+    Returns:
+        An optax transformation. For a registration, `jaxreg.fpsgd` makes it and estimates its settings.
 
     Example:
         >>> import jax.numpy as jnp, optax

@@ -200,11 +200,21 @@ class FPSGD(StochasticOptimizer):
     regularization: float = 0.6
     condition: float = 4.0
 
-    def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
-        diagonal = estimation.displacement_preconditioner(
+    def _diagonal(self, gradient: Params, sensitivity: Sensitivity) -> Params:
+        return estimation.displacement_preconditioner(
             gradient, sensitivity, self.displacement, self.regularization, self.condition
         )
+
+    def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
+        diagonal = self._diagonal(gradient, sensitivity)
         return Tuning(scale_by_preconditioner(diagonal), lambda vector: trees.multiply(diagonal, vector), 1.0)
+
+    def _estimate(self, sampling: Sampling, params: Params) -> tuple[Params, Array]:
+        """Return P and η as arrays, which unlike `transformation` can leave a compiled program."""
+        sensitivity = sampling.sensitivity(params)
+        gradient, exact, noisy = self._gradients(sampling, params, sensitivity, 0)
+        diagonal = self._diagonal(gradient, sensitivity)
+        return diagonal, estimation.noise_factor(exact, noisy, lambda vector: trees.multiply(diagonal, vector))
 
 
 class FASGD(StochasticOptimizer):

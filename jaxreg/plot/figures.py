@@ -83,7 +83,18 @@ def _labels(fixed: Any, moving: Any, mode: str, registered: bool) -> list[str]:
 
 
 def views(image: Any, *, center: Any = None) -> "Figure":
-    """Show three orthogonal views through `center`, a world point, or through the middle of the image."""
+    """Show three orthogonal views through `center`, a world point, or through the middle of the image.
+
+    Args:
+        image: an `Image`, or anything that `register` takes for one.
+        center: the point, in RAS millimetres, that the slices pass through. The default is the middle.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> jaxreg.plot.views(fixed).savefig("picture.png")
+    """
     image = as_image(image, "image")
     (figure, planes, axes), read = _start(image, center, [""]), _as_it_is(image)
     for axis, plane in zip(axes[0], planes, strict=True):
@@ -115,7 +126,17 @@ def compare(
     """Show two images together, as their headers place them and, given a transform or a result, after it.
 
     Args:
+        fixed: an `Image`, or anything that `register` takes for one.
+        moving: likewise.
+        transform: a `Transform` or a `Result`.
         mode: "overlay", "checkerboard", "edges" or "difference".
+        center: the point, in RAS millimetres, that the slices pass through. The default is the middle.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> jaxreg.plot.compare(fixed, moving, mode="edges").savefig("picture.png")
     """
     fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
     if fixed.ndim != moving.ndim:
@@ -129,7 +150,20 @@ def compare(
 
 
 def grid(transform: Transform | Result, like: Any, *, center: Any = None) -> "Figure":
-    """Show a regular grid deformed by a transform. Of a chain it shows the first link: x + u(x), without the affine."""
+    """Show a regular grid deformed by a transform. Of a chain it shows the first link: x + u(x), without the affine.
+
+    Args:
+        transform: a `Transform` or a `Result`.
+        like: the fixed image.
+        center: the point, in RAS millimetres, that the slices pass through. The default is the middle.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> deformation = jaxreg.evaluation.random_deformation(fixed)
+        >>> jaxreg.plot.grid(deformation, fixed).savefig("picture.png")
+    """
     like = as_image(like, "like")
     figure, planes, axes = _start(like, center, [""])
     panels.grid_row(axes[0], planes, _transform(transform), _as_it_is(like))
@@ -137,7 +171,20 @@ def grid(transform: Transform | Result, like: Any, *, center: Any = None) -> "Fi
 
 
 def jacobian(transform: Transform | Result, like: Any, *, center: Any = None) -> "Figure":
-    """Show log det J: red where the moving anatomy is larger than the fixed, blue where smaller, black at a fold."""
+    """Show log det J: red where the moving anatomy is larger than the fixed, blue where smaller, black at a fold.
+
+    Args:
+        transform: a `Transform` or a `Result`.
+        like: the fixed image.
+        center: the point, in RAS millimetres, that the slices pass through. The default is the middle.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> deformation = jaxreg.evaluation.random_deformation(fixed)
+        >>> jaxreg.plot.jacobian(deformation, fixed).savefig("picture.png")
+    """
     like = as_image(like, "like")
     figure, planes, axes = _start(like, center, [""])
     panels.jacobian_row(axes[0], planes, _transform(transform), preview.reader(like))
@@ -145,7 +192,18 @@ def jacobian(transform: Transform | Result, like: Any, *, center: Any = None) ->
 
 
 def convergence(results: Result | Sequence[Result] | Mapping[str, Result]) -> "Figure":
-    """Show the cost against the iteration on each level, for one result or several. A mapping's keys label them."""
+    """Show the cost against the iteration on each level, for one result or several. A mapping's keys label them.
+
+    Args:
+        results: a `Result`, a list of them, or a mapping from labels to them.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> result = jaxreg.register(fixed, moving, "rigid")
+        >>> jaxreg.plot.convergence(result).savefig("picture.png")
+    """
     if not isinstance(results, Mapping):
         results = {str(n): result for n, result in enumerate([results] if isinstance(results, Result) else results)}
     levels = max(len(result.history) for result in results.values())
@@ -155,7 +213,21 @@ def convergence(results: Result | Sequence[Result] | Mapping[str, Result]) -> "F
 
 
 def report(fixed: Any, moving: Any, result: Result, *, center: Any = None) -> "Figure":
-    """Show a registration on one page: before and after, the deformation if there is one, and the convergence."""
+    """Show a registration on one page: before and after, the deformation if there is one, and the convergence.
+
+    Args:
+        fixed: an `Image`, or anything that `register` takes for one.
+        moving: likewise.
+        result: of registering them.
+        center: the point, in RAS millimetres, that the slices pass through. The default is the middle.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> result = jaxreg.register(fixed, moving, "rigid")
+        >>> jaxreg.plot.report(fixed, moving, result).savefig("picture.png")
+    """
     fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
     planes, deformable = preview.planes(fixed, _PIXELS, center), not hasattr(result.transform, "matrix")
     compared = _labels(fixed, moving, "overlay", True)

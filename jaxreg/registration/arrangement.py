@@ -14,6 +14,7 @@ from jaxreg.image.image import Image
 from jaxreg.image.intensities import normalize
 from jaxreg.image.pyramid import Scaled, shrink, shrink_labels
 from jaxreg.image.volume import Layout, Volume
+from jaxreg.objective.level import Contrast, ranges_of
 from jaxreg.registration.plan import Plan
 from jaxreg.registration.sides import Side, same_grid
 from jaxreg.transforms.affine import Affine
@@ -90,3 +91,10 @@ def normalized(sides: Sequence[Side[Volume]], detect_padding: bool) -> list[Side
 
 def shrunk(side: Side[Volume], factors: tuple[int, ...], sigma: Array) -> Side[Scaled]:
     return side.map(lambda volume: shrink(volume, factors, sigma), lambda labels: shrink_labels(labels, factors))
+
+
+def further_images(images: Sequence[Side[Scaled]], sides: Sequence[Side[Volume]]) -> tuple[tuple[Contrast, ...], Any]:
+    """Return the `others` and the `labels` of a level's `Inputs`, from its images and the volumes that they show."""
+    (fixed, moving), ranges = images, map(ranges_of, *(side.others for side in sides))
+    labels = None if fixed.labels is None or moving.labels is None else (fixed.labels.values, moving.labels.values)
+    return tuple(map(Contrast, fixed.others, moving.others, ranges)), labels

@@ -10,7 +10,7 @@ import numpy as np
 from jaxreg import metrics, optim
 from jaxreg.constraints import Constraint, NoFolding
 from jaxreg.core.arrays import is_traced
-from jaxreg.image.image import Image
+from jaxreg.image.image import Image, check_single
 from jaxreg.metrics.base import LeastSquares
 from jaxreg.objective.constrained import has_cell_floor
 from jaxreg.optim.stochastic import StochasticOptimizer
@@ -33,8 +33,7 @@ def check_shapes(
 ) -> None:
     """Refuse images that cannot be compared. Volumes may have channels only where the user chose the metric."""
     for name, image in zip(names, (fixed, moving), strict=True):
-        if image.affine.ndim != 2:
-            raise ValueError(f"{name} is a stack of images. Pass one, or map over the stack with jax.vmap.")
+        check_single(image, name)
         if channels(image) > 1 and (channels(fixed) != channels(moving) or (image.ndim == 3 and not multichannel)):
             kind = "a 4D image where a volume is needed" if image.ndim == 3 else "a colour image, but the other is not"
             raise ValueError(
@@ -45,10 +44,14 @@ def check_shapes(
         raise ValueError(f"{names[0]} is {fixed.ndim}D but {names[1]} is {moving.ndim}D. Both must be 2D, or both 3D.")
 
 
+def check_mask(mask: Image | None, image: Image, name: str) -> None:
+    if mask is not None and (mask.ndim != image.ndim or channels(mask) > 1):
+        raise ValueError(f"{name} has the shape {mask.data.shape}, but must be one {image.ndim}D image.")
+
+
 def check_extras(fixed: Image, fixed_mask: Image | None, moving_mask: Image | None, initial: Transform | None) -> None:
-    for name, mask in (("fixed_mask", fixed_mask), ("moving_mask", moving_mask)):
-        if mask is not None and (mask.ndim != fixed.ndim or channels(mask) > 1):
-            raise ValueError(f"{name} has the shape {mask.data.shape}, but must be one {fixed.ndim}D image.")
+    check_mask(fixed_mask, fixed, "fixed_mask")
+    check_mask(moving_mask, fixed, "moving_mask")
     if initial is not None and dimension_of(initial) not in (None, fixed.ndim):
         raise ValueError(f"initial is a {dimension_of(initial)}D transform, but the images are {fixed.ndim}D.")
 
@@ -113,7 +116,8 @@ def _level_fault(stage: Stage, level: Level) -> str | None:
         or isinstance(stage.constraint, Constraint)
         or level.control_spacing is not None
     ):
-        return "a regularizer, a constraint and a control_spacing belong to the 'bspline' and 'elastic' models."
+        hint = " jaxreg.Cost takes the first two for a transform of your own." * isinstance(stage.model, Transform)
+        return f"a regularizer, a constraint and a control_spacing belong to the 'bspline' and 'elastic' models.{hint}"
     if (
         isinstance(stage.optimizer, StochasticOptimizer)
         and isinstance(stage.constraint, Constraint)

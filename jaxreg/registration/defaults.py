@@ -11,6 +11,7 @@ import numpy as np
 from jaxreg import metrics, optim
 from jaxreg.constraints import NoFolding
 from jaxreg.image.image import Image
+from jaxreg.image.pyramid import LEVEL_BLUR, level_blur
 from jaxreg.image.volume import Layout
 from jaxreg.metrics import Metric
 from jaxreg.metrics.base import LeastSquares
@@ -52,7 +53,6 @@ _CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF
 FALLBACKS = {2: metrics.MIND(noise=1.0), 3: metrics.LNCC(radius=3, noise=2e-3)}
 """For a linear model where the detail matches faintly: stains and photographs; ultrasound and different people."""
 
-_BLUR = 0.2
 _STOCHASTIC_ITERATIONS = 500
 _SLAB = 8
 """A moving image that is fewer voxels of a level thick is a slab."""
@@ -93,7 +93,7 @@ class Defaults:
             linear,
             metrics.MI(),
             optim.LBFGS(stopping=optim.Stopping(1e-3, 2e-2, math.inf)),
-            [Level(shrink, 40, max(self.side / 64, _BLUR * shrink))],
+            [Level(shrink, 40, max(self.side / 64, LEVEL_BLUR * shrink))],
             RandomSampler(8192),
             widen_mask=True,
             tentative=True,
@@ -219,7 +219,7 @@ class Defaults:
             )
             levels.append(
                 level.replace(
-                    smoothing=_BLUR * shrink * (shrink > 1) if level.smoothing is None else level.smoothing,
+                    smoothing=level_blur(shrink) if level.smoothing is None else level.smoothing,
                     sampler=level.sampler or stage.sampler or self._sampler(stage),
                     regularizer=level.regularizer
                     or stage.regularizer

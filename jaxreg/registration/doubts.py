@@ -3,6 +3,7 @@
 import enum
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -31,6 +32,7 @@ class Doubt(enum.IntEnum):
     DISTORTED = 4
     LITTLE_OVERLAP = 8
     FOLD_LIMIT = 16
+    INITIAL_FOLDS = 32
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", "-")
@@ -64,6 +66,10 @@ _MESSAGES = {
         "The deformation leans on the no-fold limit over a wide region, so it is squeezing tissue away. Mask what only "
         "one image has, or raise the stiffness."
     ),
+    Doubt.INITIAL_FOLDS: (
+        "The result may fold, because it includes an initial transform that does. Look at that transform's "
+        "jacobian_determinant, and start from a smoother one."
+    ),
 }
 
 
@@ -92,21 +98,25 @@ def _is_distorted(linear: Array) -> Array:
 
 
 @portable()
-def find_doubts(heard: Testimony, luck: Array, rivalry: Array | float, pressed: Array | float, ok: Array) -> Array:
+def find_doubts(
+    heard: Testimony, luck: Array, rivalry: Array | float, pressed: Array | float, folds: Any, ok: Array
+) -> Array:
     """Return the sum of the doubts' values.
 
     Args:
         luck: how many times the usual evidence chance gives on images of this size.
         rivalry: the evidence for the search's best rival, over that for its choice.
         pressed: the share of the control cells that rest on the no-fold limit.
+        folds: whether the initial transform may fold.
         ok: whether it ran to its end. A failure needs no doubts.
     """
-    xp = namespace(heard, rivalry, pressed, ok)
+    xp = namespace(heard, rivalry, pressed, folds, ok)
     found = {
         Doubt.RIVAL: (rivalry > _RIVAL) | ((rivalry > _FAINT_RIVAL) & (heard.evidence < CLEAR[len(heard.matrix) - 1])),
         Doubt.CHANCE: heard.evidence < CHANCE * luck,
         Doubt.DISTORTED: _is_distorted(xp.nan_to_num(heard.matrix[:-1, :-1])),
         Doubt.LITTLE_OVERLAP: heard.overlap < _OVERLAP,
         Doubt.FOLD_LIMIT: pressed > _PRESSED,
+        Doubt.INITIAL_FOLDS: folds,
     }
     return xp.sum(xp.where(ok & xp.array(list(found.values())), np.array(list(found), np.int32), 0), dtype=xp.int32)

@@ -12,6 +12,7 @@ from jaxreg.core.struct import Struct, static
 from jaxreg.optim import Stop, Trace
 from jaxreg.registration.doubts import Doubt
 from jaxreg.transforms import Transform
+from jaxreg.transforms.certificate import can_certify
 
 
 class Status(enum.IntEnum):
@@ -40,10 +41,15 @@ _MESSAGES = {
     Status.NO_CONTRAST: "An image is constant or has no finite voxel, or a mask is empty. Check the inputs.",
     Status.NO_OVERLAP: "The images, or their masks, do not overlap. Check the masks and the initial transform.",
     Status.NOT_FINITE: "The cost or its gradient is not finite. Lower the step size, or check a metric of your own.",
-    Status.FOLDED: (
-        "The transform could not be proved free of folds. Raise the stiffness, or check that the images match."
-    ),
+    Status.FOLDED: "The transform may fold. Make it smoother, or check that the images match.",
     Status.CONSTRAINT_VIOLATED: "The Jacobian constraint does not hold. Allow more iterations or rounds, or loosen it.",
+}
+_SMOOTHER = {
+    False: " It could not be proved free of folds. Raise the stiffness, or the weight of a stage's own regularizer.",
+    True: (
+        " det J of your own transform is not positive at some voxels. Limit what it can do, or fit it to a jaxreg.Cost "
+        "with a regularizer or a constraint."
+    ),
 }
 
 
@@ -59,7 +65,9 @@ class RegistrationError(RuntimeError):
         self.result = result
 
     def __str__(self) -> str:
-        return f"Registration failed ({self.result.status}). {self.result.status.message}"
+        status, own = self.result.status, not can_certify(self.result.transform)
+        advice = _SMOOTHER[own] if status == Status.FOLDED else ""
+        return f"Registration failed ({status}). {status.message}{advice}"
 
 
 class LevelHistory(Trace):
@@ -121,8 +129,9 @@ class Result(Struct, eq=False):
         models = " → ".join(dict.fromkeys(level.model for level in self.history))
         iterations = sum(int(level.iterations) for level in self.history)
         doubted = f", doubted ({', '.join(map(str, self.doubts))})" if self.doubts else ""
+        least = "det J ≥" if can_certify(self.transform) else "least sampled det J"
         return (
-            f"Result({self.status}{doubted}: {models or 'no stages'}, {iterations} iterations, det J ≥ "
+            f"Result({self.status}{doubted}: {models or 'no stages'}, {iterations} iterations, {least} "
             f"{float(self.min_jacobian):.3g})"
         )
 

@@ -18,12 +18,12 @@ from jaxreg.image.volume import Volume
 from jaxreg.metrics import MIND, SSD, Metric
 from jaxreg.objective.descriptors import with_descriptors
 from jaxreg.objective.implicit import optimum
-from jaxreg.objective.level import Contrast, Inputs, Shapes, Terms, assemble, describe_pair, ranges_of, refine
+from jaxreg.objective.level import Inputs, Shapes, Terms, assemble, describe_pair, refine
 from jaxreg.objective.minimize import Outcome, run_level
 from jaxreg.objective.solvers import runs_in_parts
 from jaxreg.registration import tentative
 from jaxreg.registration.approach import Route, approach
-from jaxreg.registration.arrangement import padded_sides, shrunk
+from jaxreg.registration.arrangement import further_images, padded_sides, shrunk
 from jaxreg.registration.plan import LevelPlan, Plan
 from jaxreg.registration.result import LevelHistory
 from jaxreg.registration.sides import Side
@@ -148,9 +148,7 @@ class Run:
         images = self.images(planned, level.smoothing, padded=not (in_parts and concrete))
         voxel, number = float(np.prod(shapes.fixed) ** (1 / self.fixed.ndim)), np.uint32(len(self.history))
         fixed, moving = images
-        ranges = map(ranges_of, *(side.others for side in self.sides))
-        others = tuple(map(Contrast, fixed.others, moving.others, ranges))
-        labels = None if fixed.labels is None or moving.labels is None else (fixed.labels.values, moving.labels.values)
+        others, labels = further_images(images, self.sides)
         first = Inputs(terms, fixed.image, moving.image, self.pair, previous, voxel, level.smoothing, self.key, number)
         return first.replace(others=others, labels=labels, stiffness=self.stiffness, in_parts=in_parts)
 

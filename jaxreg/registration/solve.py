@@ -20,7 +20,7 @@ from jaxreg.registration.run import Observer, Run, start_of
 from jaxreg.registration.sides import Side
 from jaxreg.registration.stage import DEGREES, Search, Stage
 from jaxreg.registration.symmetric import meet_halfway
-from jaxreg.registration.verdict import judge
+from jaxreg.registration.verdict import judge, may_fold
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 
@@ -65,7 +65,12 @@ def solve_volumes(
     # A deformation can match any detail, so after a search the linear part must stand on its own.
     heard = run.hear(linear if searches else transform)
     pressed = run.outcomes[-1].pressed if run.outcomes else 0.0
-    doubts = find_doubts(heard, run.witness.patches.luck, rivalry, pressed, code == Status.OK.value)
+    folds = (
+        False
+        if isinstance(initial, Affine | None)
+        else may_fold(*held((initial, run.fixed.affine, least)), plan.fixed.shape)
+    )
+    doubts = find_doubts(heard, run.witness.patches.luck, rivalry, pressed, folds, code == Status.OK.value)
     return to_device(Result(transform, code, least, tuple(run.history), doubts, run.chosen))
 
 

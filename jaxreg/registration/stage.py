@@ -199,6 +199,15 @@ OFF = _Name("off")
 def semi_coarsening(shrink: int, ndim: int, iterations: int = 20, final_iterations: int = 100) -> tuple[Level, ...]:
     """Return Sdika's pyramid, in which the resolution doubles along one axis at a time.
 
+    Args:
+        shrink: the factor of the first level, a power of two.
+        ndim: 2 or 3.
+        iterations: of each level but the last.
+        final_iterations: of the last.
+
+    Returns:
+        The `levels` for a `Stage`.
+
     Example:
         >>> [level.shrink for level in semi_coarsening(2, ndim=2)]
         [(2, 2), (1, 2), (1, 1)]

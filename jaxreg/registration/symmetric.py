@@ -44,7 +44,7 @@ def reversed_stage(stage: Search | Stage) -> Search | Stage:
 
 
 def _spline(coefficients: Array, affine: Array) -> BSpline:
-    return unchecked(BSpline, coefficients, affine, "edge")
+    return unchecked(BSpline, coefficients, affine, "edge", False)
 
 
 @portable()

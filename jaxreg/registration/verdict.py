@@ -3,13 +3,15 @@
 import jax
 from jax import Array
 
-from jaxreg.core.arrays import cast, namespace
+from jaxreg.core.arrays import cast, namespace, to_host
 from jaxreg.core.kernels import portable
+from jaxreg.core.loops import either
 from jaxreg.image.image import Image
 from jaxreg.image.volume import Volume
 from jaxreg.optim import Stop
 from jaxreg.registration.result import Status
 from jaxreg.transforms import Certificate, Composed, Transform
+from jaxreg.transforms.base import integrated
 from jaxreg.transforms.certificate import bound_chain, can_certify, chain
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.warping import jacobian_determinant
@@ -20,6 +22,28 @@ _LEAST_OVERLAP = 1e-4
 def _is_blank(volume: Volume) -> Array:
     assert volume.scale is not None
     return (volume.scale <= 0).all() | (False if volume.weights is None else ~(volume.weights > 0).any())
+
+
+def _sampled(transform: Transform, affine: Array, shape: tuple[int, ...]) -> Array:
+    xp = namespace(affine)
+    return xp.asarray(jacobian_determinant(transform, Image(xp.zeros(shape, affine.dtype), affine)).data)
+
+
+@portable("shape")
+def may_fold(initial: Transform, affine: Array, least: Array, shape: tuple[int, ...]) -> Array:
+    """Return whether det J of an initial transform may change its sign. A reflection as a whole is no fold.
+
+    It is not looked at if the `least` det J of the result, which includes it, is positive.
+    """
+
+    def changes_sign() -> Array:
+        if not can_certify(initial):
+            volumes = _sampled(initial, affine, shape)
+            return ~((volumes > 0).all() | (volumes < 0).all())
+        bounds = bound_chain(cast(initial, affine.dtype), everywhere=True)
+        return ~(bounds.ok | (bounds.upper_bound < 0))
+
+    return either(least > 0, lambda: least <= 0, changes_sign)
 
 
 @portable("shape", "promised")
@@ -40,9 +64,9 @@ def judge(
         promised: whether the whole transform must be free of folds.
     """
     xp, affine = namespace(volumes), volumes[0].affine
-    transform = cast(transform, affine.dtype)
+    transform = cast(to_host(integrated(transform)), affine.dtype)
     if not can_certify(transform):
-        least = xp.asarray(jacobian_determinant(transform, Image(xp.zeros(shape, affine.dtype), affine)).data).min()
+        least = _sampled(transform, affine, shape).min()
     elif certificate is None:
         least = bound_chain(transform, everywhere=False).lower_bound
     else:

@@ -23,7 +23,7 @@ class Sum(Regularizer):
 
     def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
         values, forces = zip(*(term._with_force(field, spacing) for term in self.terms), strict=True)
-        return sum(values), functools.reduce(iadd, forces)
+        return functools.reduce(add, values), functools.reduce(iadd, forces)
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))

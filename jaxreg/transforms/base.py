@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,6 +45,11 @@ class Transform(Struct, eq=False):
         """Return the map from moving space to fixed space: exact if this one is linear, else an `Inverse`."""
         return Inverse(self)
 
+    @property
+    def _flows(self) -> bool:
+        """Whether it is the same map as its `exponential()`."""
+        return False
+
     def _guess_inverse(self, points: Array) -> Array:
         """Return where Newton's iteration should start."""
         return points
@@ -69,10 +75,10 @@ class Inverse(Transform):
     forward: Transform
 
     def __call__(self, points: Float[ArrayLike, "*n d"]) -> Float[Array, "*n d"]:
-        points = as_points(points)
+        points, forward = as_points(points), integrated(self.forward)
         if runs_on_host(self, points):
-            return to_device(Inverse(self.forward._packed(points.dtype))._carry(points))
-        return newton.solve(self.forward, points)
+            return to_device(Inverse(forward._packed(points.dtype))._carry(points))
+        return newton.solve(forward, points)
 
     def residual(self, points: Float[ArrayLike, "*n d"]) -> Float[Array, " *n"]:
         """Return by how many millimetres the forward transform misses each point, coming back from its inverse."""
@@ -90,6 +96,17 @@ class Inverse(Transform):
         if type(self) is not Inverse:
             return super()._carry(points)
         return in_chunks(newton.solve_chunk, self.forward, points, newton.CHUNK)
+
+
+def integrated(transform: Any) -> Any:
+    """Return a transform with each `Velocity` in it replaced by its dense field, so that it is integrated once."""
+
+    def flows(node: Any) -> bool:
+        return isinstance(node, Transform) and node._flows
+
+    if not any(map(flows, jax.tree.leaves(transform, flows))):
+        return transform
+    return jax.tree.map(lambda node: node.exponential() if flows(node) else node, transform, is_leaf=flows)
 
 
 def as_points(points: Any, ndim: int | None = None) -> Array:

@@ -9,7 +9,7 @@ from jaxreg.core.struct import Struct
 from jaxreg.image import geometry
 from jaxreg.image.separable import apply_along
 from jaxreg.transforms.affine import Affine
-from jaxreg.transforms.base import Inverse, Transform
+from jaxreg.transforms.base import Inverse, Transform, integrated
 from jaxreg.transforms.bernstein import CellBounds, cell_bounds
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.fields import Field
@@ -78,7 +78,8 @@ def chain(first: Certificate, second: Certificate) -> Certificate:
 
 def can_certify(transform: Transform) -> bool:
     return all(
-        can_certify(p.forward) if isinstance(p, Inverse) else isinstance(p, Affine | Field) for p in parts_of(transform)
+        can_certify(p.forward) if isinstance(p, Inverse) else isinstance(p, Affine | Field) or p._flows
+        for p in parts_of(transform)
     )
 
 
@@ -125,6 +126,12 @@ def certify(transform: Transform) -> Certificate:
     The domain is that of the first deformation in the chain, which for a registration's result covers the fixed image.
     A positive bound proves that the map is locally one-to-one and keeps orientation everywhere in it.
 
+    Args:
+        transform: an affine, a field, a `Velocity`, an inverse, or a chain of them.
+
+    Returns:
+        A `Certificate`, whose `ok` says whether the transform is proved free of folds.
+
     Example:
         >>> from jaxreg.transforms import Affine
         >>> bool(certify(Affine.translation([1, 2, 3])).ok)
@@ -132,8 +139,7 @@ def certify(transform: Transform) -> Certificate:
     """
     if not isinstance(transform, Transform) or not can_certify(transform):
         raise TypeError(
-            "Only affines, B-splines, displacement fields and their chains can be certified, not "
-            f"{type(transform).__name__}. "
-            "jacobian_determinant samples det J of any transform."
+            f"Only built-in transforms and their chains can be certified, not this {type(transform).__name__}. "
+            "transforms.approximate turns any transform into a BSpline, and jacobian_determinant samples its det J."
         )
-    return to_device(_certify(transform))
+    return to_device(_certify(integrated(transform)))

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxreg.core.arrays import float_type, is_traced
+from jaxreg.image.geometry import product, with_last_row
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.base import Inverse, Transform, as_points
 
@@ -55,6 +56,13 @@ def dimension_of(transform: Transform) -> int | None:
 def compose(first: Transform, *others: Transform) -> Transform:
     """Return the transform that applies `first` to a point and then each of the others. Adjacent affines merge.
 
+    Args:
+        first: acts on a fixed-space point first.
+        others: act after it, in order.
+
+    Returns:
+        A `Composed`, or the only transform that is left after merging.
+
     Example:
         >>> compose(Affine.translation([1, 0]), Affine.translation([0, 2]))([0, 0]).tolist()
         [1.0, 2.0]
@@ -75,4 +83,4 @@ def _merge(first: Affine, second: Affine) -> Affine:
     if not is_traced(first, second):
         return Affine(np.asarray(second.matrix, np.float64) @ np.asarray(first.matrix, np.float64))
     dtype = float_type(*(part.matrix for part in (first, second) if is_traced(part)))
-    return Affine(jnp.matmul(jnp.asarray(second.matrix, dtype), jnp.asarray(first.matrix, dtype), precision="highest"))
+    return Affine(product(*(with_last_row(jnp.asarray(part.matrix, dtype)) for part in (second, first))))

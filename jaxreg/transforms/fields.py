@@ -1,7 +1,7 @@
 """Deformations x + u(x), with u a spline on a regular grid."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,20 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.core.arrays import cast, is_traced, namespace, runs_on_host, to_device, to_host
-from jaxreg.core.kernels import kernel
+from jaxreg.core.arrays import cast, float_type, held, is_traced, namespace, runs_on_host, to_device, to_host
+from jaxreg.core.kernels import kernel, portable
 from jaxreg.core.loops import map_slabs
 from jaxreg.core.struct import static
 from jaxreg.image import splines
-from jaxreg.image.geometry import invert, map_coordinates, split
-from jaxreg.image.image import check_affine, is_one_matrix
+from jaxreg.image.geometry import invert, map_coordinates, product, scaling, split
+from jaxreg.image.image import Image, check_affine, check_single, is_one_matrix
 from jaxreg.image.packed import pack
-from jaxreg.image.separable import along, apply_along, apply_with_adjoint, separable
+from jaxreg.image.separable import along, apply_along, apply_with_adjoint, mix_components, separable
 from jaxreg.transforms.base import Transform, as_points
 
 _CHUNK = 8192
+_FINEST = 0.05
+"""Control points that are fewer voxels apart are taken for a mistake of units, which would exhaust the memory."""
 
 
 class Field(Transform):
@@ -30,6 +32,7 @@ class Field(Transform):
     coefficients: Any
     affine: Any
     outside: Literal["edge", "zero"] = static(default="edge")
+    frozen_grid: bool = static(default=False)
     degree: ClassVar[int]
 
     def __post_init__(self) -> None:
@@ -63,6 +66,22 @@ class Field(Transform):
             return to_device(_PackedField.of(self, points.dtype)._carry(points))
         return _map_points(self, points)
 
+    def refine(self) -> Self:
+        """Return the same deformation with its points half as far apart. Within the domain it is exact.
+
+        Example:
+            >>> BSpline.identity(jaxreg.Image(np.zeros((40, 30))), 10.0).refine()
+            BSpline(11×9 points, 5×5 mm apart)
+        """
+        halving = scaling([0.5] * self.ndim, [self.degree // 2 / 2] * self.ndim, self.affine.dtype)
+        coefficients = to_device(_halved(self.coefficients, self.degree))
+        return self.replace(coefficients=coefficients, affine=product(to_host(self._grid), halving))
+
+    @property
+    def _grid(self) -> Any:
+        """The affine, for computing with."""
+        return held(self.affine) if self.frozen_grid else self.affine
+
     def _guess_inverse(self, points: Array) -> Array:
         return 2 * points - self(points)
 
@@ -75,7 +94,7 @@ class Field(Transform):
         for axis, (x, count) in enumerate(zip(axes, self.shape, strict=True)):
             matrix = splines.basis(x, count, self.degree, int(axis == derivative))
             matrices.append(
-                xp.where(_covers(x, count, self.degree)[:, None], matrix, 0) if self.outside == "zero" else matrix
+                xp.where(covers(x, count, self.degree)[:, None], matrix, 0) if self.outside == "zero" else matrix
             )
         return separable(matrices, xp.moveaxis(self.coefficients, -1, 0))
 
@@ -93,9 +112,40 @@ class BSpline(Field):
         coefficients: shape (*grid, d); displacements along the RAS axes, in millimetres.
         affine: from the index of a control point to its RAS position. The domain runs from index 1 to the last but one.
         outside: beyond the domain the displacement continues from the "edge", or is "zero" as in ITK.
+        frozen_grid: no gradient flows to `affine`, so that an optimiser moves the coefficients alone. `identity` sets
+            it, and `Cost` treats every field so.
     """
 
     degree: ClassVar[int] = 3
+
+    @classmethod
+    def identity(cls, like: Image, spacing: Any) -> Self:
+        """Return the spline that moves nothing, and covers an image along that image's axes.
+
+        Args:
+            like: the fixed image. Its affine must not be traced, as it decides the grid's size.
+            spacing: between control points, in millimetres: one number, or one for each of the image's axes.
+
+        Example:
+            >>> BSpline.identity(jaxreg.Image(np.zeros((40, 30))), 10.0)
+            BSpline(7×6 points, 10×10 mm apart)
+        """
+        _check_like(like)
+        if is_traced(like.affine, spacing):
+            raise TypeError(
+                "The size of a spline's grid depends on the spacing and the image's affine, which are traced here. "
+                "Make the spline outside jit and vmap, and replace its coefficients inside."
+            )
+        spacing = np.asarray(spacing, np.float64)
+        if spacing.shape not in ((), (like.ndim,)) or not np.all(np.isfinite(spacing) & (spacing > 0)):
+            raise ValueError(f"spacing must be one positive length or {like.ndim}, in millimetres, not {spacing}.")
+        affine = np.asarray(like.affine, np.float64)
+        steps = spacing / np.linalg.norm(affine[:-1, :-1], axis=0)
+        if steps.max() < _FINEST:
+            raise ValueError(f"spacing is {spacing} mm, far below the voxels' size of {like.spacing} mm.")
+        counts = [splines.knot_count(size, step, 3) for size, step in zip(like.shape, steps, strict=True)]
+        zeros = to_device(np.zeros((*counts, like.ndim), float_type(like.data)))
+        return cls(zeros, affine @ knots_to_voxels(steps, 3, np.float64), frozen_grid=True)
 
 
 class DisplacementField(Field):
@@ -105,12 +155,68 @@ class DisplacementField(Field):
         coefficients: shape (*grid, d); displacements along the RAS axes, in millimetres.
         affine: from the index of a grid point to its RAS position.
         outside: beyond the grid the displacement continues from the "edge", or is "zero" as in ITK.
+        frozen_grid: as for `BSpline`. `identity` and `from_voxels` set it.
     """
 
     degree: ClassVar[int] = 1
 
+    @classmethod
+    def identity(cls, like: Image) -> Self:
+        """Return the field that moves nothing, with a point at each voxel of the image `like`.
 
-def _covers(x: Array, count: Any, degree: int) -> Array:
+        Example:
+            >>> DisplacementField.identity(jaxreg.Image(np.zeros((40, 30))))
+            DisplacementField(40×30 points, 1×1 mm apart)
+        """
+        _check_like(like)
+        zeros = to_device(np.zeros((*like.shape, like.ndim), float_type(like.data)))
+        return cls(zeros, like.affine, frozen_grid=True)
+
+    @classmethod
+    def from_voxels(cls, u: Any, like: Image) -> Self:
+        """Return the field that moves each voxel of an image by so many voxels, as a network predicts them.
+
+        Args:
+            u: shape (*like.shape, d). Component k lies along the image's array axis k.
+            like: the fixed image.
+
+        Example:
+            >>> like = jaxreg.Image(np.zeros((4, 3)), np.diag([-2, 3, 1]))
+            >>> DisplacementField.from_voxels(np.ones((4, 3, 2)), like)([0, 0]).tolist()
+            [-2.0, 3.0]
+        """
+        _check_like(like)
+        u = u if isinstance(u, jax.Array) else np.asarray(u)
+        if u.shape != (wanted := (*like.shape, like.ndim)):
+            raise ValueError(f"u must have the shape {wanted}, with the component last, not {u.shape}.")
+        return cls(to_device(_to_world(u, held(like.affine))), like.affine, frozen_grid=True)
+
+
+def _check_like(like: Any) -> None:
+    if not isinstance(like, Image):
+        raise TypeError(f"like must be an Image, not {type(like).__name__}. Use jaxreg.load_image or jaxreg.Image.")
+    check_single(like, "like")
+
+
+def knots_to_voxels(steps: np.ndarray, degree: int, dtype: Any) -> Array:
+    """Return the matrix from the index of a knot to that of a voxel, for cells that start at the image's corner."""
+    return scaling(steps, -0.5 - steps * (degree // 2), dtype)
+
+
+@portable()
+def _to_world(u: Array, affine: Array) -> Array:
+    xp, dtype = namespace(u, affine), float_type(u)
+    return xp.moveaxis(mix_components(affine[:-1, :-1].astype(dtype), xp.moveaxis(u.astype(dtype), -1, 0)), 0, -1)
+
+
+@portable("degree")
+def _halved(coefficients: Array, degree: int) -> Array:
+    xp = namespace(coefficients)
+    matrices = [splines.refinement(2 * (n - degree), 2, n, 1, degree) for n in coefficients.shape[:-1]]
+    return xp.moveaxis(separable(matrices, xp.moveaxis(coefficients, -1, 0)), 0, -1)
+
+
+def covers(x: Array, count: Any, degree: int) -> Array:
     """Return whether the displacement is defined at grid coordinates along an axis, by ITK's rule."""
     margin = 1 - 1e-4 if degree == 3 else -0.5
     return (x >= margin) & (x <= count - 1 - margin)
@@ -144,7 +250,7 @@ class _PackedField(Transform):
         field = cast(to_host(field), dtype)
         margins = [(field.degree - 1,) * 2] * field.ndim + [(0, 0)]
         flat = pack(namespace(field).pad(field.coefficients, margins, mode="edge"))
-        return cls(flat, np.array(field.shape, dtype), invert(field.affine), field.degree, field.outside)  # type: ignore[arg-type]
+        return cls(flat, np.array(field.shape, dtype), invert(field._grid), field.degree, field.outside)  # type: ignore[arg-type]
 
     def __call__(self, points: Any) -> Array:
         ndim, degree, reach = len(self.counts), self.degree, self.degree // 2
@@ -160,7 +266,7 @@ class _PackedField(Transform):
         window = jax.lax.gather(self.flat, ndim * starts[..., None], rows, ((degree + 1) * ndim,), mode="clip")
         displacement = _blend(window, weights)
         if self.outside == "zero":
-            covered = jnp.stack([_covers(x, count, degree) for x, count in zip(grid, self.counts, strict=True)]).all(0)
+            covered = jnp.stack([covers(x, count, degree) for x, count in zip(grid, self.counts, strict=True)]).all(0)
             displacement = jnp.where(covered[:, None], displacement, 0)
         return points + displacement.reshape(points.shape)
 

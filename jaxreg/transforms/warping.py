@@ -15,11 +15,11 @@ from jaxreg.core.loops import SLAB_SIZE, map_slabs, slab_rows
 from jaxreg.core.names import choose
 from jaxreg.image import geometry, voting
 from jaxreg.image.image import Image
-from jaxreg.image.interpolation import DEGREES, cubic_coefficients, inside, interpolate, nearest_offsets
-from jaxreg.image.packed import PackedImage
-from jaxreg.image.separable import along, apply_along
+from jaxreg.image.interpolation import DEGREES, inside, nearest_offsets
+from jaxreg.image.sampling import reader
+from jaxreg.image.separable import along, mix_components
 from jaxreg.transforms.affine import Affine
-from jaxreg.transforms.base import Transform
+from jaxreg.transforms.base import Transform, integrated
 from jaxreg.transforms.chunks import in_chunks
 from jaxreg.transforms.composed import dimension_of, parts_of
 from jaxreg.transforms.fields import Field
@@ -49,10 +49,10 @@ class _GridMap:
         self.field: Any = None if alignment is None else parts.pop(0)
         self.matrix: Any = np.eye(len(affine), dtype=affine.dtype) if after is None else after
         while parts and type(parts[-1]) is Affine:
-            self.matrix = self.matrix @ parts.pop().matrix
+            self.matrix = self.matrix @ geometry.with_last_row(parts.pop().matrix)
         self.between = [part._packed(affine.dtype) if self.host else part for part in parts]
         if self.field is not None:
-            self.to_knots = geometry.invert(self.field.affine) @ affine
+            self.to_knots = geometry.invert(self.field._grid) @ affine
             if self.host:  # With the components first in memory, each slab reads them where they lie.
                 first = np.ascontiguousarray(np.moveaxis(self.field.coefficients, -1, 0))
                 self.field = self.field.replace(coefficients=np.moveaxis(first, 0, -1))
@@ -69,11 +69,7 @@ class _GridMap:
             points = geometry.map_coordinates(self.matrix @ self.affine, mesh)
             if self.field is None:
                 return points
-            moves = self.displacement(axes)
-            if self.host:
-                moves = apply_along(self.matrix[:-1, :-1], moves, 0)
-            else:
-                moves = [sum(m * u for m, u in zip(row, moves, strict=True)) for row in self.matrix[:-1, :-1]]  # type: ignore[assignment]
+            moves = mix_components(self.matrix[:-1, :-1], self.displacement(axes))
             return [x + u for x, u in zip(points, moves, strict=True)]
         points = geometry.map_coordinates(self.affine, mesh)
         if self.field is not None:
@@ -100,27 +96,10 @@ def _resample(
     degree: int,
     alignment: Alignment,
 ) -> Array:
-    xp, dtype = namespace(image), float_type(image.data)
-    source, affine = cast((image.affine, affine), dtype)
-    channels = xp.moveaxis(image.data.reshape(*image.shape, -1), -1, 0)
-    if degree == 3:
-        # The prefilter would spread one missing voxel over the whole image.
-        channels = channels.astype(dtype)
-        finite = xp.isfinite(channels)
-        mean = xp.where(finite, channels, 0).sum() / finite.sum().astype(dtype)
-        channels = xp.where(finite, cubic_coefficients(xp.where(finite, channels, mean), image.ndim), np.nan)
-    to_voxels = _GridMap(transform, affine, alignment, geometry.invert(source))
-    packed = PackedImage.of(channels, dtype) if xp is np else None
-
-    def slab(axes: list[Array]) -> Array:
-        voxels = to_voxels(axes)
-        if packed is None:
-            values = jax.vmap(lambda channel: interpolate(channel, voxels, degree), out_axes=-1)(channels.astype(dtype))
-        else:
-            values = xp.moveaxis(packed.at(voxels, degree), 0, -1)
-        return xp.where(inside(image.shape, voxels)[..., None], values, xp.asarray(fill, dtype))
-
-    return _by_slabs(slab, shape, affine).reshape(*shape, *image.data.shape[image.ndim :])
+    source, affine = cast((image.affine, affine), float_type(image.data))
+    to_voxels, read = _GridMap(transform, affine, alignment, geometry.invert(source)), reader(image, degree, fill)
+    values = _by_slabs(lambda axes: read(to_voxels(axes)), shape, affine)
+    return values.reshape(*shape, *image.data.shape[image.ndim :])
 
 
 @portable("source_shape", "shape", "alignment")
@@ -153,6 +132,7 @@ def _check_dimensions(image: Image, like: Image) -> None:
 def warp(image: Image, transform: Transform, like: Image, interpolation: str = "linear", fill: Any = 0.0) -> Image:
     """Pull an image onto the grid of `like`."""
     _check_dimensions(image, like)
+    transform = integrated(transform)
     degree, alignment = choose("interpolation", interpolation, DEGREES), _alignment(transform, like)
     return like.replace(data=to_device(_resample(image, transform, like.affine, fill, like.shape, degree, alignment)))
 
@@ -162,6 +142,7 @@ def warp_labels(
 ) -> Image:
     """Pull a label map onto the grid of `like`. Values are copied, never computed."""
     _check_dimensions(labels, like)
+    transform = integrated(transform)
     alignment = _alignment(transform, like)
     voters = voting.numbered(labels.data, labels.ndim) if smooth else None
     offsets, within = _chosen(transform, voters, labels.affine, like.affine, labels.shape, like.shape, alignment)
@@ -217,7 +198,7 @@ def _determinants(transform: Transform, affine: Array, shape: tuple[int, ...], a
 
 def jacobian_determinant(transform: Transform, like: Image) -> Image:
     """Return det J at each voxel of `like`, from the transform's analytic derivatives."""
-    affine = cast(like.affine, float_type(like.data))
+    affine, transform = cast(like.affine, float_type(like.data)), integrated(transform)
     return like.replace(data=to_device(_determinants(transform, affine, like.shape, _alignment(transform, like))))
 
 
@@ -234,5 +215,5 @@ def _displacements(transform: Transform, affine: Array, shape: tuple[int, ...], 
 
 def displacement_field(transform: Transform, like: Image) -> Image:
     """Return T(x) - x at each voxel of `like`, with the RAS components along a last axis."""
-    affine = cast(like.affine, float_type(like.data))
+    affine, transform = cast(like.affine, float_type(like.data)), integrated(transform)
     return like.replace(data=to_device(_displacements(transform, affine, like.shape, _alignment(transform, like))))

@@ -103,9 +103,9 @@ def test_version_1_files_keep_opening():
 
 
 def test_npz_refuses_newer_versions_pickles_and_code(tmp_path):
-    np.savez(tmp_path / "new.npz", format="jaxreg-transform", version=2)
+    np.savez(tmp_path / "new.npz", format="jaxreg-transform", version=3)
     np.savez(tmp_path / "pickled.npz", format=np.array([{}], object))
-    for name, message in {"new.npz": "version 2.*Upgrade", "pickled.npz": "allow_pickle"}.items():
+    for name, message in {"new.npz": "version 3.*Upgrade", "pickled.npz": "allow_pickle"}.items():
         with pytest.raises(ValueError, match=f"{name}.*{message}"):
             jaxreg.load_transform(tmp_path / name)
     with pytest.raises(ValueError, match="is code"):

@@ -45,3 +45,34 @@ def test_a_users_regularizer():
         (0, 0, 0.2), 2
     ).astype(np.float32)
     assert np.abs(moves[:, 0]).mean() < 0.05 * np.abs(moves[:, 1]).mean()
+
+
+class Pinch(jaxreg.transforms.Transform):
+    strength: float
+
+    def __call__(self, points):
+        x, y = points[..., 0] - 12, points[..., 1] + 20
+        return jnp.stack([x - self.strength * x * jnp.exp(-(x**2 + y**2) / 40) + 12, y - 20], -1)
+
+
+def test_a_users_transform_that_folds_is_told_of_no_proof_and_no_stiffness():
+    with pytest.raises(jaxreg.RegistrationError, match="your own transform") as raised:
+        jaxreg.register(*support.pair(2, None), [Stage(Pinch(2.0), "ssd", "lbfgs", [Level(1, 0)])])
+    said = f"{raised.value} {raised.value.result!r} {raised.value.result.status.message}"
+    assert not any(word in said for word in ("prove", "stiffness", "≥"))
+
+
+def test_an_initial_transform_that_folds_is_doubted_and_a_reflection_is_not():
+    fixed, moving = support.pair(2, None)
+    stages, mirror = (
+        [Stage("translation", "ssd", "lbfgs", [Level(1, 0)])],
+        jaxreg.transforms.Affine(np.diag([-1, 1, 1])),
+    )
+
+    def is_doubted(initial):
+        result = jaxreg.solve(jaxreg.plan(fixed, moving, stages), fixed, moving, initial=initial)
+        return jaxreg.Doubt.INITIAL_FOLDS in result.doubts
+
+    folded, smooth = (jaxreg.transforms.approximate(Pinch(x), fixed, 3.0) for x in (2.0, 0.3))
+    assert is_doubted(folded) and is_doubted(Pinch(2.0))
+    assert not is_doubted(smooth) and not is_doubted(jaxreg.transforms.compose(smooth, mirror))

@@ -6,7 +6,6 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
-from jaxreg.objective.tiles import TiledCost
 from scipy import ndimage
 
 import jaxreg
@@ -14,6 +13,7 @@ from jaxreg import Level, Stage, evaluation
 from jaxreg.core.arrays import cast
 from jaxreg.objective import level
 from jaxreg.objective.samplers import GridSampler, RandomSampler
+from jaxreg.objective.tiled.data_term import TiledCost
 from jaxreg.objective.tiled.scattered import ScatteredCost
 from jaxreg.registration import solve
 from jaxreg.transforms import Affine

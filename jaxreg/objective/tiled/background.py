@@ -38,7 +38,7 @@ class Background(NamedTuple):
     places: np.ndarray
 
     @classmethod
-    def of(cls, fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray, reach: int) -> "Background":
+    def of(cls, fixed: Any, warped: np.ndarray, weights: np.ndarray, reach: int) -> "Background":
         counted = weights > 0
         own = fixed[:, *np.unravel_index(np.argmax(counted), counted.shape)]
         places = counted.any(0) & ~_widened((_differs(fixed, own) & counted).any(0), reach)

@@ -69,7 +69,7 @@ class _Carrier(NamedTuple):
         )
 
 
-def _by_slabs(carrier: _Carrier, points: Any, places: np.ndarray, visit: Callable[[Box, list[Any]], None]) -> None:
+def _by_slabs(carrier: _Carrier, points: Any, places: Any, visit: Callable[[Box, list[Any]], None]) -> None:
     """Call `visit` with each slab of the grid that holds some of the places, and with its samples' positions."""
     grid, used = places.shape, places.any(tuple(range(1, places.ndim)))
     rows = max(1, _LARGE // math.prod(grid[1:]))
@@ -180,7 +180,8 @@ class TiledCost:
     def _sums_left_out(self, share: Any, strides: Any) -> np.ndarray:
         """One sample with the weight of all that have no tile stands for them."""
         weight = (self.weights * self.left_out[None]).sum().reshape(1, 1)
-        fixed, warped = (x[:, None, None] for x in (self.background.fixed, self.background.moving))
+        fixed: Any = self.background.fixed[:, None, None]
+        warped = self.background.moving[:, None, None]
         if isinstance(self.metric, Overlap):
             warped = (abs(warped - fixed) <= FLAT).astype(fixed.dtype)
         return np.asarray(

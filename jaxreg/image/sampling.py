@@ -1,0 +1,66 @@
+"""Reading an image between its voxels."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxreg.core.adjoints import linear_map
+from jaxreg.core.arrays import cast, float_type, namespace
+from jaxreg.core.kernels import portable
+from jaxreg.image import geometry
+from jaxreg.image.image import Image
+from jaxreg.image.interpolation import cubic_coefficients, inside, interpolate
+from jaxreg.image.packed import PackedImage
+
+
+def _prefiltered(channels: Array) -> Array:
+    """Return the cubic coefficients. The prefilter alone would spread one missing voxel over the whole image."""
+    xp = namespace(channels)
+    finite = xp.isfinite(channels)
+    mean = xp.where(finite, channels, 0).sum() / finite.sum().astype(channels.dtype)
+    return xp.where(finite, cubic_coefficients(xp.where(finite, channels, mean), channels.ndim - 1), np.nan)
+
+
+@jax.custom_jvp
+def _transposable(channels: Array) -> Array:
+    """`_prefiltered`, declared linear for `jax.linear_transpose`, as it is where no voxel is missing."""
+
+    def adjoint(_: None, pull: Array) -> Array:
+        return jax.linear_transpose(functools.partial(cubic_coefficients, ndim=pull.ndim - 1), pull)(pull)[0]
+
+    return linear_map(lambda _, x: _prefiltered(x), adjoint, None, channels, channels.shape)
+
+
+_transposable.defjvp(functools.partial(jax.jvp, _prefiltered))
+
+
+def reader(image: Image, degree: int, fill: Any) -> Callable[[geometry.Coordinates], Array]:
+    """Return the function from voxel indices to the image's values, with all its channels along one last axis."""
+    xp, dtype = namespace(image), float_type(image.data)
+    channels = xp.moveaxis(image.data.reshape(*image.shape, -1), -1, 0)
+    if degree == 3:
+        channels = (_prefiltered if xp is np else _transposable)(channels.astype(dtype))
+    packed = PackedImage.of(channels, dtype) if xp is np else None
+
+    def read(voxels: geometry.Coordinates) -> Array:
+        if packed is not None:
+            values = xp.moveaxis(packed.at(voxels, degree), 0, -1)
+        elif len(channels) == 1:
+            values = interpolate(channels[0].astype(dtype), voxels, degree)[..., None]
+        else:
+            values = jax.vmap(lambda channel: interpolate(channel, voxels, degree), out_axes=-1)(channels.astype(dtype))
+        return xp.where(inside(image.shape, voxels)[..., None], values, xp.asarray(fill, dtype))
+
+    return read
+
+
+@portable("degree")
+def at_points(image: Image, points: Array, fill: Array, degree: int) -> Array:
+    """Return an image's values at points of the world."""
+    affine, flat = cast((image.affine, points.reshape(-1, image.ndim)), float_type(image.data))
+    values = reader(image, degree, fill)(geometry.map_coordinates(geometry.invert(affine), geometry.split(flat)))
+    return values.reshape((*points.shape[:-1], *image.data.shape[image.ndim :]))
