@@ -1,5 +1,6 @@
 """One affine Gauss-Newton evaluation at the sizes of Rühaak et al. (2017), against two baselines."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -11,10 +12,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
+import jaxreg
 from bench import common
 from jaxreg import metrics
-from jaxreg.image.pyramid import Scaled
-from jaxreg.objective.moments import affine_sums
 
 SHAPES = [(512,) * 2, (1024,) * 2, (2048,) * 2, (4096,) * 2, (64,) * 3, (128,) * 3, (256,) * 3]
 
@@ -27,15 +27,22 @@ def _points(fixed: Array) -> Array:
     return jnp.stack([*jnp.meshgrid(*_axes(fixed), indexing="ij"), jnp.ones_like(fixed)]).reshape(fixed.ndim + 1, -1)
 
 
-def matrix_free(metric: Any) -> Callable[..., Any]:
-    def evaluate(matrix: Array, fixed: Array, moving: Array, weights: Array) -> Any:
-        image = Scaled(moving[None], None, jnp.array(moving.shape, jnp.float32), (1,) * fixed.ndim)
-        return affine_sums(metric, fixed[None], weights, image, matrix, _axes(fixed), jnp.ones(fixed.ndim))
+def matrix_free(metric: Any, matrix: Array, fixed: Array, moving: Array) -> tuple[Callable[..., Any], list[Any]]:
+    """Return the evaluation that `Cost` gives to Gauss-Newton, and its arguments, among which are the images."""
+    to_unit = np.diag([*(2 / (np.array(fixed.shape) - 1)), 1])
+    to_unit[:-1, -1] = -1
+    cost = jaxreg.Cost(fixed, moving, metric, normalize=False)
+    problem, start, _ = cost.problem(jaxreg.transforms.Affine(matrix @ to_unit))
 
-    return evaluate
+    def evaluate(params: Array) -> Any:
+        value, gradient, curvature = problem.gauss_newton(params)
+        return value, gradient, jax.vmap(curvature.product)(jnp.eye(len(params)))
+
+    traced = jax.make_jaxpr(evaluate)(start)
+    return functools.partial(jax.core.eval_jaxpr, traced.jaxpr), [traced.consts, start]
 
 
-def autodiff(matrix: Array, fixed: Array, moving: Array, weights: Array) -> Any:
+def autodiff(matrix: Array, fixed: Array, moving: Array) -> Any:
     """The obvious form, which has no Hessian."""
 
     def cost(matrix: Array) -> Array:
@@ -47,7 +54,7 @@ def autodiff(matrix: Array, fixed: Array, moving: Array, weights: Array) -> Any:
     return jax.value_and_grad(cost)(matrix)
 
 
-def matrix_based(matrix: Array, fixed: Array, moving: Array, weights: Array) -> Any:
+def matrix_based(matrix: Array, fixed: Array, moving: Array) -> Any:
     """The paper's baseline: it forms the n-by-p Jacobian."""
     points = _points(fixed)
     warped, backward = jax.vjp(lambda index: map_coordinates(moving, list(index), 1, "nearest"), matrix[:-1] @ points)
@@ -56,12 +63,9 @@ def matrix_based(matrix: Array, fixed: Array, moving: Array, weights: Array) -> 
     return residual @ residual / 2, jacobian @ residual, jacobian @ jacobian.T
 
 
-FORMS = {
-    "SSD": matrix_free(metrics.SSD()),
-    "NGF": matrix_free(metrics.NGF(0.1, 0.1)),
-    "autodiff": autodiff,
-    "matrix-based": matrix_based,
-}
+METRICS = {"SSD": metrics.SSD(), "NGF": metrics.NGF(0.1, 0.1)}
+BASELINES = {"autodiff": autodiff, "matrix-based": matrix_based}
+FORMS = [*METRICS, *BASELINES]
 
 
 def measure(form: str, shape: tuple[int, ...], repeats: int = 5) -> tuple[float, float]:
@@ -69,9 +73,11 @@ def measure(form: str, shape: tuple[int, ...], repeats: int = 5) -> tuple[float,
     rng, ndim = np.random.default_rng(0), len(shape)
     matrix = np.eye(ndim + 1, dtype=np.float32)
     matrix[:-1] = np.c_[np.eye(ndim) + 0.03 * rng.normal(size=(ndim, ndim)), np.ones(ndim)] * shape[0] / 2
-    arguments = jax.device_put((matrix, *rng.random((3, *shape), np.float32)))
-    compiled = jax.jit(FORMS[form]).lower(*arguments).compile()
-    seconds = common.warm(lambda: compiled(*arguments), 2 if form in ("autodiff", "matrix-based") else repeats)[1]
+    given = (matrix, *rng.random((2, *shape), np.float32))
+    function, arguments = matrix_free(METRICS[form], *given) if form in METRICS else (BASELINES[form], given)
+    arguments = jax.device_put(arguments)
+    compiled = jax.jit(function).lower(*arguments).compile()
+    seconds = common.warm(lambda: compiled(*arguments), 2 if form in BASELINES else repeats)[1]
     return 1e3 * seconds, compiled.memory_analysis().temp_size_in_bytes / 1e6
 
 

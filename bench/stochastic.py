@@ -13,12 +13,9 @@ from matplotlib.figure import Figure
 
 import jaxreg
 from bench import common, record
-from jaxreg import GridSampler, Level, RandomGridSampler, RandomSampler, Stage, optim
-from jaxreg.objective import level
-from jaxreg.objective.minimize import run_level
-from jaxreg.registration import solve
-from jaxreg.registration.plan import mean_voxel
-from jaxreg.transforms import Affine, Transform
+from jaxreg import Level, RandomGridSampler, RandomSampler, Stage, optim
+from jaxreg.regularizers import Bending, Membrane
+from jaxreg.transforms import Affine, BSpline, Transform, compose
 
 ITERATIONS, SEEDS = 500, 5
 CHECKED = np.array([0, 5, 10, 15, 20, 30, 40, 50, 70, 100, 140, 200, 250, 300, 400, 500])
@@ -36,34 +33,30 @@ def centres(fixed: jaxreg.Image, moving: jaxreg.Image) -> Transform:
     return Affine.translation(second - first)
 
 
-@functools.partial(jax.jit, static_argnames="shapes")
-def descend(inputs: level.Inputs, start: Array, optimizer: Any, limit: Array, shapes: level.Shapes) -> Array:
-    """Estimate, then step in a loop of our own, and return the parameters after every fifth step."""
-    sampling = level.pose(inputs, shapes, level.make_objective(inputs, shapes), start)[0].sampling
-    steps = optimizer.transformation(sampling, start)
+def mean_voxel(image: jaxreg.Image) -> float:
+    return float(np.prod(image.spacing) ** (1 / image.ndim))
+
+
+@functools.partial(jax.jit, static_argnames="model")
+def descend(cost: jaxreg.Cost, first: Transform, optimizer: Any, limit: Array, model: str | None) -> Transform:
+    """Estimate, then step in a loop of our own, and return the stack of the transforms after the `CHECKED` steps."""
+    problem, start, to_transform = cost.problem(first, model)
+    steps = optimizer.transformation(problem.sampling, start)
 
     def step(number: Array, carry: Any) -> Any:
         params, state, path = carry
-        update, state = steps.update(jax.grad(sampling.cost(params, number))(params), state, params)
+        update, state = steps.update(jax.grad(problem.sampling.cost(params, number))(params), state, params)
         params = optax.apply_updates(params, update)
         return params, state, path.at[number // 5 + 1].set(params)
 
-    return jax.lax.fori_loop(
-        0, limit, step, (start, steps.init(start), jnp.zeros((ITERATIONS // 5 + 1, *start.shape)))
-    )[2]
+    path = jnp.zeros((ITERATIONS // 5 + 1, *start.shape))
+    return jax.vmap(to_transform)(jax.lax.fori_loop(0, limit, step, (start, steps.init(start), path))[2][CHECKED // 5])
 
 
-@functools.partial(jax.jit, static_argnames="shapes")
-def exact_costs(inputs: level.Inputs, path: Array, shapes: level.Shapes) -> Array:
-    """Return the mean metric over every second voxel along each axis."""
-    objective = level.make_objective(inputs, shapes)
-    samples = GridSampler().prepare(objective.fixed, (2, 2, 2))(())
-
-    def cost(params: Array) -> Array:
-        batch = objective.weigh(samples, params)
-        return objective.cost(batch)(params) / batch.share
-
-    return jax.lax.map(cost, path)
+@jax.jit
+def exact_costs(cost: jaxreg.Cost, path: Transform) -> Array:
+    """Return the metric on one fixed draw of many samples."""
+    return jax.lax.map(cost.draw(jax.random.key(SEEDS), 300_000), path)
 
 
 class Runs(NamedTuple):
@@ -81,36 +74,17 @@ class Problem:
         fixed, moving = common.images(self.case).values()
         self.unit, spline = mean_voxel(fixed), model == "bspline"
         self.previous = jaxreg.register(fixed, moving, "affine").transform if spline else centres(fixed, moving)
-        settings = {"regularizer": False, "constraint": False} if spline else {}
-        stage = Stage(
-            model,
-            metric,
-            "fpsgd",
-            [Level(1, ITERATIONS, 1 / self.unit, 20.0 if spline else None)],
-            RandomSampler(),
-            **settings,
-        )
-        plan = jaxreg.plan(fixed, moving, [stage])
-        self.inputs, self.start, self.shapes = solve.first_level(plan, fixed, moving, self.previous)
+        self.cost = jaxreg.Cost(jaxreg.smooth(fixed, 1.0), jaxreg.smooth(moving, 1.0), metric, initial=self.previous)
+        self.start = BSpline.identity(fixed, 20.0) if spline else Affine.identity(3)
 
     def run(self, optimizer: Any) -> Runs:
         costs, errors, seconds = [], [], []
         for seed in range(SEEDS):
-            call = functools.partial(
-                descend,
-                self.inputs.replace(key=np.array([0, seed], np.uint32)),
-                self.start,
-                optimizer,
-                shapes=self.shapes,
-            )
+            drawn, model = self.cost.draw(jax.random.key(seed)), None if self.model == "bspline" else self.model
+            call = functools.partial(descend, drawn, self.start, optimizer, model=model)
             path, elapsed = common.timed(functools.partial(call, ITERATIONS))
-            costs.append(exact_costs(self.inputs, path[CHECKED // 5], self.shapes))
-            errors.append(
-                common.accuracy(
-                    self.case,
-                    level.assemble(path[-1], self.previous, self.inputs.pair.frame, self.model, self.shapes.grid),
-                )
-            )
+            costs.append(exact_costs(self.cost, path))
+            errors.append(common.accuracy(self.case, compose(jax.tree.map(lambda x: x[-1], path), self.previous)))
             seconds.append(elapsed)
         setup = common.timed(functools.partial(call, 0))[1]
         return Runs(np.array(costs), float(np.mean(errors)), setup, (min(seconds) - setup) / ITERATIONS)
@@ -198,14 +172,9 @@ def like_elastix(
 
 def step_milliseconds(side: int) -> float:
     image = jaxreg.Image(np.random.default_rng(0).random((side,) * 3, np.float32))
-    plan = jaxreg.plan(
-        image,
-        image,
-        [Stage("bspline", "mi", "fpsgd", [Level(1, ITERATIONS, None, side / 16)], RandomSampler(), False, False)],
-    )
-    inputs, start, shapes = solve.first_level(plan, image, image, Affine.identity(3))
-    call = functools.partial(run_level, inputs, start)
-    long, short = (common.warm(functools.partial(call, np.int32(limit), shapes), 2)[1] for limit in (ITERATIONS, 0))
+    cost, spline = jaxreg.Cost(image, image, "mi").draw(jax.random.key(0)), BSpline.identity(image, side / 16)
+    call = functools.partial(descend, cost, spline, optim.FPSGD(), model=None)
+    long, short = (common.warm(functools.partial(call, limit), 2)[1] for limit in (ITERATIONS, 0))
     return 1e3 * (long - short) / ITERATIONS
 
 
@@ -238,6 +207,38 @@ def against_elastix() -> None:
     )
 
 
+@jax.jit
+def _level_in_own_loop(cost: jaxreg.Cost, spline: BSpline, key: Array) -> BSpline:
+    estimate, steps = jax.random.split(key)
+    optimizer = jaxreg.fpsgd(cost, spline, estimate)
+
+    def step(carry: Any, key: Array) -> Any:
+        updates, state = optimizer.update(jax.grad(cost.draw(key))(carry[0]), carry[1])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    return jax.lax.scan(step, (spline, optimizer.init(spline)), jax.random.split(steps, ITERATIONS))[0][0]
+
+
+def in_own_loop(fixed: jaxreg.Image, moving: jaxreg.Image, affine: Transform, key: Array) -> Transform:
+    """The spline stage of `optimizer="fpsgd"`, from the public parts, and without its floor under det J."""
+    spline, shrinks = BSpline.identity(fixed, 32 * mean_voxel(fixed)), [4, 2, 1]
+    for number, pair in enumerate(zip(jaxreg.pyramid(fixed, shrinks), jaxreg.pyramid(moving, shrinks), strict=True)):
+        cost = jaxreg.Cost(*pair, "mi", Membrane(0.0075) + Bending(0.2), initial=affine)
+        spline = _level_in_own_loop(cost, spline.refine() if number else spline, jax.random.fold_in(key, number))
+    return compose(spline, affine)
+
+
+def own_loop() -> None:
+    case, errors = common.cases()["lung"], []
+    fixed, moving = common.images(case).values()
+    for key in map(jax.random.key, range(3)):
+        theirs = jaxreg.register(fixed, moving, optimizer="fpsgd", key=key).transform
+        errors.append([common.accuracy(case, x) for x in (theirs, in_own_loop(fixed, moving, theirs.parts[1], key))])
+    stage, loop = (", ".join(f"{error:.3f}" for error in column) for column in np.transpose(errors))
+    text = f'On the lung, for three keys, `optimizer="fpsgd"` ends at {stage} mm, and `jaxreg.fpsgd` at {loop} mm.'
+    common.publish("papers.md", "own-loop", text)
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["protocol", "against_elastix"]:
-        {"protocol": protocol, "against_elastix": against_elastix}[part]()
+    for part in sys.argv[1:] or ["protocol", "own_loop", "against_elastix"]:
+        {"protocol": protocol, "own_loop": own_loop, "against_elastix": against_elastix}[part]()

@@ -1,12 +1,13 @@
 """Outcomes on real scans. They need JAXREG_DATA."""
 
+import jax
 import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
 import jaxreg
-from bench import common, fair
+from bench import common, fair, stochastic
 from jaxreg.core import shipped
 from jaxreg.evaluation.measures import agreement
 from tests import support
@@ -94,3 +95,11 @@ def test_a_shipped_recipe_does_its_job(recipe):
     assert common.accuracy(case, transform) < limit
     if recipe == "volume-preserving":
         assert np.abs(jaxreg.jacobian_determinant(transform, images["fixed"]).data - 1).max() < 0.021
+
+
+def test_fpsgd_in_a_users_loop_matches_the_stage_on_the_lung(data):
+    case = common.cases()["lung"]
+    fixed, moving = common.images(case).values()
+    stage = jaxreg.register(fixed, moving, optimizer="fpsgd").transform
+    own = stochastic.in_own_loop(fixed, moving, stage.parts[1], jax.random.key(0))
+    assert common.accuracy(case, own) == pytest.approx(common.accuracy(case, stage), rel=0.05)
