@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxreg.image.filters import any_within
-from jaxreg.image.packed import PackedImage
 from jaxreg.image.pyramid import Scaled
 
 FLAT = 1e-5
@@ -16,11 +15,11 @@ _SAMPLES = 100
 def _differs(channels: Any, background: np.ndarray) -> np.ndarray:
     found = np.zeros(channels.shape[1:], bool)
     for channel, level in zip(channels, background, strict=True):
-        found |= ~(np.abs(channel - level) <= FLAT)
+        found |= ~((channel >= level - FLAT) & (channel <= level + FLAT))
     return found
 
 
-def _widened(flags: np.ndarray, reach: int) -> Any:
+def widened(flags: np.ndarray, reach: int) -> Any:
     return any_within(flags, 2 * reach + 1, reach)  # type: ignore[arg-type]
 
 
@@ -41,12 +40,12 @@ class Background(NamedTuple):
     def of(cls, fixed: Any, warped: np.ndarray, weights: np.ndarray, reach: int) -> "Background":
         counted = weights > 0
         own = fixed[:, *np.unravel_index(np.argmax(counted), counted.shape)]
-        places = counted.any(0) & ~_widened((_differs(fixed, own) & counted).any(0), reach)
+        places = counted.any(0) & ~widened((_differs(fixed, own) & counted).any(0), reach)
         there = np.flatnonzero(counted & places[None])
         seen = warped.reshape(len(warped), -1)[:, there[:: len(there) // _SAMPLES + 1]]
         return cls(own, np.sort(seen)[:, seen.shape[1] // 2] if len(there) else own, places)
 
-    def near_tissue(self, moving: Scaled, slack: int) -> PackedImage:
-        """Return an image that is zero only at points that can go `slack` voxels each way and still read background."""
-        near = _widened(_differs(moving.values, self.moving), slack)
-        return PackedImage.of(near[None], moving.values.dtype, moving.last)
+    def near_tissue(self, moving: Scaled, slack: int) -> np.ndarray:
+        """Return the voxels near tissue. A point nearest to any other can go `slack` each way and read background."""
+        unpadded = moving.values[:, *(slice(int(last) + 1) for last in moving.last)]
+        return np.ascontiguousarray(widened(_differs(unpadded, self.moving), slack + 1))

@@ -14,9 +14,10 @@ from jax import Array
 from jaxreg.core import trees, workers
 from jaxreg.core.arrays import cast, to_device
 from jaxreg.core.kernels import bound
+from jaxreg.image.interpolation import nearest_offsets
 from jaxreg.image.packed import PackedImage
 from jaxreg.image.pyramid import Scaled
-from jaxreg.image.separable import apply_along
+from jaxreg.image.separable import apply_along, separable
 from jaxreg.metrics import LNCC
 from jaxreg.metrics.overlap import Overlap
 from jaxreg.metrics.summed import Summed
@@ -24,7 +25,7 @@ from jaxreg.objective.cost import Objective
 from jaxreg.objective.models import FieldModel, LinearModel
 from jaxreg.objective.samplers import Samples
 from jaxreg.objective.tiled import tile
-from jaxreg.objective.tiled.background import FLAT, Background
+from jaxreg.objective.tiled.background import FLAT, Background, widened
 from jaxreg.objective.tiled.boxes import Box, Patch, cover
 from jaxreg.objective.tiled.tile import Tile
 
@@ -34,7 +35,7 @@ that. With powers of two, the arrays of a tile would compete for the same few li
 _STREAM = 3
 """With fewer tiles for each, threads lose more in waiting for Python's lock than they gain."""
 _SLACK = 3
-"""How many voxels the tiles at first allow for motion. It changes the time, and not the cost."""
+"""For how many of the moving image's voxels of motion the tiles allow. It changes the time, and not the cost."""
 
 
 class _Carrier(NamedTuple):
@@ -112,8 +113,9 @@ class TiledCost:
 
     Attributes:
         overlap: as in `Batch`.
-        anchor: the control points for which the tiles were chosen.
-        slack: how many of the moving image's voxels they may move from there. No sample moves further than they do.
+        left_out: the places with weight that have no tile.
+        limits: the box around each control point within which the tiles suffice. No sample moves further than its
+            control points do.
     """
 
     def __init__(self, objective: Objective, samples: Samples, start: Any) -> None:
@@ -130,26 +132,29 @@ class TiledCost:
         self.constants = metric._centred(metric._constants(self.fixed, self.weights), warped, self.weights)  # type: ignore[arg-type]
         self.capacity = _SMALL if math.prod(n + self.reach for n in self.weights.shape[1:]) <= _SMALL else _LARGE
         self.background = Background.of(self.fixed, warped, self.weights, self.reach)
-        self.idle, self.slack = self.background.places, _SLACK
-        self.near = self.background.near_tissue(self.image, self.slack) if self.idle.any() else None
-        self.anchor, self.idle = points, self._still_idle(points)
-        self._lay_tiles(warped)
+        idle = self.background.places
+        if idle.any():
+            self.near = self.background.near_tissue(self.image, _SLACK)
+            idle = idle & ~self._near_tissue(points, idle)
+        self._lay_tiles(idle, warped)
+        self._allow_around(points)
 
-    def _still_idle(self, points: Any) -> np.ndarray:
-        """Return those of the idle places that read background while the points keep within the slack."""
-        if (near := self.near) is None:
-            return self.idle
-        busy = np.zeros(self.idle.shape, bool)
+    def _near_tissue(self, points: Any, places: np.ndarray) -> np.ndarray:
+        """Return those of the places that could reach the moving image's tissue within the slack."""
+        busy, near = np.zeros(places.shape, bool), self.near
 
         def look(box: Box, positions: list[Any]) -> None:
-            busy[box.own] = ((near.at(positions)[0] > 0) & (self.weights[:, *box.own] > 0)).any(0)
+            asked = np.flatnonzero(places[box.own][None] & (self.weights[:, *box.own] > 0))
+            found = near.take(nearest_offsets(near.shape, [x.take(asked) for x in positions]))
+            busy[box.own].flat[asked[found] % math.prod(box.shape)] = True
 
-        _by_slabs(self.carrier, points, self.idle, look)
-        return self.idle & ~busy
+        _by_slabs(self.carrier, points, places, look)
+        return busy
 
-    def _lay_tiles(self, warped: np.ndarray | None) -> None:
+    def _lay_tiles(self, idle: np.ndarray, warped: np.ndarray | None) -> None:
         """Cover all that is not idle. Given the warped samples, as it is the first time, adapt the metric to them."""
-        wanted, share = self.weights.any(0) & ~self.idle, trees.divide(1.0, self.weights.sum())
+        counted, share = self.weights.any(0), trees.divide(1.0, self.weights.sum())
+        wanted = counted & widened(counted & ~idle, 1) if idle.any() else counted  # Wider tiles last longer.
         wanted.flat[0] |= not wanted.any()  # The cost of the whole comes with that of a tile.
         boxes = cover(wanted, self.reach, self.capacity)
 
@@ -172,7 +177,7 @@ class TiledCost:
             _Piece(patch, bound(tile.warp, *metric, own, self.moving), bound(tile.forces, *metric, own, prepared))
             for patch, own, prepared, _ in built
         ]
-        self.left_out = self.idle.copy()
+        self.left_out = idle.copy()
         for box in boxes:
             self.left_out[box.own] = False
         self.rest = self._sums_left_out(share, boxes[0].strides) if self.left_out.any() else 0
@@ -188,15 +193,22 @@ class TiledCost:
             tile.sums(self.metric, self.constants, Tile(fixed, weight, share.reshape(1), strides), warped)
         )  # type: ignore[arg-type]
 
+    def _allow_around(self, points: Any) -> None:
+        """Only the control points that act on a sample with no tile are limited."""
+        self.limits = None
+        if self.left_out.any():
+            reaches = [(basis > 0).any(0).T for basis in self.carrier.bases]
+            watched: Any = separable(reaches, self.left_out.astype(np.float32)) > 0  # type: ignore[arg-type]
+            slack = np.where(watched, _SLACK, np.inf).astype(points.dtype)[None]
+            self.limits = points - slack, points + slack
+
     def _follow(self, points: Any) -> None:
-        """Choose the tiles again if the motion has outgrown them. They only grow, and the slack doubles each time."""
-        if not self.left_out.any() or not abs(points - self.anchor).max() > self.slack:
+        """Choose the tiles again if the motion has outgrown them. They only grow."""
+        if self.limits is None or not ((points < self.limits[0]).any() or (points > self.limits[1]).any()):
             return
-        self.slack = min(2 * self.slack, max(self.image.values.shape[1:]))
-        self.near = self.background.near_tissue(self.image, self.slack)
-        self.anchor, self.idle = points, self._still_idle(points)
-        if (self.left_out & ~self.idle).any():
-            self._lay_tiles(None)
+        if (busy := self._near_tissue(points, self.left_out)).any():
+            self._lay_tiles(self.left_out & ~busy, None)
+        self._allow_around(points)
 
     def __call__(self, params: Any, meanwhile: Callable[[], Any] = lambda: None) -> tuple[Any, Any]:
         """`meanwhile` is called twice, where this thread would otherwise wait for the programs."""
