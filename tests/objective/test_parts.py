@@ -134,6 +134,22 @@ def test_tiles_follow_a_blob_through_a_quarter_of_the_image(monkeypatch, ndim, m
     assert compare(inputs, shapes, objective, start, *path).left_out.sum() < left_out.sum()
 
 
+def test_tiles_follow_single_control_points_that_drag_far_background_onto_a_blob(monkeypatch):
+    monkeypatch.setattr(tiles, "_SMALL", 0)
+    monkeypatch.setattr(tiles, "_LARGE", 900)
+    shape, grid = (120, 110), support.oblique((120, 110))
+    radius = np.linalg.norm(support.world(shape, grid) - support.CENTRE[:2], axis=-1) / 16
+    blob = jaxreg.Image(np.float32(np.maximum(1 - radius**2, 0) ** 2), grid)
+    *level, start, _ = posed(stage("bspline", metrics.SSD(), GridSampler()), blob, blob, False)
+    (_, rows, columns), path = start.shape, [start]
+    for share in (0.02, 0.2, 0.4, 0.7, 1.0):
+        for axis, place, way in ((0, (rows // 4, columns // 2), 1), (1, (rows // 2, 3 * columns // 4), -1)):
+            path.append(path[-1].copy())
+            path[-1][axis, *place] = way * share * 90
+    before, after = (compare(*level, start, *steps).left_out for steps in (path[:1], path))
+    assert 0.5 * before.sum() < after.sum() < before.sum()
+
+
 @given(st.lists(st.integers(1, 70), min_size=2, max_size=3), st.integers(0, 4), st.floats(0, 1), st.integers(0, 99))
 def test_boxes_hold_each_wanted_sample_once_and_fit(shape, reach, density, seed):
     wanted, counts = np.random.default_rng(seed).random(shape) < density**6, np.zeros(shape, int)

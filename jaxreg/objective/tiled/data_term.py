@@ -69,17 +69,23 @@ class _Carrier(NamedTuple):
             lambda params, forces: model.pull(params, matrix, forces.reshape(len(axes), -1) @ corners.T),
         )
 
+    def reaches(self) -> list[Any]:
+        """Return, for each axis, which control points (rows) act on which places."""
+        return [(basis > 0).any(0).T for basis in self.bases]
 
-def _by_slabs(carrier: _Carrier, points: Any, places: Any, visit: Callable[[Box, list[Any]], None]) -> None:
-    """Call `visit` with each slab of the grid that holds some of the places, and with its samples' positions."""
-    grid, used = places.shape, places.any(tuple(range(1, places.ndim)))
-    rows = max(1, _LARGE // math.prod(grid[1:]))
 
-    def slab(start: int) -> None:
-        box = Box.around([slice(start, min(start + rows, grid[0])), *(slice(0, n) for n in grid[1:])], grid, 0)
+def _spread(links: Sequence[Any], flags: np.ndarray) -> Any:
+    """Return what is linked to any flag, given a matrix of links along each axis."""
+    return separable(links, flags.astype(np.float32)) > 0  # type: ignore[arg-type]
+
+
+def _by_boxes(carrier: _Carrier, points: Any, places: Any, visit: Callable[[Box, list[Any]], None]) -> None:
+    """Cover the places with boxes, and call `visit` with each box and its samples' positions."""
+
+    def evaluate(box: Box) -> None:
         visit(box, list(box.view(Patch(carrier.bases, box).evaluate(points, math.prod(box.shape)))))
 
-    workers.each(slab, [n for n in range(0, grid[0], rows) if used[n : n + rows].any()])
+    workers.each(evaluate, cover(places, 0, _LARGE))
 
 
 def _weigh(image: Scaled, moving: PackedImage, samples: Samples, carrier: _Carrier, points: Any) -> Any:
@@ -93,7 +99,7 @@ def _weigh(image: Scaled, moving: PackedImage, samples: Samples, carrier: _Carri
         found = samples.weights[..., *box.own] * image.fade_at(positions)
         weights[..., *box.own] = found if mask is None else found * mask.at(positions)[0]
 
-    _by_slabs(carrier, points, np.asarray(samples.weights).any(0), weigh)
+    _by_boxes(carrier, points, np.asarray(samples.weights).any(0), weigh)
     return warped, weights
 
 
@@ -114,8 +120,9 @@ class TiledCost:
     Attributes:
         overlap: as in `Batch`.
         left_out: the places with weight that have no tile.
-        limits: the box around each control point within which the tiles suffice. No sample moves further than its
-            control points do.
+        watched: the control points that act on those, or None if every place has a tile.
+        anchors: control points under which none of those places is near tissue. No sample moves further than its
+            control points do, so the tiles suffice while each watched one is within the slack of its anchor.
     """
 
     def __init__(self, objective: Objective, samples: Samples, start: Any) -> None:
@@ -136,8 +143,8 @@ class TiledCost:
         if idle.any():
             self.near = self.background.near_tissue(self.image, _SLACK)
             idle = idle & ~self._near_tissue(points, idle)
+        self.anchors = np.array(points)
         self._lay_tiles(idle, warped)
-        self._allow_around(points)
 
     def _near_tissue(self, points: Any, places: np.ndarray) -> np.ndarray:
         """Return those of the places that could reach the moving image's tissue within the slack."""
@@ -148,7 +155,7 @@ class TiledCost:
             found = near.take(nearest_offsets(near.shape, [x.take(asked) for x in positions]))
             busy[box.own].flat[asked[found] % math.prod(box.shape)] = True
 
-        _by_slabs(self.carrier, points, places, look)
+        _by_boxes(self.carrier, points, places, look)
         return busy
 
     def _lay_tiles(self, idle: np.ndarray, warped: np.ndarray | None) -> None:
@@ -180,7 +187,11 @@ class TiledCost:
         self.left_out = idle.copy()
         for box in boxes:
             self.left_out[box.own] = False
-        self.rest = self._sums_left_out(share, boxes[0].strides) if self.left_out.any() else 0
+        self.rest: Any = 0
+        self.watched = None
+        if self.left_out.any():
+            self.rest = self._sums_left_out(share, boxes[0].strides)
+            self.watched = _spread(self.carrier.reaches(), self.left_out)
 
     def _sums_left_out(self, share: Any, strides: Any) -> np.ndarray:
         """One sample with the weight of all that have no tile stands for them."""
@@ -193,22 +204,14 @@ class TiledCost:
             tile.sums(self.metric, self.constants, Tile(fixed, weight, share.reshape(1), strides), warped)
         )  # type: ignore[arg-type]
 
-    def _allow_around(self, points: Any) -> None:
-        """Only the control points that act on a sample with no tile are limited."""
-        self.limits = None
-        if self.left_out.any():
-            reaches = [(basis > 0).any(0).T for basis in self.carrier.bases]
-            watched: Any = separable(reaches, self.left_out.astype(np.float32)) > 0  # type: ignore[arg-type]
-            slack = np.where(watched, _SLACK, np.inf).astype(points.dtype)[None]
-            self.limits = points - slack, points + slack
-
     def _follow(self, points: Any) -> None:
         """Choose the tiles again if the motion has outgrown them. They only grow."""
-        if self.limits is None or not ((points < self.limits[0]).any() or (points > self.limits[1]).any()):
+        if self.watched is None or not (moved := self.watched & (abs(points - self.anchors) > _SLACK).any(0)).any():
             return
-        if (busy := self._near_tissue(points, self.left_out)).any():
+        self.anchors[:, moved] = points[:, moved]
+        acted_on = _spread([reach.T for reach in self.carrier.reaches()], moved)
+        if (busy := self._near_tissue(self.anchors, self.left_out & acted_on)).any():
             self._lay_tiles(self.left_out & ~busy, None)
-        self._allow_around(points)
 
     def __call__(self, params: Any, meanwhile: Callable[[], Any] = lambda: None) -> tuple[Any, Any]:
         """`meanwhile` is called twice, where this thread would otherwise wait for the programs."""
