@@ -105,4 +105,4 @@ def compare(name: str, shape: tuple[int, ...]) -> list[list[str]]:
 if __name__ == "__main__":
     heading = ["batch", "form", "milliseconds", "times as fast", "temporaries (MB)", "compiling (s)"]
     rows = [row for name, shape in BATCHES.items() for row in compare(name, shape)]
-    common.publish("benchmarks.md", "losses", f"{common.table(heading, rows)}\n\n{common.machine()}.")
+    common.publish("benchmarks.md", "learning-loss", f"{common.table(heading, rows)}\n\n{common.machine()}.")
