@@ -18,6 +18,8 @@ from jaxreg.regularizers import Bending, Membrane
 from jaxreg.transforms import Affine, BSpline, Transform, compose
 
 ITERATIONS, SEEDS = 500, 5
+CT_PADDING = -2048
+"""What the lung scans hold outside their field of view. `register` would find it; a `Cost` must be told."""
 CHECKED = np.array([0, 5, 10, 15, 20, 30, 40, 50, 70, 100, 140, 200, 250, 300, 400, 500])
 PROBLEMS = {
     "lung affine, SSD": ("lung", "affine", "ssd"),
@@ -74,7 +76,8 @@ class Problem:
         fixed, moving = common.images(self.case).values()
         self.unit, spline = mean_voxel(fixed), model == "bspline"
         self.previous = jaxreg.register(fixed, moving, "affine").transform if spline else centres(fixed, moving)
-        self.cost = jaxreg.Cost(jaxreg.smooth(fixed, 1.0), jaxreg.smooth(moving, 1.0), metric, initial=self.previous)
+        known = (x.replace(data=np.where(x.data == CT_PADDING, np.nan, np.float32(x.data))) for x in (fixed, moving))
+        self.cost = jaxreg.Cost(*(jaxreg.smooth(x, 1.0) for x in known), metric, initial=self.previous)
         self.start = BSpline.identity(fixed, 20.0) if spline else Affine.identity(3)
 
     def run(self, optimizer: Any) -> Runs:

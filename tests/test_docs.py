@@ -64,6 +64,13 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_benchmark_has_a_place_of_its_own_that_is_filled(page):
+    places = re.findall(r"<!-- ([\w-]+) -->\n(.*?)<!-- end -->", page.read_text(encoding="utf-8"), re.DOTALL)
+    assert len(dict(places)) == len(places)
+    assert [name for name, text in places if not text.strip()] == []
+
+
 def test_api_reference_is_current():
     assert runpy.run_path(str(ROOT / "docs/generate_api.py"))["render"]() == (ROOT / "docs/api.md").read_text(
         encoding="utf-8"
