@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.core.arrays import namespace
+from jaxreg.core.arrays import held, namespace
 
 Coordinates = Sequence[Array]
 """Points as one array for each axis; the arrays broadcast against each other."""
@@ -36,6 +36,17 @@ def scaling(factors: ArrayLike | Sequence[float], offset: ArrayLike | Sequence[f
 def product(first: Array, second: Array) -> Array:
     """Multiply two matrices in full precision, which outside a kernel an accelerator would not use."""
     return first @ second if namespace(first, second) is np else jnp.matmul(first, second, precision="highest")
+
+
+def towards_ras(affine: Any) -> Array:
+    """Return the signed permutation from the world's axes to the nearest array axes, closest pair first."""
+    xp, linear = namespace(affine), held(affine[:-1, :-1])
+    closeness, found = abs(linear) / spacing_of(held(affine))[None], xp.zeros_like(linear)
+    for _ in linear:
+        best = xp.arange(linear.size, dtype=xp.int32).reshape(linear.shape) == closeness.argmax().astype(xp.int32)
+        found = xp.where(best, xp.where(linear < 0, -1, 1).astype(linear.dtype), found)
+        closeness = xp.where(best.any(0, keepdims=True) | best.any(1, keepdims=True), -1, closeness)
+    return found
 
 
 def zoomed(affine: Array, zoom: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxreg.core.arrays import is_traced
 from jaxreg.core.notices import warn
 from jaxreg.core.struct import Struct, remark
-from jaxreg.image import preview
+from jaxreg.image import geometry, preview
 
 _GEOMETRY = ("affine", "spacing", "origin", "direction", "GetSpacing", "pixdim", "voxel_size", "voxel_sizes", "coords")
 
@@ -150,11 +150,5 @@ def check_affine(affine: Any, name: str) -> None:
 
 def orientation(affine: Any) -> tuple[tuple[int, bool], ...]:
     """For each world axis, return the array axis closest to it and whether that one runs backwards."""
-    linear = np.asarray(affine, np.float64)[:-1, :-1]
-    closeness = np.abs(linear) / np.linalg.norm(linear, axis=0)
-    found = {}
-    for _ in linear:
-        world, axis = np.unravel_index(np.argmax(closeness), closeness.shape)
-        found[int(world)] = (int(axis), bool(linear[world, axis] < 0))
-        closeness[world, :] = closeness[:, axis] = -1
-    return tuple(found[world] for world in sorted(found))
+    signs = geometry.towards_ras(np.asarray(affine, np.float64))
+    return tuple((int(abs(row).argmax()), bool(row.sum() < 0)) for row in np.asarray(signs))

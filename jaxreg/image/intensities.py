@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxreg.core import trees
-from jaxreg.core.arrays import held, namespace, take
+from jaxreg.core.arrays import namespace, take
 from jaxreg.core.kernels import portable
 from jaxreg.core.loops import rarely
 from jaxreg.image import geometry
@@ -35,24 +35,13 @@ def _finite(volume: Volume) -> Array | bool:
     return namespace(volume).isfinite(volume.data).all(0) if volume.has_holes else True
 
 
-def _towards_ras(affine: Array) -> Array:
-    """Return the signed permutation from the world's axes to the nearest array axes, as `orientation` pairs them."""
-    xp, linear = namespace(affine), held(affine[:-1, :-1])
-    closeness, found = abs(linear) / geometry.spacing_of(held(affine))[None], xp.zeros_like(linear)
-    for _ in linear:
-        best = xp.arange(linear.size, dtype=xp.int32).reshape(linear.shape) == closeness.argmax().astype(xp.int32)
-        found = xp.where(best, xp.where(linear < 0, -1, 1).astype(linear.dtype), found)
-        closeness = xp.where(best.any(0, keepdims=True) | best.any(1, keepdims=True), -1, closeness)
-    return found
-
-
 @portable("turned")
 def _sample(volume: Volume, turned: bool) -> Float[Array, "channel sample"]:
     """Return voxels from all over the volume, with infinity for those that are not finite."""
     xp = namespace(volume)
     unit = geometry.spread_points(_SAMPLES, volume.ndim).astype(volume.data.dtype)
     if not turned:  # The same voxels, whichever way they are stored.
-        unit = (unit - 0.5) @ _towards_ras(volume.affine) + 0.5
+        unit = (unit - 0.5) @ geometry.towards_ras(volume.affine) + 0.5
     offsets = nearest_offsets(volume.data.shape[1:], [x * n - 0.5 for x, n in zip(unit.T, volume.extent, strict=True)])
     samples = take(volume.data.reshape(len(volume.data), -1), offsets)
     return xp.where(xp.isfinite(samples).all(0, keepdims=True), samples, xp.inf)

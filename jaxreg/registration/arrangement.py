@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxreg.core.arrays import float_type, is_traced, runs_on_host
 from jaxreg.core.loops import for_each
+from jaxreg.image import geometry
 from jaxreg.image.image import Image
 from jaxreg.image.intensities import normalize
 from jaxreg.image.pyramid import Scaled, shrink, shrink_labels
@@ -56,7 +57,7 @@ def arrange(image: Image, mask: Image | None, layout: Layout, dtype: np.dtype) -
     for new, (old, flip) in enumerate(layout.axes):
         reindex[old, new], reindex[old, -1] = (-1, image.shape[old] - 1) if flip else (1, 0)
     if is_traced(image.affine):
-        affine: Any = jnp.matmul(image.affine, jnp.asarray(reindex, image.affine.dtype), precision="highest")
+        affine: Any = geometry.product(image.affine, jnp.asarray(reindex, image.affine.dtype))
     else:
         affine = np.asarray(image.affine, np.float64) @ reindex
 
