@@ -11,7 +11,9 @@ from jaxreg.core.arrays import is_traced
 from jaxreg.core.struct import Struct, static
 from jaxreg.optim import Stop, Trace
 from jaxreg.registration.doubts import Doubt
+from jaxreg.registration.stage import DEGREES
 from jaxreg.transforms import Transform
+from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.certificate import can_certify
 
 
@@ -44,13 +46,18 @@ _MESSAGES = {
     Status.FOLDED: "The transform may fold. Make it smoother, or check that the images match.",
     Status.CONSTRAINT_VIOLATED: "The Jacobian constraint does not hold. Allow more iterations or rounds, or loosen it.",
 }
-_SMOOTHER = {
-    False: " It could not be proved free of folds. Raise the stiffness, or the weight of a stage's own regularizer.",
-    True: (
-        " det J of your own transform is not positive at some voxels. Limit what it can do, or fit it to a jaxreg.Cost "
-        "with a regularizer or a constraint."
-    ),
-}
+
+
+def _against_folds(models: set[str]) -> str:
+    """Return the advice that has an effect on stages of these models."""
+    if models - {*FAMILIES, *DEGREES}:
+        return (
+            " A stage neither regularises nor constrains your own transform. Limit what the transform "
+            "can do, or fit it to a jaxreg.Cost with a regularizer or a constraint."
+        )
+    if models & {*DEGREES}:
+        return " It could not be proved free of folds. Raise the stiffness, or the weight of a stage's own regularizer."
+    return ""
 
 
 class RegistrationError(RuntimeError):
@@ -65,8 +72,8 @@ class RegistrationError(RuntimeError):
         self.result = result
 
     def __str__(self) -> str:
-        status, own = self.result.status, not can_certify(self.result.transform)
-        advice = _SMOOTHER[own] if status == Status.FOLDED else ""
+        status, models = self.result.status, {level.model for level in self.result.history}
+        advice = _against_folds(models) if status == Status.FOLDED else ""
         return f"Registration failed ({status}). {status.message}{advice}"
 
 
