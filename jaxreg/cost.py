@@ -221,8 +221,9 @@ def fpsgd(
     """Return fast preconditioned stochastic gradient descent (Qiao et al. 2019), for the gradients of `cost.draw`.
 
     μ ← μ - η P g / (1 + t / A). It estimates the diagonal P at `transform`, so that each parameter's step moves the
-    image by about a voxel, and η from the noise of the draws. So it has no learning rate. Time and memory are linear in
-    the number of a field's parameters. Call it again for each level of a pyramid.
+    image by about a voxel, and η from the noise of the draws. So it has no learning rate. Where a regulariser or a
+    constraint would make such steps diverge, they are shortened. Time and memory are linear in the number of a field's
+    parameters. Call it again for each level of a pyramid.
 
     Args:
         cost: the cost. If it is itself a draw, the estimate is for draws of that size.

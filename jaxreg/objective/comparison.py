@@ -240,14 +240,17 @@ def pose(comparison: Comparison, transform: Transform, family: str | None) -> Po
         )
         for pair, objective in zip(comparison.pairs, objectives, strict=True)
     )
+    penalties = []
     if comparison.regularizer is not None and not is_field:
         energy = functools.partial(comparison.energy, chart)
-        others.append(Problem(energy, gauss_newton=functools.partial(exact_model, energy)))
+        penalties.append(Problem(energy, gauss_newton=functools.partial(exact_model, energy)))
     if comparison.constraint is not None:
-        others.append(Problem.least_squares(functools.partial(comparison.violations, chart)))
+        penalties.append(Problem.least_squares(functools.partial(comparison.violations, chart)))
     if comparison.landmarks is not None:
-        others.append(Problem.least_squares(functools.partial(landmark_residuals, objectives[0], comparison.landmarks)))
-    problem = functools.reduce(Problem._plus, others, problem)
+        penalties.append(
+            Problem.least_squares(functools.partial(landmark_residuals, objectives[0], comparison.landmarks))
+        )
+    problem = functools.reduce(Problem._plus, others + penalties, problem)
     if later:  # Their terms are constants here.
         problem = problem.plus_squares(
             lambda params: trees.full(params, 0), sum(comparison.penalties(later, later).values())
@@ -263,4 +266,5 @@ def pose(comparison: Comparison, transform: Transform, family: str | None) -> Po
 
     seed = [jnp.uint32(0)] * 3 if comparison.seed is None else [*comparison.seed, jnp.uint32(0)]
     sampling = make_sampling(objectives[0], drawn, comparison.count or None, seed, start)
+    sampling = sampling._replace(penalties=(*sampling.penalties, *(term.value for term in penalties)))
     return Posed(dataclasses.replace(problem, sampling=sampling), start, rebuild)

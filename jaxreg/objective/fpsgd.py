@@ -13,7 +13,8 @@ from jaxreg.core.kernels import kernel
 from jaxreg.core.trees import Params
 from jaxreg.objective.charts import Chart, with_constant_geometry, with_first_part
 from jaxreg.objective.comparison import Comparison, pose
-from jaxreg.optim import FPSGD, preconditioned_sgd
+from jaxreg.optim import FPSGD
+from jaxreg.optim.stepping import descend, scale_by_preconditioner
 from jaxreg.transforms import Transform
 from jaxreg.transforms.composed import parts_of
 
@@ -32,7 +33,7 @@ class FPSGDState(NamedTuple):
 @kernel("family")
 def _estimate(
     settings: FPSGD, comparison: Comparison, transform: Transform, family: str | None
-) -> tuple[Params, Array]:
+) -> tuple[Params, Array, Params | None]:
     problem, start, _ = pose(comparison, transform, family)
     assert problem.sampling is not None
     return cast(settings, comparison.frame.affine.dtype)._estimate(problem.sampling, start)
@@ -42,7 +43,8 @@ def transformation(
     settings: FPSGD, comparison: Comparison, transform: Transform, family: str | None
 ) -> optax.GradientTransformation:
     settings, comparison, transform = held((settings, comparison, transform))
-    steps = preconditioned_sgd(*_estimate(settings, comparison, transform, family), settings.decay)
+    diagonal, size, longest = _estimate(settings, comparison, transform, family)
+    steps = descend(scale_by_preconditioner(diagonal), size, settings.decay, longest)
     frame = jax.tree.map(jnp.asarray, comparison.frame)
     chart = Chart.of(with_constant_geometry(parts_of(transform)[0], frame.affine.dtype), frame, family)
 

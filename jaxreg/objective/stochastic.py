@@ -12,7 +12,7 @@ from jax import Array
 from jaxreg.core import trees
 from jaxreg.core.trees import Params
 from jaxreg.image import geometry, splines
-from jaxreg.image.separable import separable_each
+from jaxreg.image.separable import along, separable_each
 from jaxreg.metrics import SSD
 from jaxreg.objective import models
 from jaxreg.objective.cost import Objective
@@ -26,6 +26,8 @@ from jaxreg.transforms import Affine
 
 Drawn = Callable[[Params, Array], Callable[[Params], Array]]
 
+_CELL_SHARE = 0.4
+"""Control points that move less than this share of their spacing cannot fold a spline (Choi and Lee 2000)."""
 _HESSIAN_SAMPLES = 100_000
 _REGULARIZER_REACH = 2
 """No built-in regulariser takes more than second differences."""
@@ -87,4 +89,7 @@ def make_sampling(
 ) -> Sampling:
     key = jax.random.wrap_key_data(jnp.stack([seed[0], seed[1] + seed[-1]]), impl="threefry2x32")
     hessian = (lambda: _matched_hessian(objective, params)) if isinstance(objective.metric, SSD) else None
-    return Sampling(cost, count, key, lambda params: _sensitivity(objective, params), hessian)
+    penalties = () if objective.regularizer is None else (objective.energy,)
+    model = objective.model
+    longest = _CELL_SHARE * along(model.spacing, 0, params.ndim) if isinstance(model, SplineModel) else None
+    return Sampling(cost, count, key, lambda params: _sensitivity(objective, params), hessian, penalties, longest)

@@ -1,5 +1,7 @@
 """Pure functions that choose the preconditioner and the step size of stochastic descent (Qiao et al. 2019)."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +13,7 @@ from jaxreg.optim.sensitivity import Sensitivity
 
 _FLOOR = 1e-4
 """No parameter is taken to be less sensitive than this fraction of the most sensitive one."""
+_POWER_ITERATIONS = 12
 
 
 def _clamped_inverse(values: Params, condition: Array | float) -> Params:
@@ -127,3 +130,24 @@ def noise_factor(exact: Params, noisy: Params, precondition: Operator) -> Array:
 
     signal, noise = energy(exact), energy(trees.subtract(exact, noisy))
     return jnp.where(signal + noise > 0, trees.divide(signal, signal + noise), 1)
+
+
+def largest_curvature(
+    penalty: Callable[[Params], Array], params: Params, precondition: Operator, reach: Params, key: Array
+) -> Array:
+    """Return the largest eigenvalue λ of P H, where H is the penalty's Hessian. Steps longer than 2/λ diverge.
+
+    H is taken from gradients that are as far apart as a step may go, `reach` for each parameter. At a kink, as total
+    variation has at zero, the Hessian itself would be far larger than any step finds it.
+    """
+    here = jax.grad(penalty)(params)
+
+    def size(vector: Params) -> Array:
+        return trees.largest(jax.tree.map(lambda x, unit: trees.divide(jnp.abs(x), unit), vector, reach))
+
+    def iterate(_: Array, vector: Params) -> Params:
+        there = jax.grad(penalty)(trees.add(params, vector, trees.divide(1.0, size(vector))))
+        return precondition(trees.subtract(there, here))
+
+    start = trees.multiply(reach, trees.random_normal(key, params))
+    return size(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, start))

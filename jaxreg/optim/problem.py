@@ -65,6 +65,10 @@ class Sampling(NamedTuple):
         key: for the optimiser's own randomness.
         sensitivity: how far the parameters move the image's points, in the unit of δ.
         hessian: returns the Hessian that the cost would have at a perfect match, where that is known.
+        penalties: the terms of the cost that compare no images, such as a regulariser. Their gradients have no bound,
+            so too long a step diverges.
+        longest: the most that one step may change each parameter, if there are penalties. A constraint's penalty is
+            flat until it is violated, so no estimate at the start finds how steep it is.
     """
 
     cost: Callable[[Params, Array], Callable[[Params], Array]]
@@ -72,6 +76,8 @@ class Sampling(NamedTuple):
     key: Array
     sensitivity: Callable[[Params], Sensitivity]
     hessian: Callable[[], Curvature] | None = None
+    penalties: tuple[Callable[[Params], Array], ...] = ()
+    longest: Params | None = None
 
 
 def linearize(function: Operator, params: Params) -> tuple[Params, Operator, Operator]:
@@ -180,12 +186,13 @@ class Problem:
             curvature = own.curvature.plus(added.curvature)
             return LocalModel(own.value + added.value + constant, trees.add(own.gradient, added.gradient), curvature)
 
+        penalties = (term.value,) if term.sampling is None else term.sampling.penalties
         return dataclasses.replace(
             self,
             value=add(self.value, term.value),
             majorizer=None if self.majorizer is None else majorizer,
             gauss_newton=None if self.gauss_newton is None or term.gauss_newton is None else gauss_newton,
-            sampling=None if sampling is None else sampling._replace(cost=drawn),
+            sampling=sampling and sampling._replace(cost=drawn, penalties=sampling.penalties + penalties),
         )
 
 

@@ -82,6 +82,18 @@ def scale_by_step(step: Array | float) -> optax.GradientTransformation:
     return optax.stateless(lambda direction, _: trees.scale(-step, direction))
 
 
+def descend(
+    direction: optax.GradientTransformation, step: Array | float, decay: Array | float, longest: Params | None = None
+) -> optax.GradientTransformation:
+    """Step against `direction`, with adaptive time. No parameter changes by more than its entry of `longest`."""
+
+    def clip(vector: Params, _: Params) -> Params:
+        return jax.tree.map(lambda x, most: jnp.clip(x, -most / step, most / step), vector, longest)
+
+    direction = direction if longest is None else optax.chain(direction, optax.stateless(clip))
+    return optax.chain(scale_by_adaptive_time(direction, decay), scale_by_step(step))
+
+
 def scale_by_accumulated_gradient(scales: Params) -> optax.GradientTransformation:
     """AdaGrad's g / √Σg², times `scales`.
 
@@ -117,4 +129,4 @@ def preconditioned_sgd(
         >>> optax.apply_updates(params, update).tolist()
         [0.0, 0.0]
     """
-    return optax.chain(scale_by_adaptive_time(scale_by_preconditioner(preconditioner), decay), scale_by_step(step))
+    return descend(scale_by_preconditioner(preconditioner), step, decay)

@@ -1,5 +1,6 @@
 """FPSGD and its rivals (Qiao et al. 2019): estimate a preconditioner, then step, all in one compiled loop."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,12 +14,7 @@ from jaxreg.core.trees import Params
 from jaxreg.optim import banded, estimation, linear
 from jaxreg.optim.problem import Operator, Optimizer, Problem, Sampling, Solution, Trace
 from jaxreg.optim.sensitivity import Sensitivity
-from jaxreg.optim.stepping import (
-    scale_by_accumulated_gradient,
-    scale_by_adaptive_time,
-    scale_by_preconditioner,
-    scale_by_step,
-)
+from jaxreg.optim.stepping import descend, scale_by_accumulated_gradient, scale_by_preconditioner
 
 _PERTURBATIONS = 2
 _EXACT_SAMPLES = 100_000
@@ -34,11 +30,13 @@ class Tuning(NamedTuple):
         direction: turns a gradient into the direction of a step.
         precondition: the P that weighs the noise in η.
         step: the first step size, before it is multiplied by η.
+        is_linear: whether the direction is P g with a constant P, so that too long a step diverges.
     """
 
     direction: optax.GradientTransformation
     precondition: Operator
     step: Array | float
+    is_linear: bool = False
 
 
 class _State(NamedTuple):
@@ -51,6 +49,16 @@ class _State(NamedTuple):
     path: Array
     total: Params
     trace: Trace
+
+
+def _by_diagonal(diagonal: Params) -> Tuning:
+    return Tuning(scale_by_preconditioner(diagonal), functools.partial(trees.multiply, diagonal), 1.0, True)
+
+
+def _units(sensitivity: Sensitivity) -> Params:
+    """Return for each parameter the change that moves the image by about a voxel."""
+    columns = jax.tree.map(jnp.sqrt, sensitivity.column_squares())
+    return jax.tree.map(lambda c: jnp.ones_like(c) if sensitivity.local else trees.divide(1.0, c), columns)
 
 
 class StochasticOptimizer(Optimizer):
@@ -82,7 +90,7 @@ class StochasticOptimizer(Optimizer):
 
     def _along(self, precondition: Operator, gradient: Params, sensitivity: Sensitivity) -> Tuning:
         step = estimation.displacement_step(precondition(gradient), sensitivity, self.displacement)
-        return Tuning(scale_by_preconditioner(precondition), precondition, step)
+        return Tuning(scale_by_preconditioner(precondition), precondition, step, True)
 
     def transformation(
         self, sampling: Sampling, params: Params, epoch: Array | int = 0
@@ -92,7 +100,22 @@ class StochasticOptimizer(Optimizer):
         gradient, exact, noisy = self._gradients(sampling, params, sensitivity, epoch)
         tuning = self.tune(gradient, sensitivity, sampling)
         step = tuning.step * estimation.noise_factor(exact, noisy, tuning.precondition)
-        return optax.chain(scale_by_adaptive_time(tuning.direction, self.decay), scale_by_step(step))
+        step, longest = self._stable(step, tuning, sampling, params, sensitivity)
+        return descend(tuning.direction, step, self.decay, longest)
+
+    def _stable(
+        self, step: Array, tuning: Tuning, sampling: Sampling, params: Params, sensitivity: Sensitivity
+    ) -> tuple[Array, Params | None]:
+        """Return the step size and the longest step, both limited so that the penalties do not diverge."""
+        if not (sampling.penalties and tuning.is_linear):
+            return step, None
+
+        def penalty(params: Params) -> Array:
+            return functools.reduce(jnp.add, [term(params) for term in sampling.penalties])
+
+        reach = trees.scale(self.displacement, _units(sensitivity))
+        curvature = estimation.largest_curvature(penalty, params, tuning.precondition, reach, sampling.key)
+        return step / jnp.maximum(1, step * curvature / 2), sampling.longest
 
     def _gradients(
         self, sampling: Sampling, params: Params, sensitivity: Sensitivity, epoch: Array | int
@@ -106,8 +129,7 @@ class StochasticOptimizer(Optimizer):
         first = _ESTIMATION_DRAWS + (epoch * len(sizes) << 12)
 
         # A spline's control points all move alike, which is its stiffest direction.
-        columns = jax.tree.map(jnp.sqrt, sensitivity.column_squares())
-        units = jax.tree.map(lambda c: jnp.ones_like(c) if sensitivity.local else trees.divide(1.0, c), columns)
+        units = _units(sensitivity)
         keys = jax.random.split(jax.random.fold_in(sampling.key, first), _PERTURBATIONS + 1)
         noise = jax.vmap(lambda key: trees.random_normal(key, params))(keys)
         probe, spread = self.probe * self.displacement, self.displacement / jnp.sqrt(sensitivity.bound())
@@ -206,15 +228,16 @@ class FPSGD(StochasticOptimizer):
         )
 
     def tune(self, gradient: Params, sensitivity: Sensitivity, sampling: Sampling) -> Tuning:
-        diagonal = self._diagonal(gradient, sensitivity)
-        return Tuning(scale_by_preconditioner(diagonal), lambda vector: trees.multiply(diagonal, vector), 1.0)
+        return _by_diagonal(self._diagonal(gradient, sensitivity))
 
-    def _estimate(self, sampling: Sampling, params: Params) -> tuple[Params, Array]:
-        """Return P and η as arrays, which unlike `transformation` can leave a compiled program."""
+    def _estimate(self, sampling: Sampling, params: Params) -> tuple[Params, Array, Params | None]:
+        """Return P, the step size and the longest step, which unlike `transformation` can leave a compiled program."""
         sensitivity = sampling.sensitivity(params)
         gradient, exact, noisy = self._gradients(sampling, params, sensitivity, 0)
         diagonal = self._diagonal(gradient, sensitivity)
-        return diagonal, estimation.noise_factor(exact, noisy, lambda vector: trees.multiply(diagonal, vector))
+        tuning = _by_diagonal(diagonal)
+        step = estimation.noise_factor(exact, noisy, tuning.precondition)
+        return diagonal, *self._stable(step, tuning, sampling, params, sensitivity)
 
 
 class FASGD(StochasticOptimizer):
@@ -296,7 +319,7 @@ class HessianPSGD(StochasticOptimizer):
                 solve = banded.cholesky_solver(damped.product, gradient, hessian.reach)
                 return Tuning(scale_by_preconditioner(lambda v: self._within_reach(solve(v), sensitivity)), solve, 1.0)
         tuning = self._along(linear.solver(damped, gradient, 0.1, self.solver_iterations), gradient, sensitivity)
-        return tuning._replace(step=jnp.minimum(tuning.step, 1))
+        return tuning._replace(step=jnp.minimum(tuning.step, 1), is_linear=False)
 
     def _within_reach(self, step: Params, sensitivity: Sensitivity) -> Params:
         """Shorten a Newton step that goes beyond δ. The Hessian holds only near a match, and knows of no constraint."""

@@ -7,6 +7,7 @@ import pytest
 
 import jaxreg
 from jaxreg import Cost, optim
+from jaxreg.constraints import NoFolding
 from jaxreg.regularizers import Bending, Membrane
 from jaxreg.transforms import Affine, BSpline, DisplacementField, Velocity, compose
 from tests import support
@@ -94,6 +95,25 @@ def test_fpsgd_on_a_spline_matches_the_stage_and_holds_the_affine():
     np.testing.assert_array_equal(found.parts[1].matrix, np.float32(affine.matrix))
     assert support.error(found, truth, 2) == pytest.approx(support.error(expected, truth, 2), rel=0.1)
     assert support.error(found, truth, 2) < 0.25 * support.error(start, truth, 2)
+
+
+@pytest.mark.parametrize(
+    ("spacing", "terms"),
+    [(8.0, {"regularizer": Bending(3.0)}), (3.0, {"regularizer": Bending(1e-3), "constraint": NoFolding(0.9)})],
+    ids=["stiff", "floor"],
+)
+def test_fpsgd_does_not_diverge_under_a_steep_penalty(spacing, terms):
+    fixed, moving = support.pair(2, support.wave)
+    cost, start = Cost(fixed, moving, "ssd", **terms), BSpline.identity(fixed, spacing)
+    least = optim.LBFGS().minimize(cost, start, 200).value
+    assert cost(descend(cost, start, 300)) - least < 0.5 * (cost(start) - least)
+
+
+def test_a_stochastic_stage_does_not_diverge_under_a_steep_penalty():
+    levels = [jaxreg.Level(1, 300, control_spacing=6.0)]
+    stage = jaxreg.Stage("bspline", "ssd", "fpsgd", levels, regularizer=Bending(3.0))
+    costs = jaxreg.register(*support.pair(2, support.wave), [stage]).history[-1].costs
+    assert costs[-50:].mean() < 0.8 * costs[0]
 
 
 def test_fpsgds_memory_is_linear_in_the_parameters():

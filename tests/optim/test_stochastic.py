@@ -5,6 +5,7 @@ import optax
 import pytest
 
 from jaxreg import optim
+from jaxreg.optim.estimation import largest_curvature
 from jaxreg.optim.sensitivity import LocalSensitivity
 
 
@@ -78,3 +79,12 @@ def test_steps_chain_with_optax_under_jit_and_vmap():
         return jax.lax.scan(step, (jnp.zeros(2), sgd.init(jnp.zeros(2))), jax.random.normal(key, (4000, 2)))[0][0]
 
     np.testing.assert_allclose(jax.jit(jax.vmap(solve))(jax.random.split(jax.random.key(0), 3)), 3, atol=0.5)
+
+
+def test_the_largest_curvature_is_that_of_the_preconditioned_hessian():
+    root = np.float32(np.random.default_rng(0).random((6, 6)))
+    hessian, diagonal = root @ root.T, np.float32([1, 0.5, 2, 1, 3, 0.1])
+    found = largest_curvature(
+        lambda x: x @ (hessian @ x) / 2, jnp.ones(6), lambda v: diagonal * v, jnp.arange(1.0, 7), jax.random.key(0)
+    )
+    assert found == pytest.approx(np.linalg.eigvals(diagonal[:, None] * hessian).real.max(), rel=1e-3)
