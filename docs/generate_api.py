@@ -46,7 +46,7 @@ def _signature(thing: Any) -> str:
 
 
 def _entry(name: str, thing: Any) -> str:
-    takes_arguments = inspect.isfunction(thing) or dataclasses.is_dataclass(thing)
+    takes_arguments = inspect.isfunction(thing) or dataclasses.is_dataclass(thing) or "Args:" in (thing.__doc__ or "")
     text = f"### `{name}`\n\n" + (f"`{name}{_signature(thing)}`\n\n" if takes_arguments else "")
     text += _SECTION.sub(_section, f"{inspect.getdoc(thing)}\n").strip() + "\n"
     members = (

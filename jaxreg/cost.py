@@ -171,20 +171,44 @@ class Cost:
         return comparison.total(self._comparison, self._checked(transform))
 
     def terms(self, transform: Transform) -> dict[str, Array]:
-        """Return the numbers that sum to the cost: "metric", and "regularizer", "constraint", "landmarks", "labels"."""
+        """Return the numbers that sum to the cost: "metric", and "regularizer", "constraint", "landmarks", "labels".
+
+        Args:
+            transform: from fixed to moving space.
+
+        Returns:
+            A dict with a number for each term that the cost has.
+
+        Example:
+            >>> cost = jaxreg.Cost(fixed, moving, "ssd", landmarks=([[30, 30]], [[33, 30]]))
+            >>> {name: bool(x < 1e-6) for name, x in cost.terms(jaxreg.transforms.Affine.translation([3, 0])).items()}
+            {'landmarks': True, 'metric': True}
+        """
         return comparison.terms(self._comparison, self._checked(transform))
 
     def draw(self, key: Array, count: int = _SAMPLES) -> "Cost":
         """Return the same cost on about `count` random samples, which `key` decides.
 
         A metric that looks at neighbours gets them in small patches. The time does not grow with the image.
+
+        Args:
+            key: a JAX random key. Give each step of a descent a new one.
+            count: how many samples. It decides the arrays' shapes, so it must not be traced.
+
+        Returns:
+            A `Cost` whose value and gradient estimate this one's.
+
+        Example:
+            >>> jaxreg.Cost(fixed, moving, "ssd").draw(jax.random.key(0), 500)
+            Cost(SSD, on 500 samples)
         """
         if not isinstance(count, int | np.integer) or count < 1:
             raise ValueError(f"count must be a positive whole number, not {count!r}.")
         if key is None:
             raise TypeError("key must be a JAX random key, such as jax.random.key(0), not None.")
-        seed = tuple(key_words(key))
-        return self.tree_unflatten(None, [self._comparison.replace(seed=seed, count=int(count))])
+        if (words := key_words(key)).ndim != 1:
+            raise ValueError(f"draw takes one key, not a stack of shape {words.shape[:-1]}. Use jax.vmap for several.")
+        return self.tree_unflatten(None, [self._comparison.replace(seed=tuple(words), count=int(count))])
 
     def problem(self, transform: Transform, model: str | None = None) -> Posed:
         """Return `(problem, start, to_transform)`: the cost as an `optim.Problem`, in well-scaled parameters.
@@ -196,6 +220,15 @@ class Cost:
         Args:
             transform: where to start. Of a chain, only the first link moves.
             model: holds the change of an `Affine` to a "translation", "rigid" or "similarity" one.
+
+        Returns:
+            The problem, the parameters of `transform`, and the function from parameters to a transform.
+
+        Example:
+            >>> cost, identity = jaxreg.Cost(fixed, moving, "ssd"), jaxreg.transforms.Affine.identity(2)
+            >>> problem, start, to_transform = cost.problem(identity, "translation")
+            >>> to_transform(jaxreg.optim.GaussNewton().minimize(problem, start).params)([30, 30]).round().tolist()
+            [33.0, 30.0]
         """
         with jax.default_matmul_precision("highest"):
             return comparison.pose(self._comparison, self._checked(transform), model)

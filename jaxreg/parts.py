@@ -124,6 +124,7 @@ def normalize(image: Any, mask: Any = None) -> Image:
     image = _one_image(image)
     mask = as_mask(mask, image, "mask")
     checks.check_mask(mask, image, "mask")
+    checks.check_mask_covers(mask, image, "the image", "mask")
     return image.replace(data=_channels_last(intensities.rescaled(_volume(image, mask)), image))
 
 
@@ -145,7 +146,7 @@ def pyramid(image: Any, shrinks: Sequence[int | Sequence[int]]) -> list[Image]:
         [Image(16×13×3 float32, voxels 4×4×4 mm, axes RAS), Image(32×25×12 float32, voxels 2×2×1 mm, axes RAS)]
     """
     image = _one_image(image)
-    if not np.iterable(shrinks):
+    if isinstance(shrinks, str) or not np.iterable(shrinks):
         raise TypeError(f"shrinks must be a list with a factor for each level, such as [4, 2, 1], not {shrinks!r}.")
     volume, levels = _volume(image), []
     for shrink in shrinks:

@@ -1,6 +1,8 @@
 """The manual's code and the notebooks run, and the generated reference is current."""
 
 import contextlib
+import importlib
+import inspect
 import json
 import os
 import re
@@ -75,6 +77,19 @@ def test_api_reference_is_current():
     assert runpy.run_path(str(ROOT / "docs/generate_api.py"))["render"]() == (ROOT / "docs/api.md").read_text(
         encoding="utf-8"
     )
+
+
+def test_every_public_function_documents_its_arguments_its_result_and_an_example():
+    packages = [
+        importlib.import_module(f"jaxreg{x}") for x in runpy.run_path(str(ROOT / "docs/generate_api.py"))["PACKAGES"]
+    ]
+    functions = [x for p in packages for name in p.__all__ if inspect.isfunction(x := getattr(p, name))]
+    assert len(functions) > 50
+    for function in functions:
+        signature = inspect.signature(function)
+        result = [] if signature.return_annotation in (None, "None") else ["Returns:"]
+        wanted = [*(f"{name}: " for name in signature.parameters), *result, ">>> "]
+        assert [words for words in wanted if words not in function.__doc__] == [], function.__name__
 
 
 def test_the_manual_names_every_part_that_a_recipe_takes():

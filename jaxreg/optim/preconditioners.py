@@ -21,6 +21,13 @@ from jaxreg.optim.problem import Curvature, LocalModel, Operator, Problem, exact
 Evaluation = tuple[Array, Params, Callable[[], Params]]
 
 
+_GIVEN_FOR: dict[str | None, str] = {
+    "gauss_newton": "a least-squares metric: 'ssd', 'ngf' or 'mind'",
+    "smooth": "a field",
+    "inverse_regularizer": "a field with a quadratic regulariser",
+}
+
+
 class Preconditioner(Struct):
     """The interchangeable part of `Descent`."""
 
@@ -34,7 +41,10 @@ class Preconditioner(Struct):
     def _part(self, problem: Problem) -> Callable:
         part = getattr(problem, self.needs or "")
         if part is None:
-            raise ValueError(f"The {type(self).__name__} preconditioner needs a Problem that has `{self.needs}`.")
+            raise ValueError(
+                f"The {type(self).__name__} preconditioner needs a Problem that has `{self.needs}`. A jaxreg.Cost "
+                f"gives that for {_GIVEN_FOR.get(self.needs, 'some transforms only')}."
+            )
         return part
 
 

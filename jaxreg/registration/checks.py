@@ -71,6 +71,10 @@ def check_contents(image: Image, mask: Image | None, name: str, mask_name: str) 
             raise ValueError(
                 f"{name} is constant: every voxel is {np.min(low)}, so there is nothing to align. Check the image."
             )
+    check_mask_covers(mask, image, name, mask_name)
+
+
+def check_mask_covers(mask: Image | None, image: Image, name: str, mask_name: str) -> None:
     if mask is not None and not is_traced(mask, image.affine):
         if not np.any(np.asarray(mask.data) > 0):
             raise ValueError(

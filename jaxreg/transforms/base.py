@@ -114,7 +114,9 @@ def as_points(points: Any, ndim: int | None = None) -> Array:
     if is_traced(points):
         points = jnp.asarray(points, float_type(points))
     elif not isinstance(points, Array) or points.dtype != float_type(points):
-        points = np.asarray(points)
+        given, points = points, np.asarray(points)
+        if points.dtype == object and not points.ndim:
+            raise TypeError(f"Points must be an array of shape (..., d), not {type(given).__name__}.")
         points = to_device(np.array(points, float_type(points)))
     if points.shape[-1:] not in ([(2,), (3,)] if ndim is None else [(ndim,)]):
         raise ValueError(f"Points must have the shape (..., {ndim or '2 or 3'}), but theirs is {points.shape}.")

@@ -108,6 +108,8 @@ def test_mistakes_are_named():
     image = support.image(2)
     for error, words, call in [
         (ValueError, "shape", lambda: jaxreg.sample(image, np.zeros((4, 3)))),
+        (TypeError, "array of shape .* not Image", lambda: jaxreg.sample(np.zeros((4, 2)), image)),
+        (ValueError, "mask is empty", lambda: jaxreg.normalize(image, 0 * image.data)),
         (ValueError, "negative", lambda: jaxreg.smooth(image, -1)),
         (ValueError, "one length or 2", lambda: jaxreg.smooth(image, [1, 2, 3])),
         (TypeError, "list", lambda: jaxreg.pyramid(image, 3)),

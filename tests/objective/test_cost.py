@@ -236,6 +236,8 @@ def test_mistakes_are_named():
         (TypeError, "takes a Transform", lambda: cost(np.eye(3))),
         (ValueError, "is 3D", lambda: cost(Affine.identity(3))),
         (TypeError, "random key", lambda: cost.draw(0)),
+        (ValueError, "one key", lambda: cost.draw(jax.random.split(jax.random.key(0)))),
+        (ValueError, "least-squares metric", lambda: jaxreg.optim.GaussNewton().minimize(cost, Affine.identity(2))),
         (ValueError, "restricts an Affine", lambda: cost.problem(support.random_field(2), "rigid")),
     ]:
         with pytest.raises(error, match=words):

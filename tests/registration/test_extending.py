@@ -62,6 +62,14 @@ def test_a_users_transform_that_folds_is_told_of_no_proof_and_no_stiffness():
     assert not any(word in said for word in ("prove", "stiffness", "≥"))
 
 
+def test_a_spline_that_is_given_as_the_model_is_told_of_no_stiffness():
+    fixed, moving = support.pair(2, None)
+    folded = jaxreg.transforms.approximate(Pinch(2.0), fixed, 3.0)
+    with pytest.raises(jaxreg.RegistrationError, match=r"jaxreg\.Cost") as raised:
+        jaxreg.register(fixed, moving, [Stage(folded, "ssd", "lbfgs", [Level(1, 0)])])
+    assert "stiffness" not in str(raised.value)
+
+
 def test_an_initial_transform_that_folds_is_doubted_and_a_reflection_is_not():
     fixed, moving = support.pair(2, None)
     stages, mirror = (
