@@ -139,7 +139,8 @@ def fit(
     """Find the transform that carries each fixed point to its moving one, such as to start a registration from.
 
     A linear model is fitted by least squares. A spline follows the points as closely as best predicts each one from
-    the others. It can fold where they disagree, which `certify` shows.
+    the others. It can fold where they disagree, which `certify` shows. Its time grows with the cube of the number of
+    pairs: a thousand take seconds, and three thousand take minutes. Give more than that to `Cost` as `landmarks`.
 
     Args:
         fixed_points: shape (n, d), in RAS millimetres, such as from `io.load_points`.
