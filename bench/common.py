@@ -19,7 +19,7 @@ from nibabel.affines import apply_affine
 
 import jaxreg
 from jaxreg import evaluation
-from jaxreg.core.workers import cores
+from jaxreg.backend.workers import cores
 from jaxreg.io.files import write_text
 from jaxreg.transforms import Transform
 

@@ -15,7 +15,7 @@ from bench import common, families
 from jaxreg import Image, Level, Stage, evaluation, optim
 from jaxreg.constraints import JacobianFloor, PositiveJacobian
 from jaxreg.io.files import flip_vectors
-from jaxreg.io.itk_images import from_simple_itk, to_simple_itk
+from jaxreg.io.images.itk_images import from_simple_itk, to_simple_itk
 from jaxreg.regularizers import Bending
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
 from jaxreg.transforms.composed import parts_of

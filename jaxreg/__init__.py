@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxreg.core.version import __version__ as __version__
+from jaxreg.version import __version__ as __version__
 
 # Names are imported on first use, so that the command line can answer without loading JAX.
 _HOMES = {
@@ -15,10 +15,10 @@ _HOMES = {
     "io": ("load_image", "load_transform", "save_image", "save_transform"),
     "core.struct": ("static",),
     "registration.doubts": ("Doubt", "DoubtWarning"),
-    "registration.plan": ("Plan",),
+    "planning.plan": ("Plan",),
     "registration.result": ("RegistrationError", "Result", "Status"),
     "objective.samplers": ("GridSampler", "RandomGridSampler", "RandomSampler"),
-    "registration.stage": ("Level", "Search", "Stage", "semi_coarsening"),
+    "planning.stage": ("Level", "Search", "Stage", "semi_coarsening"),
     "transforms.certificate": ("certify",),
 }
 _SUBPACKAGES = ("cohort", "constraints", "evaluation", "io", "metrics", "optim", "plot", "regularizers", "transforms")
@@ -68,10 +68,10 @@ if TYPE_CHECKING:
     from jaxreg.io import load_image, load_transform, save_image, save_transform
     from jaxreg.objective.samplers import GridSampler, RandomGridSampler, RandomSampler
     from jaxreg.parts import normalize, pyramid, sample, smooth
+    from jaxreg.planning.plan import Plan
+    from jaxreg.planning.stage import Level, Search, Stage, semi_coarsening
     from jaxreg.registration.doubts import Doubt, DoubtWarning
-    from jaxreg.registration.plan import Plan
     from jaxreg.registration.result import RegistrationError, Result, Status
-    from jaxreg.registration.stage import Level, Search, Stage, semi_coarsening
     from jaxreg.transforms.certificate import certify
 
 

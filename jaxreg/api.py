@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxreg.core.arrays import is_traced
+from jaxreg.backend.arrays import is_traced
+from jaxreg.backend.progress import progress_bar
 from jaxreg.core.names import choose
-from jaxreg.core.progress import progress_bar
 from jaxreg.image.image import Image
 from jaxreg.image.volume import Volume
-from jaxreg.io.images import as_beside, as_image, as_mask
-from jaxreg.io.transforms import load_transform
+from jaxreg.io.images.formats import as_beside, as_image, as_mask
+from jaxreg.io.transforms.formats import load_transform
 from jaxreg.metrics import Landmarks
+from jaxreg.planning.defaults import PRESETS
+from jaxreg.planning.plan import Plan
+from jaxreg.planning.request import ModelSpec, Request, plan_request
+from jaxreg.planning.settings import settings_of
 from jaxreg.registration import checks
 from jaxreg.registration.arrangement import arrange_sides
-from jaxreg.registration.defaults import PRESETS
 from jaxreg.registration.doubts import warn_of
-from jaxreg.registration.plan import Plan
-from jaxreg.registration.planning import Model, Request, plan_request
-from jaxreg.registration.recipe import settings_of
 from jaxreg.registration.result import LevelHistory, RegistrationError, Result
 from jaxreg.registration.run import Observer
-from jaxreg.registration.sides import Side, contrast_on, labels_on
+from jaxreg.registration.sides import Subject, contrast_on, labels_on
 from jaxreg.registration.solve import key_words, solve_volumes
 from jaxreg.transforms import Affine, Transform, warping
 from jaxreg.transforms.base import integrated
@@ -48,7 +48,7 @@ def _called(source: Any, name: str) -> str:
     return f"{name} ({source})" if isinstance(source, str | os.PathLike) else name
 
 
-def _sides(fixed: Image, moving: Image, also: Any, labels: Any) -> tuple[Side[Image], ...]:
+def _sides(fixed: Image, moving: Image, also: Any, labels: Any) -> tuple[Subject[Image], ...]:
     """Read the other contrasts and the labels, and put each on the grid of its subject's image."""
     images, roles, others = (fixed, moving), ("fixed", "moving"), []
     if not isinstance(also, list | tuple | None):
@@ -69,7 +69,7 @@ def _sides(fixed: Image, moving: Image, also: Any, labels: Any) -> tuple[Side[Im
         for own, image, name in zip(maps, images, names, strict=True):
             checks.check_labels(own, image, name)
         maps = labels_on(maps, images)
-    return tuple(Side(images[n], tuple(pair[n] for pair in others), maps[n]) for n in (0, 1))
+    return tuple(Subject(images[n], tuple(pair[n] for pair in others), maps[n]) for n in (0, 1))
 
 
 class Job(NamedTuple):
@@ -81,7 +81,7 @@ class Job(NamedTuple):
     moving_mask: Image | None
     initial: Transform | None
     names: tuple[str, ...]
-    sides: tuple[Side[Image], ...]
+    sides: tuple[Subject[Image], ...]
 
     @classmethod
     def of(
@@ -112,7 +112,7 @@ class Job(NamedTuple):
 
     def plan(
         self,
-        model: Model,
+        model: ModelSpec,
         metric: Any = None,
         optimizer: Any = None,
         preset: str = "default",
@@ -139,7 +139,7 @@ class Job(NamedTuple):
         request = Request(model, metric, optimizer, choose("preset", preset, PRESETS), stiffness, landmarks)
         return plan_request(request, fixed, moving, bool(detect_padding))
 
-    def arrange(self, plan: Plan) -> list[Side[Volume]]:
+    def arrange(self, plan: Plan) -> list[Subject[Volume]]:
         return arrange_sides(self.sides, (self.fixed_mask, self.moving_mask), (plan.fixed, plan.moving))
 
     def solve(self, plan: Plan, key: Array | None, observe: Observer | None = None) -> Result:
@@ -158,7 +158,7 @@ class Job(NamedTuple):
 def plan(
     fixed: Any,
     moving: Any,
-    model: Model = "bspline",
+    model: ModelSpec = "bspline",
     *,
     metric: Any = None,
     optimizer: Any = None,
@@ -255,7 +255,7 @@ def _progress(plan: Plan) -> Iterator[Observer]:
 def register(
     fixed: Any,
     moving: Any,
-    model: Model = "bspline",
+    model: ModelSpec = "bspline",
     *,
     metric: Any = None,
     optimizer: Any = None,

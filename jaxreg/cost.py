@@ -9,25 +9,25 @@ import optax
 from jax import Array
 
 from jaxreg.api import Job
+from jaxreg.backend.arrays import cast, is_traced, stop_gradient, to_device, to_host
+from jaxreg.backend.kernels import on_host
 from jaxreg.constraints import Constraint
-from jaxreg.core.arrays import cast, held, is_traced, to_device, to_host
-from jaxreg.core.kernels import on_host
 from jaxreg.core.names import choose
 from jaxreg.image import intensities
 from jaxreg.image.pyramid import unchanged
 from jaxreg.image.volume import Layout, Volume
 from jaxreg.metrics import MI, MIND, Landmarks, Metric
-from jaxreg.objective import comparison
-from jaxreg.objective.comparison import Comparison, Posed
+from jaxreg.objective.cost import comparison
+from jaxreg.objective.cost.comparison import Comparison, Posed
+from jaxreg.objective.cost.fpsgd import transformation
 from jaxreg.objective.descriptors import with_descriptors
-from jaxreg.objective.fpsgd import transformation
-from jaxreg.objective.level import Inputs, Terms, describe_pair
+from jaxreg.objective.level import LevelData, Terms, describe_pair
 from jaxreg.objective.samplers import GridSampler
 from jaxreg.optim import FPSGD, LBFGS
+from jaxreg.planning.stage import METRICS
 from jaxreg.registration.arrangement import arrange_sides, further_images
 from jaxreg.registration.result import Result
 from jaxreg.registration.solve import key_words
-from jaxreg.registration.stage import METRICS
 from jaxreg.regularizers import Regularizer
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.composed import dimension_of
@@ -42,12 +42,15 @@ def _compare(job: Job, terms: Terms, normalize: bool) -> Comparison:
         return intensities.normalize(volume, False, turned=False) if normalize else intensities.as_measured(volume)
 
     layouts = [Layout.as_stored(image) for image in (job.fixed, job.moving)]
-    sides = arrange_sides(job.sides, held((job.fixed_mask, job.moving_mask)), layouts)
-    sides = [side.map(lambda x: x.replace(affine=held(x.affine))).map(prepare, lambda x: x) for side in to_host(sides)]
+    sides = arrange_sides(job.sides, stop_gradient((job.fixed_mask, job.moving_mask)), layouts)
+    sides = [
+        side.map(lambda x: x.replace(affine=stop_gradient(x.affine))).map(prepare, lambda x: x)
+        for side in to_host(sides)
+    ]
     fixed, moving = images = [side.map(unchanged) for side in sides]
     pair = describe_pair(*(side.image.replace(data=None, weights=None) for side in sides))
     initial = Affine.identity(job.fixed.ndim) if job.initial is None else job.initial
-    inputs = Inputs(
+    inputs = LevelData(
         terms, fixed.image, moving.image, pair, initial, 1.0, 0.0, None, None, *further_images(images, sides)
     )
     if isinstance(terms.metric, MIND):

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import cast, float_type, is_traced, namespace, to_device, to_host
-from jaxreg.core.kernels import portable
+from jaxreg.backend.arrays import cast, float_type, is_traced, namespace, to_device, to_host
+from jaxreg.backend.kernels import portable
 from jaxreg.core.names import choose
 from jaxreg.image import geometry, intensities, sampling
 from jaxreg.image.image import Image, check_single
 from jaxreg.image.interpolation import DEGREES
 from jaxreg.image.pyramid import average, block_centres, level_blur
 from jaxreg.image.volume import Layout, Volume
-from jaxreg.io.images import as_image, as_mask
+from jaxreg.io.images.formats import as_image, as_mask
 from jaxreg.registration import checks
 from jaxreg.registration.arrangement import arrange
 from jaxreg.transforms.base import as_points

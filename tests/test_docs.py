@@ -18,7 +18,7 @@ import jaxreg
 from examples.mind import MIND
 from jaxreg.cli import main
 from jaxreg.core import shipped
-from jaxreg.io.recipe_parts import KINDS
+from jaxreg.io.recipes.parts import KINDS
 from tests import support
 
 ROOT = Path(__file__).parents[1]

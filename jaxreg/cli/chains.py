@@ -47,7 +47,7 @@ def report_residual(transform: Any, points: Any) -> None:
 
 
 def _load(paths: Sequence[Path], fixed: Any, moving: Any, links: dict[str, Any]) -> list[Any]:
-    from jaxreg.io.chains import load_chain
+    from jaxreg.io.transforms.chains import load_chain
 
     gaps = len(paths) - 1
     if len(links["via"]) not in (0, gaps):
@@ -109,8 +109,8 @@ def warp(
     from jaxreg.core.notices import warn
     from jaxreg.evaluation.measures import spread_over
     from jaxreg.io.files import atomic, protect, suffix_of
-    from jaxreg.io.images import check_image_suffix
-    from jaxreg.io.nifti import copy_timing
+    from jaxreg.io.images.formats import check_image_suffix
+    from jaxreg.io.images.nifti import copy_timing
 
     check_image_suffix(output)
     protect([image, *transforms, like, *links["via"]], [output])
@@ -173,7 +173,7 @@ def jacobian(
 
     from jaxreg.evaluation.measures import logarithm
     from jaxreg.io.files import protect
-    from jaxreg.io.images import check_image_suffix
+    from jaxreg.io.images.formats import check_image_suffix
 
     check_image_suffix(output)
     protect([*transforms, like, moving, *links["via"]], [output])

@@ -18,9 +18,9 @@ def compile_programs(quiet: bool) -> None:
     It covers every model's default call and what follows it, for 2D and 3D images of any size. Run it on the kind of
     processor that will do the work. JAXREG_CACHE moves the cache.
     """
+    from jaxreg.backend import cache
+    from jaxreg.backend.progress import progress_bar
     from jaxreg.cli import warm_up
-    from jaxreg.core import cache
-    from jaxreg.core.progress import progress_bar
 
     if (folder := cache.folder()) is None:
         raise ValueError(f"The cache is off, so there is nothing to fill. Set {cache.VARIABLE} to a folder.")

@@ -108,18 +108,19 @@ def template(images: tuple[Path, ...], output: Path, quiet: bool, **settings: An
     """
     from jaxreg.cohort import build_template, subjects
     from jaxreg.cohort.template import ROUNDS
-    from jaxreg.io import recipes, results
+    from jaxreg.io import results
     from jaxreg.io.files import protect
-    from jaxreg.registration.recipe import stated_in
+    from jaxreg.io.recipes import documents
+    from jaxreg.planning.settings import stated_in
 
     recipe = options.take_recipe(settings, output)
     protect(images, [output / "template.nii.gz"])
     results.check_folder(output)
     built = build_template(images, recipe, progress=options.shows_progress(quiet))
     with results.publishing(output, ()) as scratch:
-        if not recipes.lies_in(output, recipe):
-            recipes.write_recipe(
-                stated_in(recipe), scratch / recipes.RECIPE, recipe.rounds or ROUNDS, [recipes.WRITTEN]
+        if not documents.lies_in(output, recipe):
+            documents.write_recipe(
+                stated_in(recipe), scratch / documents.RECIPE, recipe.rounds or ROUNDS, [documents.WRITTEN]
             )
         jaxreg.save_image(built.image, scratch / "template.nii.gz")
         for name, result in zip(subjects.folders_for(subjects.names_for(images)), built.results, strict=True):
@@ -145,10 +146,11 @@ def motion(series: Path, output: Path, reference: str | None, mask: Path | None,
     import numpy as np
 
     from jaxreg.cohort import correct_motion
-    from jaxreg.io import frames, results
+    from jaxreg.io import results
     from jaxreg.io.files import protect, write_text
-    from jaxreg.io.nifti import copy_timing
+    from jaxreg.io.images.nifti import copy_timing
     from jaxreg.io.text import csv_text
+    from jaxreg.io.transforms import frames
 
     protect([series, reference, mask], [output / "corrected.nii.gz", output / "motion.csv"])
     results.check_folder(output)

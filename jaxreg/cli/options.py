@@ -66,18 +66,18 @@ settings = several(*_SETTINGS)
 
 def take_recipe(arguments: dict[str, Any], output: Path) -> Any:
     """Remove those options, and a template's iterations, from a command's arguments. Return them as one recipe."""
-    from jaxreg.io import recipes
-    from jaxreg.registration.recipe import DEFAULTS, Recipe, stated_in
+    from jaxreg.io.recipes import documents
+    from jaxreg.planning.settings import DEFAULTS, Recipe, stated_in
 
     path, context = arguments.pop("recipe"), click.get_current_context()
     given = {name: arguments.pop(name) for name in (*DEFAULTS, "iterations") if name in arguments}
     typed = {name: x for name, x in given.items() if context.get_parameter_source(name) is not ParameterSource.DEFAULT}
-    loaded = Recipe() if path is None else recipes.load_recipe(path)
+    loaded = Recipe() if path is None else documents.load_recipe(path)
     if loaded and "model" in typed:
         raise click.UsageError(f"--model cannot go with {path}, which lists its own stages.")
     rounds = typed.pop("iterations", loaded.rounds)
     merged = Recipe(loaded, loaded.settings | typed, rounds, loaded.source)
-    recipes.protect_recipe(output, loaded, stated_in(merged), rounds)
+    documents.protect_recipe(output, loaded, stated_in(merged), rounds)
     return merged
 
 

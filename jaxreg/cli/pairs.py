@@ -16,16 +16,16 @@ _FILES = ("warped.nii.gz", "transform.npz", "report.png", "report.json")
 
 def _write_recipe(folder: Path, job: Any, settings: dict[str, Any], options: list[str]) -> None:
     """Write the stages as they ran, with every default filled in."""
-    from jaxreg.io import recipes
-    from jaxreg.registration.recipe import settings_of
+    from jaxreg.io.recipes import documents
+    from jaxreg.planning.settings import settings_of
 
-    notes, plan = [recipes.WRITTEN], job.plan(**settings)
+    notes, plan = [documents.WRITTEN], job.plan(**settings)
     if options:
         notes.append(f"It does not hold {', '.join('--' + x.replace('_', '-') for x in options)}: give the same again.")
     if plan.back is None:  # The symmetric model fills in other defaults for its way back.
         settings = settings_of(plan.stages, detect_padding=settings["detect_padding"])
         notes.append("Its levels and weights are those for this pair's sizes. What is removed takes the default.")
-    recipes.write_recipe(settings, folder / recipes.RECIPE, notes=notes)
+    documents.write_recipe(settings, folder / documents.RECIPE, notes=notes)
 
 
 def _register_into(
@@ -40,7 +40,7 @@ def _register_into(
     has_recipe: bool = False,
 ) -> Any:
     from jaxreg.api import Job
-    from jaxreg.core.workers import side_by_side
+    from jaxreg.backend.workers import side_by_side
     from jaxreg.evaluation.report import describe
     from jaxreg.io import results
     from jaxreg.registration.doubts import explain
@@ -106,9 +106,9 @@ def register(
 
     Writes warped.nii.gz, transform.npz, recipe.toml, report.json and, with matplotlib, report.png.
     """
-    from jaxreg.io import recipes
     from jaxreg.io.files import protect
-    from jaxreg.registration.recipe import settings_of
+    from jaxreg.io.recipes import documents
+    from jaxreg.planning.settings import settings_of
 
     recipe, initial_format = options.take_recipe(arguments, output), arguments["transform_format"]
     settings = settings_of(recipe)
@@ -129,7 +129,7 @@ def register(
         fill=fill,
         initial_format=initial_format,
         landmarks=points or None,
-        has_recipe=recipes.lies_in(output, recipe),
+        has_recipe=documents.lies_in(output, recipe),
     )
     if result.doubts and strict:
         raise click.ClickException(f"The result is in doubt, and --strict was given. Look at the files in {output}.")
@@ -147,7 +147,7 @@ def demo(output: Path, quiet: bool) -> None:
     import numpy as np
 
     from jaxreg.io.results import check_folder
-    from jaxreg.registration.recipe import settings_of
+    from jaxreg.planning.settings import settings_of
     from jaxreg.transforms import Affine, compose
 
     check_folder(output)

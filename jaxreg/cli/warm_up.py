@@ -8,10 +8,10 @@ import numpy as np
 
 import jaxreg
 from jaxreg import GridSampler, Image, Level, Stage
-from jaxreg.core.kernels import on_host
-from jaxreg.objective.models import ControlGrid, FieldModel, Frame
+from jaxreg.backend.kernels import on_host
+from jaxreg.objective.models.parametric import ControlGrid, FieldModel, Frame
 from jaxreg.objective.relaxation import relax
-from jaxreg.registration.defaults import FALLBACKS
+from jaxreg.planning.defaults import FALLBACKS
 from jaxreg.transforms import Affine, compose
 from jaxreg.transforms.affine import FAMILIES
 

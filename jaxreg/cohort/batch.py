@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.api import Job, Model
-from jaxreg.core import workers
-from jaxreg.core.arrays import is_traced, to_device
+from jaxreg.api import Job, ModelSpec
+from jaxreg.backend import workers
+from jaxreg.backend.arrays import is_traced, to_device
+from jaxreg.backend.progress import progress_bar
 from jaxreg.core.names import choose
-from jaxreg.core.progress import progress_bar
 from jaxreg.image.volume import Volume
-from jaxreg.io.images import as_image
+from jaxreg.io.images.formats import as_image
+from jaxreg.planning.plan import Plan
 from jaxreg.registration.arrangement import padded_sides
 from jaxreg.registration.checks import as_pair
 from jaxreg.registration.doubts import warn_of
-from jaxreg.registration.plan import Plan
 from jaxreg.registration.result import Result
 from jaxreg.registration.solve import key_words, solve_volumes
 
@@ -107,7 +107,7 @@ def _each_pair(value: Any, count: int, name: str) -> list[tuple[Any, Any]]:
 def register_batch(
     fixed: Any,
     moving: Sequence[Any],
-    model: Model = "bspline",
+    model: ModelSpec = "bspline",
     *,
     metric: Any = None,
     optimizer: Any = None,

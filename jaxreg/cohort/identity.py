@@ -13,7 +13,7 @@ import numpy as np
 from jaxreg.cohort.subjects import Subject
 from jaxreg.constraints import Constraint
 from jaxreg.io.files import existing, split_series
-from jaxreg.registration.recipe import stages_in
+from jaxreg.planning.settings import stages_in
 
 
 @functools.lru_cache(64)

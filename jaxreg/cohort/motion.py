@@ -7,10 +7,10 @@ from scipy.spatial.transform import Rotation
 
 from jaxreg.cohort.batch import register_batch
 from jaxreg.image.image import Image
-from jaxreg.io.images import as_image, as_mask
+from jaxreg.io.images.formats import as_image, as_mask
+from jaxreg.planning.stage import Level, Stage
 from jaxreg.registration.checks import check_contents
 from jaxreg.registration.result import Result
-from jaxreg.registration.stage import Level, Stage
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.warping import warp
 

@@ -11,19 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.api import Job, Model
+from jaxreg.api import Job, ModelSpec
+from jaxreg.backend.progress import progress_bar
+from jaxreg.backend.workers import cores, side_by_side
 from jaxreg.cohort import summary, worker
 from jaxreg.cohort.batch import MEMORY
 from jaxreg.cohort.cluster import Finished, on_cluster
 from jaxreg.cohort.subjects import Subject, folders_for, names_for, subject_of
 from jaxreg.core.notices import warn
-from jaxreg.core.progress import progress_bar
-from jaxreg.core.workers import cores, side_by_side
-from jaxreg.io import recipes, results
+from jaxreg.io import results
 from jaxreg.io.files import SCRATCH_PREFIX, PathLike, protect
 from jaxreg.io.locks import locked
-from jaxreg.io.recipe_parts import HoldsCode
-from jaxreg.registration.recipe import settings_of
+from jaxreg.io.recipes import documents
+from jaxreg.io.recipes.parts import HoldsCode
+from jaxreg.planning.settings import settings_of
 
 
 def _locally(tasks: Sequence[worker.Task], jobs: int, memory: int) -> Finished:
@@ -77,15 +78,15 @@ def _sweep(output: Path, folders: Sequence[str]) -> None:
 
 def _write_recipe(settings: dict[str, Any], output: Path) -> None:
     try:
-        recipes.write_recipe(settings, output / recipes.RECIPE, notes=[recipes.WRITTEN])
+        documents.write_recipe(settings, output / documents.RECIPE, notes=[documents.WRITTEN])
     except HoldsCode:  # No recipe repeats this run, so none may seem to.
-        (output / recipes.RECIPE).unlink(missing_ok=True)
+        (output / documents.RECIPE).unlink(missing_ok=True)
 
 
 def register_cohort(
     subjects: Sequence[Subject | PathLike],
     output: PathLike,
-    model: Model = "bspline",
+    model: ModelSpec = "bspline",
     *,
     fixed: PathLike | None = None,
     fixed_mask: PathLike | None = None,
@@ -173,7 +174,7 @@ def register_cohort(
         *(output / folder / file for folder in folders for file in results.FILES),
     ]
     protect({path for subject in cohort for path in subject.files().values()}, written)
-    recipes.protect_recipe(output, model, settings)
+    documents.protect_recipe(output, model, settings)
     results.check_folder(output)
     output.mkdir(parents=True, exist_ok=True)
 
@@ -183,7 +184,7 @@ def register_cohort(
         _sweep(output, folders)
         reports = _run(tasks, client, jobs, memory, progress)
         _sweep(output, folders)
-        if not recipes.lies_in(output, model):
+        if not documents.lies_in(output, model):
             _write_recipe(settings, output)
         rows = summary.summarize(reports, output)
     if outdated := sum(row["outdated"] for row in rows):

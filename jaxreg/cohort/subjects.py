@@ -13,7 +13,7 @@ from typing import Any
 
 from jaxreg.core.names import choose
 from jaxreg.io.files import PathLike, existing, reading, suffix_of
-from jaxreg.io.images import SUFFIXES
+from jaxreg.io.images.formats import SUFFIXES
 from jaxreg.io.text import Row, find_table, read_text
 from jaxreg.registration.checks import as_pair
 

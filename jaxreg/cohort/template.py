@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jaxreg.api import Job, Model
+from jaxreg.api import Job, ModelSpec
+from jaxreg.backend.progress import progress_bar
 from jaxreg.cohort.batch import register_batch
-from jaxreg.core.progress import progress_bar
 from jaxreg.image.image import Image
-from jaxreg.io.images import as_image
+from jaxreg.io.images.formats import as_image
+from jaxreg.planning.settings import DEFAULTS, settings_of, stages_in
+from jaxreg.planning.stage import DEGREES
 from jaxreg.registration.checks import check_contents
 from jaxreg.registration.doubts import DoubtWarning, warn_of
-from jaxreg.registration.recipe import DEFAULTS, settings_of, stages_in
 from jaxreg.registration.result import RegistrationError, Result
-from jaxreg.registration.stage import DEGREES
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.warping import displacement_field, warp
@@ -99,7 +99,12 @@ def _first_round(settings: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def build_template(
-    images: Sequence[Any], model: Model = "bspline", *, iterations: int = ROUNDS, progress: bool = False, **options: Any
+    images: Sequence[Any],
+    model: ModelSpec = "bspline",
+    *,
+    iterations: int = ROUNDS,
+    progress: bool = False,
+    **options: Any,
 ) -> Template:
     """Build the average of a group, in the group's mean shape and pose.
 

@@ -11,17 +11,17 @@ import jax
 import numpy as np
 
 from jaxreg.api import Job, jacobian_determinant, warp_labels
+from jaxreg.backend.fingerprint import BUILD
 from jaxreg.cohort.batch import pairs_that_fit
 from jaxreg.cohort.identity import fingerprint_of
 from jaxreg.cohort.subjects import Subject
 from jaxreg.core import notices
-from jaxreg.core.fingerprint import BUILD
 from jaxreg.evaluation.measures import dice, logarithm, mean_by_label, spread_of_logs
 from jaxreg.evaluation.report import describe
 from jaxreg.image import preview
 from jaxreg.image.image import Image
 from jaxreg.io import results, save_image
-from jaxreg.registration.plan import Plan
+from jaxreg.planning.plan import Plan
 from jaxreg.transforms import Affine, Transform
 
 

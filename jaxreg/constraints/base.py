@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.core.fusion import together
-from jaxreg.core.loops import SLAB_SIZE, map_slabs, slab_rows
+from jaxreg.backend.fusion import fuse_outputs
+from jaxreg.backend.loops import SLAB_SIZE, map_slabs, slab_rows
 from jaxreg.core.struct import Struct
 from jaxreg.image.geometry import cofactors, determinant
 from jaxreg.image.image import Image
@@ -69,6 +69,6 @@ def _determinant(columns: list[list[Array]]) -> Array:
 
 @_determinant.defjvp
 def _determinant_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, *minors = together([determinant(*primals), *jax.tree.leaves(cofactors(*primals))])
+    value, *minors = fuse_outputs([determinant(*primals), *jax.tree.leaves(cofactors(*primals))])
     first, *rest = map(jnp.multiply, minors, jax.tree.leaves(tangents))
     return value, sum(rest, first)

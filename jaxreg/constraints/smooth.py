@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg.backend.arrays import is_traced, namespace
 from jaxreg.constraints.base import Constraint
-from jaxreg.core.arrays import is_traced, namespace
 from jaxreg.core.struct import require_positive
 
 

@@ -1,1 +1,1 @@
-"""Values, array code that runs in NumPy or under a trace, and compiling with its cache."""
+"""`Struct`, the class of every value; arithmetic on pytrees; named options and warnings."""

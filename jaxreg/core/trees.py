@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreg.core.arrays import float_type, namespace
+from jaxreg.backend.arrays import float_type, namespace
 
 Params = Any
 """Any pytree of floating-point arrays."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import namespace, to_device, to_host
+from jaxreg.backend.arrays import namespace, to_device, to_host
 from jaxreg.core.notices import warn
 from jaxreg.image import preview
 from jaxreg.image.geometry import spread_points

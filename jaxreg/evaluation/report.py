@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.core.fingerprint import BUILD
-from jaxreg.core.version import __version__
+from jaxreg.backend.fingerprint import BUILD
 from jaxreg.evaluation.measures import agreement
 from jaxreg.image.image import Image
 from jaxreg.io.results import REPORT_VERSION
 from jaxreg.optim import Stop
 from jaxreg.registration.result import Result
+from jaxreg.version import __version__
 
 
 def describe(fixed: Image, moving: Image, result: Result) -> dict[str, Any]:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import cast, runs_on_host, to_device, to_host
-from jaxreg.core.kernels import kernel
+from jaxreg.backend.arrays import cast, runs_on_host, to_device, to_host
+from jaxreg.backend.chunks import in_chunks
+from jaxreg.backend.kernels import kernel
 from jaxreg.image.geometry import map_points
 from jaxreg.image.image import Image
 from jaxreg.transforms import Transform
 from jaxreg.transforms.base import as_points
-from jaxreg.transforms.chunks import in_chunks
 
 _INVERTIBLE = math.sqrt(2 * math.e)
 """A bump is invertible while the length of a is below this."""

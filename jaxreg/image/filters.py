@@ -10,8 +10,8 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxreg.core.arrays import namespace
-from jaxreg.image.separable import separable
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.separable import separable
 
 
 def box_sum(array: Array, radii: Sequence[int]) -> Array:

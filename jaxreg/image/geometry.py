@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.core.arrays import held, namespace
+from jaxreg.backend.arrays import namespace, stop_gradient
 
 Coordinates = Sequence[Array]
 """Points as one array for each axis; the arrays broadcast against each other."""
@@ -40,8 +40,8 @@ def product(first: Array, second: Array) -> Array:
 
 def towards_ras(affine: Any) -> Array:
     """Return the signed permutation from the world's axes to the nearest array axes, closest pair first."""
-    xp, linear = namespace(affine), held(affine[:-1, :-1])
-    closeness, found = abs(linear) / spacing_of(held(affine))[None], xp.zeros_like(linear)
+    xp, linear = namespace(affine), stop_gradient(affine[:-1, :-1])
+    closeness, found = abs(linear) / spacing_of(stop_gradient(affine))[None], xp.zeros_like(linear)
     for _ in linear:
         best = xp.arange(linear.size, dtype=xp.int32).reshape(linear.shape) == closeness.argmax().astype(xp.int32)
         found = xp.where(best, xp.where(linear < 0, -1, 1).astype(linear.dtype), found)

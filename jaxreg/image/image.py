@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxreg.core.arrays import is_traced
+from jaxreg.backend.arrays import is_traced
 from jaxreg.core.notices import warn
 from jaxreg.core.struct import Struct, remark
 from jaxreg.image import geometry, preview

@@ -5,16 +5,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxreg.backend.arrays import namespace, take
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import apply_if
+from jaxreg.backend.separable import along, separable
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace, take
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import rarely
 from jaxreg.image import geometry
 from jaxreg.image.filters import averaging_matrix, gaussian
 from jaxreg.image.interpolation import inside, nearest_offsets
 from jaxreg.image.padding import without_padding
 from jaxreg.image.pyramid import too_small
-from jaxreg.image.separable import along, separable
 from jaxreg.image.volume import Volume
 
 _QUANTILE = 0.005
@@ -128,7 +128,7 @@ def _masked_as_holes(volume: Volume) -> Volume:
 
 def _ranges(volume: Volume, turned: bool) -> Ranges:
     ranges, sparse = _quantiles(_sample(volume, turned))
-    return rarely(sparse, _extremes, ranges, volume)
+    return apply_if(sparse, _extremes, ranges, volume)
 
 
 @portable()
@@ -156,4 +156,4 @@ def normalize(volume: Volume, detect_padding: bool, *, turned: bool = True) -> V
     if volume.weights is not None:
         volume = _masked_as_holes(volume)
     scaled, known, gaps = _rescale(volume, _ranges(volume, turned))
-    return scaled.replace(data=rarely(gaps, _fill, scaled.data, known))
+    return scaled.replace(data=apply_if(gaps, _fill, scaled.data, known))

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreg.core.arrays import namespace, take
-from jaxreg.core.fusion import as_index, together
+from jaxreg.backend.arrays import namespace, take
+from jaxreg.backend.fusion import as_index, fuse_outputs
+from jaxreg.backend.separable import separable
 from jaxreg.image import splines
 from jaxreg.image.geometry import Coordinates
-from jaxreg.image.separable import separable
 
 DEGREES = {"nearest": 0, "linear": 1, "cubic": 3}
 
@@ -88,10 +88,10 @@ def lookup(
     if degree == 1:
         for cell, top, stride in zip(cells, tops, strides, strict=True):
             base = base + as_index(cell if last is None else _clamp(cell, top - 1)) * stride
-        base, *fractions = together([base, *fractions])
+        base, *fractions = fuse_outputs([base, *fractions])
         taps = [[np.uint32(0), stride * (n > 1).astype(np.uint32)] for n, stride in zip(shape, strides, strict=True)]
     else:
-        stored = together([*cells, *fractions])
+        stored = fuse_outputs([*cells, *fractions])
         fractions = list(stored[len(cells) :])
         taps = [
             [as_index(_clamp(top - xp.abs(top - xp.abs(cell + k)), top)) * stride for k in (-1, 0, 1, 2)]
@@ -136,7 +136,7 @@ def value_and_gradient(
     data: Array, coordinates: Coordinates, degree: int = 1, last: Array | None = None, far: bool = False
 ) -> Sequence[Array]:
     """Return the interpolant and its derivative along each index axis, from one pass over the points."""
-    return together(_lookup(data, jnp.broadcast_arrays(*coordinates), degree, last, far))
+    return fuse_outputs(_lookup(data, jnp.broadcast_arrays(*coordinates), degree, last, far))
 
 
 def interpolate(
@@ -156,7 +156,7 @@ def interpolate(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 4))
 def _interpolate(data: Array, coordinates: Coordinates, degree: int, last: Array | None, far: bool) -> Array:
-    return together(_lookup(data, coordinates, degree, last, far)[:1])[0]
+    return fuse_outputs(_lookup(data, coordinates, degree, last, far)[:1])[0]
 
 
 def _interpolate_jvp(degree: int, far: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import aligned, runs_on_host, take, to_device
-from jaxreg.core.fusion import together
-from jaxreg.core.kernels import kernel
+from jaxreg.backend.arrays import aligned, runs_on_host, take, to_device
+from jaxreg.backend.fusion import fuse_outputs
+from jaxreg.backend.kernels import kernel
 from jaxreg.core.struct import Struct, static
 from jaxreg.image.geometry import Coordinates
 from jaxreg.image.interpolation import lookup, nearest_offsets
@@ -54,7 +54,9 @@ class PackedImage(Struct, eq=False):
     def with_gradient(self, coordinates: Coordinates, equal: Array | None = None) -> list[Sequence[Array]]:
         """Under a trace, return each channel's linear interpolant and its derivative along each axis. See `lookup`."""
         starts = [np.uint32(channel) * math.prod(list(self.shape)) for channel in range(self.channels)]
-        return [together(lookup(self.flat, self.shape, start, coordinates, 1, self.last, equal)) for start in starts]
+        return [
+            fuse_outputs(lookup(self.flat, self.shape, start, coordinates, 1, self.last, equal)) for start in starts
+        ]
 
     def at(self, coordinates: Coordinates, degree: int = 1) -> Any:
         """Return the channels at any number of concrete points, as a NumPy array."""
@@ -75,4 +77,4 @@ class PackedImage(Struct, eq=False):
 
 @kernel("degree", small=True, hot=True)
 def _read(flat: Array, shape: Array, start: Array, last: Array, points: Array, degree: int) -> Array:
-    return together(lookup(flat, shape, start, jax.numpy.unstack(points), degree, last)[:1])[0]
+    return fuse_outputs(lookup(flat, shape, start, jax.numpy.unstack(points), degree, last)[:1])[0]

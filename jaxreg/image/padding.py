@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import namespace, take
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import apply_if
+from jaxreg.backend.separable import along
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace, take
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import rarely
 from jaxreg.image import geometry
 from jaxreg.image.filters import any_within
 from jaxreg.image.interpolation import inside, nearest_offsets
-from jaxreg.image.separable import along
 from jaxreg.image.volume import Volume
 
 _SIDE = {2: 160, 3: 96}
@@ -174,7 +174,7 @@ def _examine(volume: Volume) -> _Findings:
     xp, (value, constant) = namespace(volume), _corner_value(volume)
     circle = xp.stack([0 * volume.extent, xp.full_like(volume.extent, xp.inf)])
     none = _Findings(value, xp.zeros_like(value), circle, xp.bool_(False), xp.bool_(False))
-    return rarely(constant | (volume.ndim == 2), _shape, none, volume, constant)
+    return apply_if(constant | (volume.ndim == 2), _shape, none, volume, constant)
 
 
 def _beyond_cuts(filled: Array, axis: int, size: Array) -> Array:

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.core.arrays import namespace
-from jaxreg.core.kernels import portable
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.separable import separable
 from jaxreg.core.struct import Struct, static
 from jaxreg.image import geometry
 from jaxreg.image.filters import averaging_matrix, neighbours
 from jaxreg.image.interpolation import cubic_coefficients, interpolate, value_and_gradient
 from jaxreg.image.packed import PackedImage
-from jaxreg.image.separable import separable
 from jaxreg.image.volume import Volume
 
 _SMALL_SHARE, _FEW_DETAILS = 0.03, 1000
@@ -33,7 +33,7 @@ def shrink_factors(spacing: Sequence[float], shape: Sequence[int], target: float
     return tuple(1 << max(0, min(pair)) for pair in zip(wanted, allowed, strict=True))
 
 
-class Scaled(Struct, eq=False):
+class LevelImage(Struct, eq=False):
     """A volume at the resolution of one level. Its methods take coordinates that index `values`.
 
     Attributes:
@@ -145,24 +145,24 @@ def block_centres(volume: Volume, factors: tuple[int, ...]) -> tuple[list[Array]
 
 
 @portable("factors")
-def shrink(volume: Volume, factors: tuple[int, ...], sigma: Array) -> Scaled:
+def shrink(volume: Volume, factors: tuple[int, ...], sigma: Array) -> LevelImage:
     """Average blocks of `factors` voxels, blurred by `sigma` millimetres."""
     centres, widths = block_centres(volume, factors)
-    return Scaled(*average(volume, centres, widths, sigma), volume.extent / widths, factors)
+    return LevelImage(*average(volume, centres, widths, sigma), volume.extent / widths, factors)
 
 
 @portable("factors")
-def shrink_labels(volume: Volume, factors: tuple[int, ...]) -> Scaled:
+def shrink_labels(volume: Volume, factors: tuple[int, ...]) -> LevelImage:
     """Keep the label in the middle of each block of `factors` voxels."""
     xp, labels = namespace(volume), volume.data
     for axis, (factor, end) in enumerate(zip(factors, volume.extent, strict=True), 1):
         middles = np.arange(0, labels.shape[axis], factor, dtype=np.int32) + factor // 2
         labels = xp.take(labels, xp.minimum(middles, end.astype(np.int32) - 1), axis)
-    return Scaled(labels, None, volume.extent / xp.array(factors, labels.dtype), factors)
+    return LevelImage(labels, None, volume.extent / xp.array(factors, labels.dtype), factors)
 
 
-def unchanged(volume: Volume) -> Scaled:
-    return Scaled(volume.data, volume.weights, volume.extent, (1,) * volume.ndim)
+def unchanged(volume: Volume) -> LevelImage:
+    return LevelImage(volume.data, volume.weights, volume.extent, (1,) * volume.ndim)
 
 
 def too_small(weights: Array, voxels: Array | int, detail: Array | float) -> Array:
@@ -171,7 +171,7 @@ def too_small(weights: Array, voxels: Array | int, detail: Array | float) -> Arr
     return (total > 0) & (total < _SMALL_SHARE * voxels) & (total < _FEW_DETAILS * detail)
 
 
-def as_interpolant(image: Scaled, degree: int, smoothing: Array | float | None, zero_outside: bool) -> Scaled:
+def as_interpolant(image: LevelImage, degree: int, smoothing: Array | float | None, zero_outside: bool) -> LevelImage:
     """Prepare an image to be read between its voxels."""
     values, ndim = image.values, len(image.extent)
     if zero_outside:

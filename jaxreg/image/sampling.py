@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.core.adjoints import linear_map
-from jaxreg.core.arrays import cast, float_type, namespace
-from jaxreg.core.kernels import portable
+from jaxreg.backend.adjoints import linear_map
+from jaxreg.backend.arrays import cast, float_type, namespace
+from jaxreg.backend.kernels import portable
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
 from jaxreg.image.interpolation import cubic_coefficients, inside, interpolate

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.fusion import as_index, together
+from jaxreg.backend.fusion import as_index, fuse_outputs
 
 
 def weights(t: Any, degree: int, derivative: int = 0) -> list[Any]:
@@ -46,7 +46,7 @@ def locate(x: Array, count: int, degree: int) -> tuple[Array, Array]:
     """
     x = x - degree // 2
     cell = jnp.clip(jnp.floor(x), 0, count - degree - 1)
-    cell, offset = together([cell, x - cell])
+    cell, offset = fuse_outputs([cell, x - cell])
     return as_index(jnp.where(cell > 0, cell, 0)).astype(jnp.int32), offset
 
 
@@ -57,7 +57,7 @@ def basis(x: Any, count: int, degree: int, derivative: int = 0) -> Any:
     """
     xp: Any = np if isinstance(x, np.ndarray) else jnp
     cell = xp.floor(x)
-    cell, offset = (cell, x - cell) if xp is np else together([cell, x - cell])
+    cell, offset = (cell, x - cell) if xp is np else fuse_outputs([cell, x - cell])
     columns = xp.arange(count, dtype=x.dtype).reshape(*(1,) * x.ndim, -1)
     terms = [
         xp.where(xp.clip(cell + k - degree // 2, 0, count - 1)[..., None] == columns, (w + 0 * x)[..., None], 0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.core.arrays import namespace
+from jaxreg.backend.arrays import namespace
 from jaxreg.core.struct import Struct, static
 from jaxreg.image.image import Image, orientation
 

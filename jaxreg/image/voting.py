@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import is_traced, namespace
-from jaxreg.core.fusion import as_index
+from jaxreg.backend.arrays import is_traced, namespace
+from jaxreg.backend.fusion import as_index
 from jaxreg.image.geometry import Coordinates
 
 _CASTING_VOTE = 1e-3

@@ -12,9 +12,9 @@ from typing import Any
 from jaxreg.image.background import background
 from jaxreg.image.image import Image
 from jaxreg.io.files import SCRATCH_PREFIX
-from jaxreg.io.images import save_image
+from jaxreg.io.images.formats import save_image
 from jaxreg.io.locks import locked
-from jaxreg.io.transforms import save_transform
+from jaxreg.io.transforms.formats import save_transform
 from jaxreg.registration.result import Result
 from jaxreg.transforms.warping import warp
 
@@ -47,17 +47,17 @@ def publishing(folder: Path, stale: tuple[str, ...] = FILES) -> Iterator[Path]:
     """
     fresh = not folder.exists()
     scratch = (folder.parent if fresh else folder) / f"{SCRATCH_PREFIX}{uuid.uuid4().hex}"
-    with contextlib.ExitStack() as held:
+    with contextlib.ExitStack() as stack:
         if not fresh:
-            held.enter_context(locked(folder, _PATIENCE))
+            stack.enter_context(locked(folder, _PATIENCE))
         scratch.mkdir(parents=True)
-        held.callback(shutil.rmtree, scratch, ignore_errors=True)
+        stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         yield scratch
         if fresh and not folder.exists():
             scratch.rename(folder)
             return
         if fresh:
-            held.enter_context(locked(folder, _PATIENCE))
+            stack.enter_context(locked(folder, _PATIENCE))
         for name in reversed(stale):
             (folder / name).unlink(missing_ok=True)
         for file in sorted(

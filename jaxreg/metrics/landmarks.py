@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.core.arrays import is_traced
+from jaxreg.backend.arrays import is_traced
 from jaxreg.core.struct import Struct, require_positive
 
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace
-from jaxreg.core.fusion import together
 from jaxreg.core.struct import require_positive, static
 from jaxreg.metrics.base import Values, Weights
 from jaxreg.metrics.ncc import NCC, Moments
@@ -103,7 +103,7 @@ class LNCC(Summed):
         """Return the score with each window signed by its correlation, the score, and that of a perfect match."""
         covariance, variance, factor = self._windows(prepared, region, warped)
         scores, perfect = factor * covariance**2, factor * prepared.variance * variance
-        return jnp.stack([jnp.sum(x) for x in together([jnp.sign(covariance) * scores, scores, perfect])])
+        return jnp.stack([jnp.sum(x) for x in fuse_outputs([jnp.sign(covariance) * scores, scores, perfect])])
 
     def _adapted(self, survey: Array) -> Self:
         signed, score, perfect = survey
@@ -129,7 +129,7 @@ class LNCC(Summed):
 
 def pool(weights: Weights, *values: Values) -> Sequence[Array]:
     """Return each of some weighted values summed over the lattices, from one loop."""
-    return together([_pool(x * weights[None]) for x in values])
+    return fuse_outputs([_pool(x * weights[None]) for x in values])
 
 
 @jax.custom_jvp

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.separable import separable
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace
 from jaxreg.core.struct import require_positive
 from jaxreg.image import geometry
 from jaxreg.image.filters import averaging_matrix
 from jaxreg.image.interpolation import inside
-from jaxreg.image.separable import separable
 from jaxreg.metrics.base import Metric, weighted_mean
 
 _BLUR = 0.4

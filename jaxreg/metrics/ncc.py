@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxreg.backend.arrays import stop_gradient
+from jaxreg.backend.separable import along
 from jaxreg.core import trees
-from jaxreg.core.arrays import held
-from jaxreg.image.separable import along
 from jaxreg.metrics.base import Values, Weights
 from jaxreg.metrics.summed import Region, Summed
 
@@ -43,7 +43,7 @@ class NCC(Summed):
         return Moments(mean, _mean((fixed - along(mean, 0, fixed.ndim)) ** 2, weights), mean)
 
     def _centred(self, constants: Moments, warped: Values, weights: Weights) -> Moments:
-        return constants._replace(centre=held(_mean(warped, weights)))
+        return constants._replace(centre=stop_gradient(_mean(warped, weights)))
 
     def _sums(self, constants: Moments, region: Region, warped: Values) -> Array:
         fixed = region.fixed - along(constants.fixed_mean, 0, warped.ndim)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core.fusion import together
+from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.core.struct import require_positive
 from jaxreg.image.filters import central_gradient
 from jaxreg.metrics.base import LeastSquares, Values, Weights, weighted_mean
@@ -47,7 +47,7 @@ class NGF(LeastSquares):
     def alignment(self, fixed: Sequence[Array], warped: Sequence[Array]) -> tuple[Array, list[Array]]:
         """Return r, and its derivative by each component of the warped image's gradient."""
         assert self.fixed_edge is not None and self.moving_edge is not None
-        own, length, inner = together(
+        own, length, inner = fuse_outputs(
             [
                 _dot(fixed, fixed) + self.fixed_edge**2,
                 _dot(warped, warped) + self.moving_edge**2,

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxreg.core.arrays import namespace
+from jaxreg.backend.arrays import namespace
 from jaxreg.metrics.summed import SummedSquares
 
 

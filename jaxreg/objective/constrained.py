@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import namespace, to_host
+from jaxreg.backend.kernels import kernel
 from jaxreg.constraints import Constraint, NoFolding
-from jaxreg.core.arrays import namespace, to_host
-from jaxreg.core.kernels import kernel
 from jaxreg.image import geometry
 from jaxreg.image.filters import any_within
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.objective.level import Shapes
-from jaxreg.objective.models import ControlGrid, FieldModel, Frame, SplineModel
+from jaxreg.objective.models.parametric import ControlGrid, FieldModel, Frame, SplineModel
 from jaxreg.objective.relaxation import relax
 from jaxreg.objective.tiled.floor import CellFloor
 from jaxreg.optim import Solution
@@ -92,7 +92,7 @@ def _violations(constraint: Constraint, model: FieldModel, shapes: Shapes, param
     return to_host(_values(constraint, model.frame, model.grid, shapes.fixed, params))
 
 
-def pressed_share(constraint: Constraint, model: FieldModel, shapes: Shapes, params: Array) -> Array:
+def fraction_at_floor_of(constraint: Constraint, model: FieldModel, shapes: Shapes, params: Array) -> Array:
     """Return the share of the image in which det J is close to the floor of `NoFolding`."""
     close = (_violations(constraint, model, shapes, params) > -_CLOSE).astype(params.dtype)
     return close.mean() * float(math.prod(model.grid.shape)) / model.frame.extent.prod()

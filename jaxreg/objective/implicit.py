@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxreg.backend.arrays import cast
+from jaxreg.backend.kernels import kernel
 from jaxreg.constraints import Constraint
 from jaxreg.core import trees
-from jaxreg.core.arrays import cast
-from jaxreg.core.kernels import kernel
 from jaxreg.core.trees import Params
 from jaxreg.objective.constrained import inequalities
-from jaxreg.objective.level import Inputs, Shapes, make_objective, pose
-from jaxreg.objective.models import FieldModel
+from jaxreg.objective.level import LevelData, Shapes, make_objective, pose
+from jaxreg.objective.models.parametric import FieldModel
 from jaxreg.optim import Problem, linear
 from jaxreg.optim.lagrangian import Penalty
 from jaxreg.optim.problem import Curvature
@@ -26,7 +26,7 @@ from jaxreg.optim.problem import Curvature
 _ITERATIONS = 1000
 
 
-def _problem(inputs: Inputs, shapes: Shapes, start: Params, penalty: Penalty | None) -> Problem:
+def _problem(inputs: LevelData, shapes: Shapes, start: Params, penalty: Penalty | None) -> Problem:
     inputs = cast(inputs, inputs.fixed.values.dtype)
     objective = make_objective(inputs, shapes)
     objective = dataclasses.replace(objective, moving=objective.moving.replace(curved=True))
@@ -39,7 +39,7 @@ def _problem(inputs: Inputs, shapes: Shapes, start: Params, penalty: Penalty | N
 
 @kernel("shapes")
 def _tangent(
-    params: Params, inputs: Inputs, change: Inputs, start: Params, penalty: Penalty | None, shapes: Shapes
+    params: Params, inputs: LevelData, change: LevelData, start: Params, penalty: Penalty | None, shapes: Shapes
 ) -> Params:
     pull = jax.jvp(lambda moved: jax.grad(_problem(moved, shapes, start, penalty).value)(params), (inputs,), (change,))[
         1
@@ -59,7 +59,7 @@ def _tangent(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def optimum(shapes: Shapes, params: Params, inputs: Inputs, start: Params, penalty: Penalty | None) -> Params:
+def optimum(shapes: Shapes, params: Params, inputs: LevelData, start: Params, penalty: Penalty | None) -> Params:
     """Return `params`, which minimise the level that began at `start`, as a differentiable function of `inputs`."""
     return params
 

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import cast, namespace
+from jaxreg.backend.kernels import portable
 from jaxreg.constraints import Constraint
 from jaxreg.core import trees
-from jaxreg.core.arrays import cast, namespace
-from jaxreg.core.kernels import portable
 from jaxreg.core.struct import Struct, static, unchecked
 from jaxreg.core.trees import Params
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import DEGREES
-from jaxreg.image.pyramid import Scaled, as_interpolant, too_small
+from jaxreg.image.pyramid import LevelImage, as_interpolant, too_small
 from jaxreg.image.volume import Volume
 from jaxreg.metrics import Landmarks, Metric
 from jaxreg.metrics.overlap import Overlap
-from jaxreg.objective.cost import Objective
-from jaxreg.objective.models import ControlGrid, CustomModel, FieldModel, Frame, LinearModel, Model
+from jaxreg.objective.models.parametric import ControlGrid, CustomModel, FieldModel, Frame, LinearModel, Model
+from jaxreg.objective.objective import Objective
 from jaxreg.objective.problems import make_problem
 from jaxreg.objective.samplers import Sampler, Sites
 from jaxreg.objective.stochastic import make_sampling, redrawn
@@ -101,12 +101,12 @@ class Terms(Struct, eq=False):
 class Contrast(NamedTuple):
     """Another pair of images, on the grids of the first. `Pair` describes `ranges`."""
 
-    fixed: Scaled
-    moving: Scaled
+    fixed: LevelImage
+    moving: LevelImage
     ranges: tuple[Any, Any, Any, Any]
 
 
-class Inputs(Struct, eq=False):
+class LevelData(Struct, eq=False):
     """What a level's cost depends on.
 
     Attributes:
@@ -120,8 +120,8 @@ class Inputs(Struct, eq=False):
     """
 
     terms: Terms
-    fixed: Scaled
-    moving: Scaled
+    fixed: LevelImage
+    moving: LevelImage
     pair: Pair
     previous: Transform
     voxel: Any
@@ -134,7 +134,7 @@ class Inputs(Struct, eq=False):
     in_parts: bool = static(default=False)
 
     @property
-    def contrasts(self) -> list["Inputs"]:
+    def contrasts(self) -> list["LevelData"]:
         """The inputs of each pair of images alone."""
         alone = self.replace(others=(), labels=None)
         return [
@@ -146,7 +146,7 @@ class Inputs(Struct, eq=False):
         ]
 
     @property
-    def plain(self) -> "Inputs":
+    def plain(self) -> "LevelData":
         """The same, with the simplest image model, which the shared programs can read."""
         terms = self.terms.replace(interpolation="linear", image_smoothing=None, outside="ignore", normalize=True)
         return self.replace(terms=terms)
@@ -168,7 +168,7 @@ def make_model(name: str | None, grid: ControlGrid | None, frame: Frame) -> Mode
     return LinearModel(FAMILIES[name], frame) if grid is None else FieldModel(grid, frame)
 
 
-def _intensities(inputs: Inputs) -> tuple[Scaled, Scaled]:
+def _intensities(inputs: LevelData) -> tuple[LevelImage, LevelImage]:
     """Return both images in the intensities that the metric expects."""
     terms, fixed, moving = inputs.terms, inputs.fixed, inputs.moving
     offset, scale, moving_offset, moving_scale = inputs.pair.ranges
@@ -180,7 +180,7 @@ def _intensities(inputs: Inputs) -> tuple[Scaled, Scaled]:
     return fixed, moving
 
 
-def make_objective(inputs: Inputs, shapes: Shapes) -> Objective:
+def make_objective(inputs: LevelData, shapes: Shapes) -> Objective:
     xp, terms, frame = namespace(inputs.fixed), inputs.terms, inputs.pair.frame
     fixed, moving = _intensities(inputs)
     if terms.widen_mask and fixed.weights is not None:
@@ -210,7 +210,7 @@ def make_objective(inputs: Inputs, shapes: Shapes) -> Objective:
     )
 
 
-def further_objectives(inputs: Inputs, shapes: Shapes) -> list[Objective]:
+def further_objectives(inputs: LevelData, shapes: Shapes) -> list[Objective]:
     """Return the other terms of the cost: the contrasts, which share the metric's weight, and the labels."""
     weighted = [(own, 1 / (1 + len(inputs.others))) for own in inputs.contrasts[1:]]
     if inputs.labels is not None:
@@ -232,7 +232,7 @@ def landmark_residuals(objective: Objective, landmarks: Landmarks, params: Param
     return jnp.sqrt(landmarks.weight / len(points)) * (points - landmarks.moving) / frame.unit
 
 
-def _pose_term(inputs: Inputs, shapes: Shapes, objective: Objective, start: Params) -> tuple[Problem, Array]:
+def _pose_term(inputs: LevelData, shapes: Shapes, objective: Objective, start: Params) -> tuple[Problem, Array]:
     terms, seed = inputs.terms, inputs.seed
     draw = terms.sampler.prepare(objective.fixed, shapes.strides)
     batch = objective.weigh(draw(seed), start)
@@ -243,7 +243,7 @@ def _pose_term(inputs: Inputs, shapes: Shapes, objective: Objective, start: Para
     return problem, batch.overlap
 
 
-def pose(inputs: Inputs, shapes: Shapes, objective: Objective, start: Params) -> tuple[Problem, Array]:
+def pose(inputs: LevelData, shapes: Shapes, objective: Objective, start: Params) -> tuple[Problem, Array]:
     """Return the level's problem without its constraint, and the overlap of the images."""
     problem, overlap = _pose_term(inputs, shapes, objective, start)
     for other in further_objectives(inputs, shapes):

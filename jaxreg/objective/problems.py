@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxreg.backend.arrays import namespace
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace
 from jaxreg.core.trees import Params
 from jaxreg.image import geometry
 from jaxreg.image.filters import gaussian
 from jaxreg.metrics import NGF, SSD
 from jaxreg.metrics.base import LeastSquares
-from jaxreg.objective import gauss_newton
-from jaxreg.objective.cost import Batch, Objective
-from jaxreg.objective.models import LinearModel, SplineModel, point_jacobians
+from jaxreg.objective.gauss_newton import local_models
+from jaxreg.objective.models.parametric import LinearModel, SplineModel, point_jacobians
+from jaxreg.objective.objective import Batch, Objective
 from jaxreg.optim.linear import absolute_inverse
 from jaxreg.optim.problem import Problem
 from jaxreg.regularizers import Quadratic
@@ -97,11 +97,11 @@ def make_problem(objective: Objective, batch: Batch, params: Params, voxel: Arra
         separable = (
             isinstance(objective.model, LinearModel) and isinstance(objective.previous, Affine) and batch.sites.gridded
         )
-        form = gauss_newton.by_moments if separable and type(batch.metric) in (SSD, NGF) else gauss_newton.by_products
+        form = local_models.by_moments if separable and type(batch.metric) in (SSD, NGF) else local_models.by_products
         problem = dataclasses.replace(
             problem,
             gauss_newton=functools.partial(form, objective, batch),
-            majorizer=functools.partial(gauss_newton.majorizer, objective, batch) if is_field else None,
+            majorizer=functools.partial(local_models.majorizer, objective, batch) if is_field else None,
         )
     return with_scaling(objective, problem, params, voxel)
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import namespace
-from jaxreg.core.loops import while_loop
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.loops import while_loop
+from jaxreg.backend.separable import separable
 from jaxreg.image.filters import any_within
-from jaxreg.image.separable import separable
-from jaxreg.objective.models import FieldModel
+from jaxreg.objective.models.parametric import FieldModel
 from jaxreg.transforms.bernstein import CellBounds
 from jaxreg.transforms.certificate import field_bounds
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.loops import compact
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace
-from jaxreg.core.loops import compact
 from jaxreg.core.struct import Struct, require_positive, static
 from jaxreg.image import geometry
-from jaxreg.image.pyramid import Scaled
+from jaxreg.image.pyramid import LevelImage
 
 _PATCH = 3
 
@@ -63,7 +63,7 @@ class Sampler(Struct):
     gridded: ClassVar[bool] = False
     """Whether the samples are evenly spaced, as metrics that look at neighbours need."""
 
-    def prepare(self, image: Scaled, strides: tuple[int, ...]) -> Draw:
+    def prepare(self, image: LevelImage, strides: tuple[int, ...]) -> Draw:
         raise TypeError(f"{type(self).__name__} must define prepare(image, strides).")
 
 
@@ -87,7 +87,7 @@ def _divide(a: Array, b: Array) -> tuple[Any, Any]:
     return np.divmod(a, b) if namespace(a, b) is np else (jax.lax.div(a, b), jax.lax.rem(a, b))
 
 
-def _to_volume(image: Scaled, level: Sequence[Any]) -> list[Any]:
+def _to_volume(image: LevelImage, level: Sequence[Any]) -> list[Any]:
     return [(x + 0.5) * factor - 0.5 for x, factor in zip(level, image.factors, strict=True)]
 
 
@@ -106,7 +106,7 @@ class GridSampler(Sampler):
     def __post_init__(self) -> None:
         require_positive(self, "stride")
 
-    def prepare(self, image: Scaled, strides: tuple[int, ...]) -> Draw:
+    def prepare(self, image: LevelImage, strides: tuple[int, ...]) -> Draw:
         shape, steps = np.array(image.values.shape[1:]), np.array(strides)
         offsets = [0 * steps, steps // 2] if self.staggered and max(strides) > 1 else [(steps - 1) // 2]
         counts = -(-shape // steps)
@@ -139,10 +139,10 @@ class RandomSampler(Sampler):
     def __post_init__(self) -> None:
         require_positive(self, "count")
 
-    def prepare(self, image: Scaled, strides: tuple[int, ...]) -> Draw:
-        return functools.partial(self._draw, image, self._support(image))
+    def prepare(self, image: LevelImage, strides: tuple[int, ...]) -> Draw:
+        return functools.partial(self._draw, image, self._domain(image))
 
-    def _support(self, image: Scaled) -> tuple[Array, Array | None, Array]:
+    def _domain(self, image: LevelImage) -> tuple[Array, Array | None, Array]:
         """Return the shape of the array that is drawn from, the flat indices of its voxels that count, and how many."""
         xp = namespace(image)
         if image.weights is None:
@@ -151,8 +151,8 @@ class RandomSampler(Sampler):
         coverage = image.coverage().reshape(-1)
         return xp.array(image.weights.shape, xp.int32), *compact(coverage > 0.05 * coverage.max())
 
-    def _draw(self, image: Scaled, support: Any, seed: Sequence[Array]) -> Samples:
-        (shape, members, total), dtype, ndim = support, image.values.dtype, len(image.extent)
+    def _draw(self, image: LevelImage, domain: Any, seed: Sequence[Array]) -> Samples:
+        (shape, members, total), dtype, ndim = domain, image.values.dtype, len(image.extent)
         xp, count = namespace(image, *seed), self.count
         uniform = uniform_noise(seed, (ndim + 1, count), dtype)
         volume = total.astype(dtype) / count
@@ -178,20 +178,20 @@ class PatchSampler(Struct):
     count: int = static()
     reach: int = static()
 
-    def _support(self, image: Scaled) -> Array:
+    def _domain(self, image: LevelImage) -> Array:
         """Return the first and the last voxel with weight along each axis."""
         xp, used = namespace(image), image.coverage() > 0
         cuts = [used.any(tuple(a for a in range(used.ndim) if a != axis)) for axis in range(used.ndim)]
         return xp.array([[cut.argmax(), len(cut) - 1 - cut[::-1].argmax()] for cut in cuts]).astype(image.values.dtype)
 
-    def _draw(self, image: Scaled, support: Array, seed: Sequence[Array]) -> Samples:
+    def _draw(self, image: LevelImage, domain: Array, seed: Sequence[Array]) -> Samples:
         shape, dtype = image.values.shape[1:], image.values.dtype
         density = min(1, self.count / math.prod(shape)) ** (1 / len(shape))
         counts = [math.ceil(size * density / _PATCH) for size in shape]
         run = np.arange(-self.reach, _PATCH + self.reach, dtype=dtype)
         jitters = jnp.split(uniform_noise(seed, (sum(counts),), dtype), np.cumsum(counts)[:-1])
         level, volume = [], jnp.ones((), dtype)
-        for (first, last), jitter, count in zip(support, jitters, counts, strict=True):
+        for (first, last), jitter, count in zip(domain, jitters, counts, strict=True):
             stride = (last - first + _PATCH) / count
             starts = first - (_PATCH - 1) + jnp.floor((np.arange(count, dtype=dtype) + jitter) * stride)
             level.append((starts[:, None] + run[None]).reshape(1, -1))
@@ -216,7 +216,7 @@ class RandomGridSampler(Sampler):
     def __post_init__(self) -> None:
         require_positive(self, "count")
 
-    def prepare(self, image: Scaled, strides: tuple[int, ...]) -> Draw:
+    def prepare(self, image: LevelImage, strides: tuple[int, ...]) -> Draw:
         coverage, ndim = image.coverage(), len(image.extent)
         dtype, shape = coverage.dtype, coverage.shape
         cuts = [coverage.max([a for a in range(ndim) if a != axis]) > 0.05 * coverage.max() for axis in range(ndim)]

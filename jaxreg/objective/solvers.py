@@ -12,15 +12,15 @@ from typing import Any
 from jax import Array
 
 from jaxreg import optim
+from jaxreg.backend import workers
+from jaxreg.backend.arrays import runs_on_host, to_host
+from jaxreg.backend.kernels import kernel
 from jaxreg.constraints import Constraint, NoFolding
-from jaxreg.core import workers
-from jaxreg.core.arrays import runs_on_host, to_host
-from jaxreg.core.kernels import kernel
 from jaxreg.core.trees import Params
 from jaxreg.metrics import Metric
 from jaxreg.objective.constrained import has_cell_floor, inequalities
-from jaxreg.objective.level import Inputs, Shapes, Terms, further_objectives, make_objective, pose
-from jaxreg.objective.models import FieldModel
+from jaxreg.objective.level import LevelData, Shapes, Terms, further_objectives, make_objective, pose
+from jaxreg.objective.models.parametric import FieldModel
 from jaxreg.objective.problems import with_scaling
 from jaxreg.objective.samplers import GridSampler, RandomSampler
 from jaxreg.objective.tiled.data_term import TiledCost
@@ -74,7 +74,7 @@ def _total(costs: list[Any], penalties: list[Term], params: Any) -> tuple[Any, A
     return sum(values), functools.reduce(operator.iadd, gradients)
 
 
-def _in_parts(inputs: Inputs, start: Any, shapes: Shapes) -> Solver:
+def _in_parts(inputs: LevelData, start: Any, shapes: Shapes) -> Solver:
     terms, objective = inputs.terms, make_objective(inputs, shapes)
     optimizer, regularizer, model = terms.optimizer, terms.regularizer, objective.model
     assert isinstance(optimizer, optim.LBFGS)
@@ -105,7 +105,7 @@ def _in_parts(inputs: Inputs, start: Any, shapes: Shapes) -> Solver:
 
 @kernel("shapes")
 def _whole_level(
-    inputs: Inputs, start: Params, shapes: Shapes, penalty: Penalty | None, params: Params, limit: Any
+    inputs: LevelData, start: Params, shapes: Shapes, penalty: Penalty | None, params: Params, limit: Any
 ) -> tuple[Solution, Array]:
     terms, objective = inputs.terms, make_objective(inputs, shapes)
     problem, overlap = pose(inputs, shapes, objective, start)
@@ -115,7 +115,7 @@ def _whole_level(
     return terms.optimizer.run(problem, params, limit, shapes.capacity), overlap
 
 
-def make_solver(inputs: Inputs, start: Params, shapes: Shapes) -> Solver:
+def make_solver(inputs: LevelData, start: Params, shapes: Shapes) -> Solver:
     """Return the solver of a level whose samples get their weights at `start`."""
     if inputs.in_parts and runs_on_host(inputs, start):
         return _in_parts(inputs, start, shapes)

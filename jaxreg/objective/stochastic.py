@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.separable import along, separable_each
 from jaxreg.core import trees
 from jaxreg.core.trees import Params
 from jaxreg.image import geometry, splines
-from jaxreg.image.separable import along, separable_each
 from jaxreg.metrics import SSD
-from jaxreg.objective import models
-from jaxreg.objective.cost import Objective
-from jaxreg.objective.models import CustomModel, SplineModel
+from jaxreg.objective.models import parametric
+from jaxreg.objective.models.parametric import CustomModel, SplineModel
+from jaxreg.objective.objective import Objective
 from jaxreg.objective.problems import WHITENING_LIMIT, make_problem, probe_jacobians
 from jaxreg.objective.samplers import Draw, GridSampler
 from jaxreg.optim.problem import Curvature, Sampling
@@ -54,7 +54,7 @@ def _sensitivity(objective: Objective, params: Params) -> Sensitivity:
         return jnp.sqrt(jnp.sum(separable_each(bases, step) ** 2, 1)) / voxel
 
     def collect(values: Array, power: int) -> Array:
-        return jnp.broadcast_to(models.collect(bases, values[None], power) / voxel**power, params.shape)
+        return jnp.broadcast_to(parametric.collect(bases, values[None], power) / voxel**power, params.shape)
 
     # The squares of the cubic basis functions sum to at most 1/2 along each axis.
     peak = trees.full(params, 0.5**ndim * (ndim + math.sqrt(8 * ndim)) / voxel**2)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg.backend.arrays import namespace, put
+from jaxreg.backend.loops import while_loop
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace, put
-from jaxreg.core.loops import while_loop
 from jaxreg.core.struct import Struct, require_positive, static
 from jaxreg.core.trees import Params
 from jaxreg.optim.linesearch import weak_wolfe

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxreg.backend.arrays import namespace
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace
 from jaxreg.core.trees import Params
 from jaxreg.optim.problem import PROBES, Curvature, Operator
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.loops import while_loop
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace
-from jaxreg.core.loops import while_loop
 from jaxreg.core.trees import Params
 
 SUFFICIENT_DECREASE = 1e-4

@@ -177,8 +177,8 @@ def _scheme(
             constant = jnp.where(constant > 0, constant, jnp.where(first, 1, state.lipschitz))
         else:
             # L only grows while the momentum lasts, as the proof needs. A restart is the time to try a smaller one.
-            held = jnp.where(state.age == 0, state.lipschitz / 2, state.lipschitz)
-            constant = jax.lax.cond(first, lambda: _secant(value_fn, params, gradient, direction, apply), lambda: held)
+            last = jnp.where(state.age == 0, state.lipschitz / 2, state.lipschitz)
+            constant = jax.lax.cond(first, lambda: _secant(value_fn, params, gradient, direction, apply), lambda: last)
         length = boldness / constant
         if searches:
             length = backtrack(

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxreg.backend.arrays import namespace
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace
 from jaxreg.core.struct import Struct
 from jaxreg.core.trees import Params
 from jaxreg.optim.sensitivity import Sensitivity

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxreg.core.arrays import namespace
+from jaxreg.backend.arrays import namespace
 from jaxreg.core.struct import Struct, require_positive
 
 

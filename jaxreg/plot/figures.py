@@ -10,7 +10,7 @@ from jaxreg.core.names import choose
 from jaxreg.image import preview
 from jaxreg.image.preview import Plane
 from jaxreg.io.files import optional
-from jaxreg.io.images import as_image
+from jaxreg.io.images.formats import as_image
 from jaxreg.plot import panels
 from jaxreg.registration.result import Result
 from jaxreg.transforms import Transform

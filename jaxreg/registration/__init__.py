@@ -1,1 +1,1 @@
-"""From two images to a transform: the plan, the pyramid, the objective and the driver."""
+"""Running a plan: the driver, each kind of stage, and the result with its status and doubts."""

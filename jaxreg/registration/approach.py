@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import namespace, stop_gradient
+from jaxreg.backend.batching import member_by_member
+from jaxreg.backend.loops import second_try
 from jaxreg.core import trees
-from jaxreg.core.arrays import held, namespace
-from jaxreg.core.batching import member_by_member
-from jaxreg.core.loops import second_try
-from jaxreg.objective.level import Inputs, Shapes, refine
+from jaxreg.objective.level import LevelData, Shapes, refine
 from jaxreg.objective.minimize import Outcome, run_level
 from jaxreg.registration.support import Support, measure
 from jaxreg.start.discrete import propose
@@ -54,7 +54,7 @@ def _is_better(new: Support, old: Support) -> Array:
     return gained > had
 
 
-def _first_level(inputs: Sequence[Inputs], route: Route, zero: Array, limit: Any, search: Any) -> Outcome:
+def _first_level(inputs: Sequence[LevelData], route: Route, zero: Array, limit: Any, search: Any) -> Outcome:
     """Run it from the affine, and where that matches poorly, from a discrete search too."""
     shapes = route.shapes[0]
     if route.cells is None:
@@ -93,7 +93,7 @@ def _stiffness(support: Support) -> Array:
     return xp.where(wanted > _WORTH_REPEATING, wanted, 1).astype(support.signal.dtype)
 
 
-def _approach(route: Route, inputs: list[Inputs], zero: Array, limits: list[Any]) -> Approach:
+def _approach(route: Route, inputs: list[LevelData], zero: Array, limits: list[Any]) -> Approach:
     def descend(stiffness: Any) -> tuple[Approach, Any]:
         stiff = [own.replace(stiffness=own.stiffness * stiffness) for own in inputs]
         outcomes, support = [_first_level(stiff, route, zero, limits[0], stiffness == 1)], None
@@ -113,6 +113,6 @@ def _approach(route: Route, inputs: list[Inputs], zero: Array, limits: list[Any]
     return second_try(descend, one, lambda found: _stiffness(found[1]) > 1, lambda found: _stiffness(found[1]))[1][0]
 
 
-def approach(inputs: list[Inputs], zero: Array, limits: list[Any], route: Route) -> Approach:
+def approach(inputs: list[LevelData], zero: Array, limits: list[Any], route: Route) -> Approach:
     """Run all levels but the last. If the finest detail then does not match, run them again more stiffly."""
-    return member_by_member(functools.partial(_approach, route), *held((inputs, zero, limits)))
+    return member_by_member(functools.partial(_approach, route), *stop_gradient((inputs, zero, limits)))

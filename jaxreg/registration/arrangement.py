@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import float_type, is_traced, runs_on_host
-from jaxreg.core.loops import for_each
+from jaxreg.backend.arrays import float_type, is_traced, runs_on_host
+from jaxreg.backend.loops import for_each
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
 from jaxreg.image.intensities import normalize
-from jaxreg.image.pyramid import Scaled, shrink, shrink_labels
+from jaxreg.image.pyramid import LevelImage, shrink, shrink_labels
 from jaxreg.image.volume import Layout, Volume
 from jaxreg.objective.level import Contrast, ranges_of
-from jaxreg.registration.plan import Plan
-from jaxreg.registration.sides import Side, same_grid
+from jaxreg.planning.plan import Plan
+from jaxreg.registration.sides import Subject, same_grid
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.warping import warp
 
@@ -68,12 +68,12 @@ def arrange(image: Image, mask: Image | None, layout: Layout, dtype: np.dtype) -
 
 
 def arrange_sides(
-    sides: Sequence[Side[Image]], masks: Sequence[Image | None], layouts: Sequence[Layout]
-) -> list[Side[Volume]]:
+    sides: Sequence[Subject[Image]], masks: Sequence[Image | None], layouts: Sequence[Layout]
+) -> list[Subject[Volume]]:
     """Arrange the fixed subject and the moving one."""
     dtype = float_type(*(side.image.data for side in sides))
 
-    def arrange_side(parts: tuple[Side[Image], Image | None, Layout]) -> Side[Volume]:
+    def arrange_side(parts: tuple[Subject[Image], Image | None, Layout]) -> Subject[Volume]:
         side, mask, layout = parts
         found = side.map(lambda x: arrange(x, mask, layout, dtype), lambda x: arrange(x, None, layout, dtype))
         return found if runs_on_host(found) else found.map(lambda volume: volume.padded(layout.shape))
@@ -81,21 +81,23 @@ def arrange_sides(
     return for_each(arrange_side, list(zip(sides, masks, layouts, strict=True)))
 
 
-def padded_sides(sides: Sequence[Side[Volume]], plan: Plan) -> list[Side[Volume]]:
+def padded_sides(sides: Sequence[Subject[Volume]], plan: Plan) -> list[Subject[Volume]]:
     shapes = plan.fixed.shape, plan.moving.shape
     return [side.map(functools.partial(Volume.padded, shape=shape)) for side, shape in zip(sides, shapes, strict=True)]
 
 
-def normalized(sides: Sequence[Side[Volume]], detect_padding: bool) -> list[Side[Volume]]:
+def normalized(sides: Sequence[Subject[Volume]], detect_padding: bool) -> list[Subject[Volume]]:
     return for_each(lambda side: side.map(lambda x: normalize(x, detect_padding), lambda labels: labels), sides)
 
 
-def shrunk(side: Side[Volume], factors: tuple[int, ...], sigma: Array) -> Side[Scaled]:
+def shrunk(side: Subject[Volume], factors: tuple[int, ...], sigma: Array) -> Subject[LevelImage]:
     return side.map(lambda volume: shrink(volume, factors, sigma), lambda labels: shrink_labels(labels, factors))
 
 
-def further_images(images: Sequence[Side[Scaled]], sides: Sequence[Side[Volume]]) -> tuple[tuple[Contrast, ...], Any]:
-    """Return the `others` and the `labels` of a level's `Inputs`, from its images and the volumes that they show."""
+def further_images(
+    images: Sequence[Subject[LevelImage]], sides: Sequence[Subject[Volume]]
+) -> tuple[tuple[Contrast, ...], Any]:
+    """Return the `others` and the `labels` of a level's `LevelData`, from its images and the volumes that they show."""
     (fixed, moving), ranges = images, map(ranges_of, *(side.others for side in sides))
     labels = None if fixed.labels is None or moving.labels is None else (fixed.labels.values, moving.labels.values)
     return tuple(map(Contrast, fixed.others, moving.others, ranges)), labels

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import namespace
-from jaxreg.core.kernels import portable
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.kernels import portable
 from jaxreg.image import geometry
 from jaxreg.start.evidence import CHANCE, CLEAR
-from jaxreg.start.witness import Testimony
+from jaxreg.start.witness import MatchScore
 
 _RIVAL, _FAINT_RIVAL = 0.8, 0.7
 """The share of the chosen alignment's evidence that a different one must have, if that is clear and if it is not."""
@@ -99,7 +99,12 @@ def _is_distorted(linear: Array) -> Array:
 
 @portable()
 def find_doubts(
-    heard: Testimony, luck: Array, rivalry: Array | float, pressed: Array | float, folds: Any, ok: Array
+    heard: MatchScore,
+    chance_level: Array,
+    runner_up_ratio: Array | float,
+    fraction_at_floor: Array | float,
+    folds: Any,
+    ok: Array,
 ) -> Array:
     """Return the sum of the doubts' values.
 
@@ -110,13 +115,14 @@ def find_doubts(
         folds: whether the initial transform may fold.
         ok: whether it ran to its end. A failure needs no doubts.
     """
-    xp = namespace(heard, rivalry, pressed, folds, ok)
+    xp = namespace(heard, runner_up_ratio, fraction_at_floor, folds, ok)
     found = {
-        Doubt.RIVAL: (rivalry > _RIVAL) | ((rivalry > _FAINT_RIVAL) & (heard.evidence < CLEAR[len(heard.matrix) - 1])),
-        Doubt.CHANCE: heard.evidence < CHANCE * luck,
+        Doubt.RIVAL: (runner_up_ratio > _RIVAL)
+        | ((runner_up_ratio > _FAINT_RIVAL) & (heard.evidence < CLEAR[len(heard.matrix) - 1])),
+        Doubt.CHANCE: heard.evidence < CHANCE * chance_level,
         Doubt.DISTORTED: _is_distorted(xp.nan_to_num(heard.matrix[:-1, :-1])),
         Doubt.LITTLE_OVERLAP: heard.overlap < _OVERLAP,
-        Doubt.FOLD_LIMIT: pressed > _PRESSED,
+        Doubt.FOLD_LIMIT: fraction_at_floor > _PRESSED,
         Doubt.INITIAL_FOLDS: folds,
     }
     return xp.sum(xp.where(ok & xp.array(list(found.values())), np.array(list(found), np.int32), 0), dtype=xp.int32)

@@ -3,27 +3,25 @@
 Each formula treats both alike, term by term, so that swapping them gives the same grid down to the rounding.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import cast, held, namespace, runs_on_host, to_host
-from jaxreg.core.kernels import portable
+from jaxreg.backend.arrays import cast, namespace, runs_on_host, stop_gradient, to_host
+from jaxreg.backend.kernels import portable
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
 from jaxreg.image.intensities import normalize
 from jaxreg.image.pyramid import unchanged
-from jaxreg.image.volume import Layout, Volume
-from jaxreg.objective.models import Frame
-from jaxreg.registration.sides import Side
+from jaxreg.image.volume import Volume
+from jaxreg.objective.models.parametric import Frame
+from jaxreg.planning.symmetric import sizes_between
+from jaxreg.registration.sides import Subject
 from jaxreg.transforms import Transform
 from jaxreg.transforms.warping import warp, warp_labels
 
-_ROOM = 1.25
-"""The grid is at most this many times as wide as the smaller field of view."""
 _AT_ODDS = 0.25
 """Two affines disagree if there and back misses an image's corners by this share of their distance from its centre."""
 
@@ -33,21 +31,6 @@ class Midpoint(NamedTuple):
 
     affine: Array
     halves: list[Array]
-
-
-def _sizes(spacings: Sequence[Any], extents: Sequence[Any]) -> tuple[Any, Any]:
-    """Return the grid's voxel size and its width."""
-    xp, widths = namespace(*spacings), [spacing * extent for spacing, extent in zip(spacings, extents, strict=True)]
-    return xp.sqrt(spacings[0] * spacings[1]), xp.minimum(xp.maximum(*widths), _ROOM * xp.minimum(*widths))
-
-
-def grid_between(fixed: Image, moving: Image) -> Image:
-    """Return an empty image with the size and the voxels of the grid, for planning."""
-    layouts = [(Layout.of(image, coarse=False), image) for image in (fixed, moving)]
-    spacings = [np.array(layout.permute(np.asarray(image.spacing))) for layout, image in layouts]
-    spacing, width = _sizes(spacings, [np.array(layout.permute(image.shape)) for layout, image in layouts])
-    shape = tuple(max(2, round(count)) for count in width / spacing)
-    return Image(np.broadcast_to(np.float32(0), shape), np.diag([*spacing, 1]))
 
 
 def _miss(frame: Frame, round_trip: Array) -> Array:
@@ -86,7 +69,7 @@ def _half(own: Frame, other: Frame, matrix: Array) -> Array:
 @portable("shape")
 def locate(frames: list[Frame], matrices: list[Array], shape: tuple[int, ...]) -> Midpoint:
     """Place a grid between two images, given the affine from each to the other."""
-    xp, (one, two), (forth, back) = namespace(frames, matrices), held(frames), held(matrices)
+    xp, (one, two), (forth, back) = namespace(frames, matrices), stop_gradient(frames), stop_gradient(matrices)
     linear = [_half(one, two, forth), _half(two, one, back)]
     gaps = [
         geometry.invert_linear(half) @ (geometry.map_points(matrix, other.centre) - own.centre)
@@ -99,11 +82,11 @@ def locate(frames: list[Frame], matrices: list[Array], shape: tuple[int, ...]) -
     ]
     # Near half a turn the two sides may choose different roots. Gradients always take this path.
     through = matrices[0] @ halves[0]
-    differs = abs(held(through) - halves[1])[:-1, :-1].max() > 1e-3 * abs(linear[1]).max()
-    halves[1] = xp.where(differs, held(through), halves[1]) + (through - held(through))
+    differs = abs(stop_gradient(through) - halves[1])[:-1, :-1].max() > 1e-3 * abs(linear[1]).max()
+    halves[1] = xp.where(differs, stop_gradient(through), halves[1]) + (through - stop_gradient(through))
 
     spacings, counts = [x.unit * x.spacing for x in (one, two)], np.array(shape, one.affine.dtype)
-    spacing, width = _sizes(spacings, [one.extent, two.extent])
+    spacing, width = sizes_between(spacings, [one.extent, two.extent])
     spacing, radii = xp.maximum(spacing, width / counts), [spacings[0] * one.extent / 2, spacings[1] * two.extent / 2]
     low, high = xp.maximum(*map(xp.subtract, centres, radii)), xp.minimum(*map(xp.add, centres, radii))
     return Midpoint(geometry.homogeneous(xp.diag(spacing), (low + high - spacing * (counts - 1)) / 2), halves)
@@ -122,7 +105,9 @@ def _unpacked(volume: Volume) -> tuple[Array, Array]:
     return xp.moveaxis(data, 0, -1), unchanged(volume).coverage()
 
 
-def resample(side: Side[Volume], transform: Transform, affine: Array, shape: tuple[int, ...], how: str) -> Side[Volume]:
+def resample(
+    side: Subject[Volume], transform: Transform, affine: Array, shape: tuple[int, ...], how: str
+) -> Subject[Volume]:
     """Pull a subject onto the grid. What lies outside its images has no weight."""
     like = unchecked(Image, np.broadcast_to(np.zeros((), affine.dtype), shape), affine, None)
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import is_traced
+from jaxreg.backend.arrays import is_traced
 from jaxreg.core.struct import Struct, static
 from jaxreg.optim import Stop, Trace
+from jaxreg.planning.stage import DEGREES
 from jaxreg.registration.doubts import Doubt
-from jaxreg.registration.stage import DEGREES
 from jaxreg.transforms import Transform
 from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.certificate import can_certify

@@ -7,32 +7,32 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import cast, is_traced, namespace, runs_on_host, stop_gradient
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import cond, for_each
 from jaxreg.constraints import Constraint
 from jaxreg.core import trees
-from jaxreg.core.arrays import cast, held, is_traced, namespace, runs_on_host
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import either, for_each
 from jaxreg.core.struct import unchecked
-from jaxreg.image.pyramid import Scaled, unchanged
+from jaxreg.image.pyramid import LevelImage, unchanged
 from jaxreg.image.volume import Volume
 from jaxreg.metrics import MIND, SSD, Metric
 from jaxreg.objective.descriptors import with_descriptors
 from jaxreg.objective.implicit import optimum
-from jaxreg.objective.level import Inputs, Shapes, Terms, assemble, describe_pair, refine
+from jaxreg.objective.level import LevelData, Shapes, Terms, assemble, describe_pair, refine
 from jaxreg.objective.minimize import Outcome, run_level
 from jaxreg.objective.solvers import runs_in_parts
+from jaxreg.planning.plan import LevelPlan, Plan
+from jaxreg.planning.stage import DEGREES, Level, Search, Stage
 from jaxreg.registration import tentative
 from jaxreg.registration.approach import Route, approach
 from jaxreg.registration.arrangement import further_images, padded_sides, shrunk
-from jaxreg.registration.plan import LevelPlan, Plan
 from jaxreg.registration.result import LevelHistory
-from jaxreg.registration.sides import Side
-from jaxreg.registration.stage import DEGREES, Level, Search, Stage
+from jaxreg.registration.sides import Subject
 from jaxreg.regularizers import Regularizer
 from jaxreg.start.choice import find_start
 from jaxreg.start.evidence import CLEAR
 from jaxreg.start.unshared import without_unshared
-from jaxreg.start.witness import Testimony, Witness
+from jaxreg.start.witness import MatchScore, Witness
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 
@@ -46,7 +46,7 @@ def _millimetres(length: Any, unit: Array) -> Array:
 
 def start_of(stage: Stage, shapes: Shapes, fixed: Volume) -> Any:
     if isinstance(stage.model, Transform):
-        return cast(held(stage.model), fixed.data.dtype)
+        return cast(stop_gradient(stage.model), fixed.data.dtype)
     shape = (FAMILIES[stage.name].size(fixed.ndim),) if shapes.grid is None else (fixed.ndim, *shapes.grid.counts)
     return np.zeros(shape, fixed.data.dtype)
 
@@ -81,7 +81,7 @@ class Task(NamedTuple):
 
     level: Level
     shapes: Shapes
-    inputs: Inputs
+    inputs: LevelData
     limit: Any
 
 
@@ -90,7 +90,7 @@ class Progress(NamedTuple):
 
     transform: Transform
     linear: Transform
-    rivalry: Array | float
+    runner_up_ratio: Array | float
 
 
 class Run:
@@ -103,19 +103,19 @@ class Run:
     """
 
     def __init__(
-        self, plan: Plan, sides: Sequence[Side[Volume]], key: Any, observe: Observer | None, linear: bool = True
+        self, plan: Plan, sides: Sequence[Subject[Volume]], key: Any, observe: Observer | None, linear: bool = True
     ) -> None:
         self.sides = list(sides)
         self.plan, self.key, self.observe = plan, key, observe
         self.pair = describe_pair(*(volume.replace(data=None, weights=None) for volume in (self.fixed, self.moving)))
         self.witness = Witness(self.fixed, self.moving, linear=linear)
-        self.heard: tuple[Transform, Testimony] | None = None
+        self.heard: tuple[Transform, MatchScore] | None = None
         self.history: list[LevelHistory] = []
         self.outcomes: list[Outcome] = []
         self.stiffness: Any = 1.0
         self.chosen: Any = np.ones((), self.fixed.data.dtype)
         self.judge: tentative.Judge | None = None
-        self.last_images: tuple[Any, list[Side[Scaled]]] = (None, [])
+        self.last_images: tuple[Any, list[Subject[LevelImage]]] = (None, [])
 
     @property
     def fixed(self) -> Volume:
@@ -125,7 +125,7 @@ class Run:
     def moving(self) -> Volume:
         return self.sides[1].image
 
-    def images(self, planned: LevelPlan, smoothing: Any, *, padded: bool) -> list[Side[Scaled]]:
+    def images(self, planned: LevelPlan, smoothing: Any, *, padded: bool) -> list[Subject[LevelImage]]:
         """Return a level's images. A program for the whole level takes padded ones, so that similar sizes share it."""
         sides, factors = self.sides, [planned.shapes.fixed, planned.shapes.moving]
         if padded:
@@ -138,7 +138,7 @@ class Run:
             self.last_images = recipe, for_each(lambda n: shrunk(sides[n], factors[n], sigma), [0, 1], sides, sigma)
         return self.last_images[1]
 
-    def inputs(self, stage: Stage, level: Level, planned: LevelPlan, previous: Transform) -> Inputs:
+    def inputs(self, stage: Stage, level: Level, planned: LevelPlan, previous: Transform) -> LevelData:
         terms, shapes = _terms(stage, level), planned.shapes
         compared = [
             SSD() if isinstance(metric, MIND) else metric for metric in (stage.metric, stage.fallback) if metric
@@ -149,16 +149,18 @@ class Run:
         voxel, number = float(np.prod(shapes.fixed) ** (1 / self.fixed.ndim)), np.uint32(len(self.history))
         fixed, moving = images
         others, labels = further_images(images, self.sides)
-        first = Inputs(terms, fixed.image, moving.image, self.pair, previous, voxel, level.smoothing, self.key, number)
+        first = LevelData(
+            terms, fixed.image, moving.image, self.pair, previous, voxel, level.smoothing, self.key, number
+        )
         return first.replace(others=others, labels=labels, stiffness=self.stiffness, in_parts=in_parts)
 
-    def hear(self, transform: Transform) -> Testimony:
+    def hear(self, transform: Transform) -> MatchScore:
         if self.heard is None or self.heard[0] is not transform:
             self.heard = transform, self.witness.hear(transform)
         return self.heard[1]
 
     def under_metric(
-        self, stage: Stage, inputs: Inputs, start: Any, shapes: Shapes, use: Callable[[Inputs], Any]
+        self, stage: Stage, inputs: LevelData, start: Any, shapes: Shapes, use: Callable[[LevelData], Any]
     ) -> Any:
         """Use a level's inputs in the form that the stage's metric needs, or that its fallback does."""
 
@@ -173,7 +175,7 @@ class Run:
         if stage.fallback is None:
             return under(stage.metric)
         faint = self.hear(inputs.previous).evidence < CLEAR[self.fixed.ndim]
-        return either(faint, lambda: under(stage.fallback), lambda: under(stage.metric))
+        return cond(faint, lambda: under(stage.fallback), lambda: under(stage.metric))
 
     def search(self, search: Search) -> tuple[Affine, Array]:
         """Return the start, and the share of its evidence that its best rival has."""
@@ -211,14 +213,14 @@ class Run:
         stages = self.plan.stages
         transform: Transform = Affine.identity(self.fixed.ndim) if initial is None else initial
         linear = transform
-        rivalry: Array | float = 0.0
+        runner_up_ratio: Array | float = 0.0
         for index, (stage, levels) in enumerate(zip(stages[:count], self.plan.levels, strict=False)):
             if isinstance(stage, Stage):
                 transform = self.stage(stage, levels, transform, not _is_superseded(stage, stages[index + 1 :]))
             elif initial is None:
-                transform, rivalry = self.search(stage)
+                transform, runner_up_ratio = self.search(stage)
             linear = transform if isinstance(transform, Affine) else linear
-        return Progress(transform, linear, rivalry)
+        return Progress(transform, linear, runner_up_ratio)
 
     def stage(
         self, stage: Stage, levels: tuple[LevelPlan, ...], previous: Transform, differentiable: bool

@@ -6,10 +6,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg.core.arrays import float_type, is_traced, to_host
+from jaxreg.backend.arrays import float_type, is_traced, to_host
+from jaxreg.backend.separable import separable
 from jaxreg.image.filters import averaging_matrix
 from jaxreg.image.image import Image
-from jaxreg.image.separable import separable
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.warping import warp, warp_labels
 
@@ -21,17 +21,17 @@ _FINER = 1.3
 """An image with this many voxels to one of the new grid is averaged before it is resampled."""
 
 
-class Side(NamedTuple, Generic[Form]):
+class Subject(NamedTuple, Generic[Form]):
     """One of the two subjects, as `Image`s, as `Volume`s or as the images of a level."""
 
     image: Form
     others: tuple[Form, ...] = ()
     labels: Form | None = None
 
-    def map(self, intensities: Callable[[Form], Any], labels: Callable[[Form], Any] | None = None) -> "Side[Any]":
+    def map(self, intensities: Callable[[Form], Any], labels: Callable[[Form], Any] | None = None) -> "Subject[Any]":
         """Apply a function to each image, and the same or another to the labels."""
         new = None if self.labels is None else (labels or intensities)(self.labels)
-        return Side(intensities(self.image), tuple(map(intensities, self.others)), new)
+        return Subject(intensities(self.image), tuple(map(intensities, self.others)), new)
 
 
 def same_grid(image: Image, other: Image) -> bool:

@@ -7,36 +7,38 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import stop_gradient, to_device, to_host
 from jaxreg.constraints import NoFolding
-from jaxreg.core.arrays import held, to_device, to_host
 from jaxreg.image.image import Image
 from jaxreg.image.volume import Volume
-from jaxreg.objective.level import Inputs, Shapes
+from jaxreg.objective.level import LevelData, Shapes
+from jaxreg.planning.plan import Plan
+from jaxreg.planning.stage import DEGREES, Search, Stage
 from jaxreg.registration.arrangement import arrange_sides, normalized, padded_sides
 from jaxreg.registration.doubts import find_doubts
-from jaxreg.registration.plan import Plan
 from jaxreg.registration.result import Result, Status
 from jaxreg.registration.run import Observer, Run, start_of
-from jaxreg.registration.sides import Side
-from jaxreg.registration.stage import DEGREES, Search, Stage
+from jaxreg.registration.sides import Subject
 from jaxreg.registration.symmetric import meet_halfway
 from jaxreg.registration.verdict import judge, may_fold
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 
 
-def first_level(plan: Plan, fixed: Image, moving: Image, previous: Transform) -> tuple[Inputs, Any, Shapes]:
+def first_level(plan: Plan, fixed: Image, moving: Image, previous: Transform) -> tuple[LevelData, Any, Shapes]:
     """Return the inputs, the start and the shapes of a plan's first level, for studying its problem alone."""
     stage, planned = plan.stages[0], plan.levels[0][0]
     assert isinstance(stage, Stage) and stage.levels
-    sides = padded_sides(arrange_sides([Side(fixed), Side(moving)], [None, None], [plan.fixed, plan.moving]), plan)
+    sides = padded_sides(
+        arrange_sides([Subject(fixed), Subject(moving)], [None, None], [plan.fixed, plan.moving]), plan
+    )
     run = Run(plan, normalized(sides, plan.detect_padding), key_words(None), None)
     inputs, start = run.inputs(stage, stage.levels[0], planned, previous), start_of(stage, planned.shapes, run.fixed)
     return run.under_metric(stage, inputs, start, planned.shapes, lambda inputs: inputs), start, planned.shapes
 
 
 def solve_volumes(
-    plan: Plan, sides: Sequence[Side[Volume]], key: Any, initial: Transform | None, observe: Observer | None = None
+    plan: Plan, sides: Sequence[Subject[Volume]], key: Any, initial: Transform | None, observe: Observer | None = None
 ) -> Result:
     """Run a plan on arranged images."""
     searches = initial is None and isinstance(plan.stages[0], Search)
@@ -46,9 +48,9 @@ def solve_volumes(
     sides = normalized(sides, plan.detect_padding)
     run = Run(plan, sides, key, observe, searches or is_linear)
     if plan.back is None:
-        transform, linear, rivalry = run.advance(initial, len(plan.stages))
+        transform, linear, runner_up_ratio = run.advance(initial, len(plan.stages))
     else:
-        transform, linear, rivalry = meet_halfway(
+        transform, linear, runner_up_ratio = meet_halfway(
             run, Run(plan.back, sides[::-1], key, None, run.witness.linear), initial
         )
 
@@ -61,16 +63,18 @@ def solve_volumes(
         [outcome.trace.stop for outcome in run.outcomes],
         [outcome.overlap for outcome in run.outcomes],
     )
-    code, least = judge(*held(found), plan.fixed.shape, promised)
+    code, least = judge(*stop_gradient(found), plan.fixed.shape, promised)
     # A deformation can match any detail, so after a search the linear part must stand on its own.
     heard = run.hear(linear if searches else transform)
-    pressed = run.outcomes[-1].pressed if run.outcomes else 0.0
+    fraction_at_floor = run.outcomes[-1].fraction_at_floor if run.outcomes else 0.0
     folds = (
         False
         if isinstance(initial, Affine | None)
-        else may_fold(*held((initial, run.fixed.affine, least)), plan.fixed.shape)
+        else may_fold(*stop_gradient((initial, run.fixed.affine, least)), plan.fixed.shape)
     )
-    doubts = find_doubts(heard, run.witness.patches.luck, rivalry, pressed, folds, code == Status.OK.value)
+    doubts = find_doubts(
+        heard, run.witness.patches.chance_level, runner_up_ratio, fraction_at_floor, folds, code == Status.OK.value
+    )
     return to_device(Result(transform, code, least, tuple(run.history), doubts, run.chosen))
 
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import cast, namespace, to_host
+from jaxreg.backend.kernels import portable
 from jaxreg.core import trees
-from jaxreg.core.arrays import cast, namespace, to_host
-from jaxreg.core.kernels import portable
 from jaxreg.image import geometry
-from jaxreg.objective.cost import Objective
-from jaxreg.objective.level import Inputs, Shapes, make_objective
-from jaxreg.objective.models import FieldModel
+from jaxreg.objective.level import LevelData, Shapes, make_objective
+from jaxreg.objective.models.parametric import FieldModel
+from jaxreg.objective.objective import Objective
 from jaxreg.objective.samplers import Sites
 
 _WIDTH = 5
@@ -93,7 +93,7 @@ def _measure(objective: Objective, params: Array) -> Support:
 
 
 @portable("shapes")
-def measure(inputs: Inputs, params: Array, shapes: Shapes) -> Support:
+def measure(inputs: LevelData, params: Array, shapes: Shapes) -> Support:
     """Return the support for a spline. Of several contrasts, the best one speaks."""
     inputs = cast(inputs, inputs.fixed.values.dtype)
     best, *others = (_measure(make_objective(own.plain, shapes), params) for own in inputs.contrasts)

@@ -9,17 +9,18 @@ from typing import Any
 
 from jax import Array
 
-from jaxreg.core.arrays import held, namespace, to_host
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import while_loop
+from jaxreg.backend.arrays import namespace, stop_gradient, to_host
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import while_loop
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import cubic_coefficients
 from jaxreg.metrics import Landmarks
 from jaxreg.optim import Stop
+from jaxreg.planning.stage import Stage
+from jaxreg.planning.symmetric import reversed_stage, steps_of
 from jaxreg.registration import midpoint
 from jaxreg.registration.run import Progress, Run
-from jaxreg.registration.stage import Search, Stage
 from jaxreg.transforms import Affine, BSpline, Composed, Inverse, Transform
 from jaxreg.transforms.certificate import bound_chain
 from jaxreg.transforms.composed import parts_of
@@ -29,20 +30,6 @@ _LEAST, _SHORTER, _TRIES = 5e-3, 0.8, 30
 _HOW = "cubic"
 
 
-def steps_of(stage: Stage) -> tuple[Stage, ...]:
-    """Split a complete stage: the coarse levels, the last of those again, and the finest."""
-    levels = tuple(stage.levels or ())
-    plain = stage.replace(adaptive=False, discrete=False)
-    first = (stage if len(levels) > 2 else plain).replace(levels=levels[:-1] or levels)
-    return first, *([plain.replace(levels=levels[-2:-1])] if len(levels) > 1 else []), plain.replace(levels=levels[-1:])
-
-
-def reversed_stage(stage: Search | Stage) -> Search | Stage:
-    if isinstance(stage, Search) or stage.landmarks is None:
-        return stage
-    return stage.replace(landmarks=stage.landmarks.replace(fixed=stage.landmarks.moving, moving=stage.landmarks.fixed))
-
-
 def _spline(coefficients: Array, affine: Array) -> BSpline:
     return unchecked(BSpline, coefficients, affine, "edge", False)
 
@@ -50,7 +37,7 @@ def _spline(coefficients: Array, affine: Array) -> BSpline:
 @portable()
 def _proved(field: BSpline) -> BSpline:
     """Return a spline, shortened if need be until it is proved to fold nowhere."""
-    xp, known = namespace(field), held(field)
+    xp, known = namespace(field), stop_gradient(field)
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         tries, scale, _ = state
@@ -128,5 +115,5 @@ def meet_halfway(run: Run, back: Run, initial: Transform | None) -> Progress:
 
     inwards = [_fitted_inverse(field, paths[0][0]) for field in paths[0][-2::-1]]
     transform = _in_fixed_space([*inwards, *paths[1][:-1]], halves)
-    rivalry = namespace(found).maximum(found[0].rivalry, found[1].rivalry)
-    return Progress(transform, transform.parts[-1], rivalry)
+    runner_up_ratio = namespace(found).maximum(found[0].runner_up_ratio, found[1].runner_up_ratio)
+    return Progress(transform, transform.parts[-1], runner_up_ratio)

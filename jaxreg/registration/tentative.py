@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import cast, held, namespace
-from jaxreg.core.kernels import portable
+from jaxreg.backend.arrays import cast, namespace, stop_gradient
+from jaxreg.backend.kernels import portable
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry
 from jaxreg.image.pyramid import too_small
 from jaxreg.image.volume import Volume
-from jaxreg.objective.level import Inputs, Shapes
+from jaxreg.objective.level import LevelData, Shapes
 from jaxreg.objective.minimize import run_level
 from jaxreg.start.evidence import CHANCE
-from jaxreg.start.witness import Testimony
+from jaxreg.start.witness import MatchScore
 from jaxreg.transforms import Affine
 
 _WORSE = 0.03
@@ -34,7 +34,7 @@ Where nothing matches, a small overlap can score best."""
 class Judge(NamedTuple):
     """The last level of a stage, which gives its cost at any transform. It has no say if it was itself undone."""
 
-    inputs: Inputs
+    inputs: LevelData
     identity: Array
     shapes: Shapes
     undone: Array
@@ -54,7 +54,7 @@ def _costs_more(costs: list[Array], mask: Array | None, extent: Array) -> Array:
     return worse if mask is None else worse & ~too_small(mask, extent.prod(), np.inf)
 
 
-def loses_evidence(before: Testimony, after: Testimony, *, before_field: bool) -> Array:
+def loses_evidence(before: MatchScore, after: MatchScore, *, before_field: bool) -> Array:
     """Return whether the detail matched beyond chance and now matches clearly worse, or the images drifted apart."""
     weaker = (after.evidence < (1 - _WEAKER) * before.evidence) & (after.evidence < before.evidence - _JITTER)
     if before_field:
@@ -70,4 +70,4 @@ def unless(worse: Array, before: Affine, after: Affine) -> Affine:
     """Return `before` if `after` is worse. Either way the derivative is that of `after`."""
     before = cast(before, after.matrix.dtype)
     change = namespace(worse, before, after).where(worse, before.matrix - after.matrix, 0)
-    return unchecked(Affine, after.matrix + held(change))
+    return unchecked(Affine, after.matrix + stop_gradient(change))

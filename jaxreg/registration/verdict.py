@@ -3,9 +3,9 @@
 import jax
 from jax import Array
 
-from jaxreg.core.arrays import cast, namespace, to_host
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import either
+from jaxreg.backend.arrays import cast, namespace, to_host
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import cond
 from jaxreg.image.image import Image
 from jaxreg.image.volume import Volume
 from jaxreg.optim import Stop
@@ -43,7 +43,7 @@ def may_fold(initial: Transform, affine: Array, least: Array, shape: tuple[int, 
         bounds = bound_chain(cast(initial, affine.dtype), everywhere=True)
         return ~(bounds.ok | (bounds.upper_bound < 0))
 
-    return either(least > 0, lambda: least <= 0, changes_sign)
+    return cond(least > 0, lambda: least <= 0, changes_sign)
 
 
 @portable("shape", "promised")

@@ -13,10 +13,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
+from jaxreg.backend.arrays import float_type
+from jaxreg.backend.separable import along, apply_along, separable
 from jaxreg.core import trees
-from jaxreg.core.arrays import float_type
 from jaxreg.core.struct import Struct
-from jaxreg.image.separable import along, apply_along, separable
 from jaxreg.optim.linear import conjugate_gradient
 
 Displacements = Float[Array, "d *grid"]

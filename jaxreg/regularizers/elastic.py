@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import namespace
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.separable import separable
 from jaxreg.core.struct import require_positive
-from jaxreg.image.separable import separable
 from jaxreg.regularizers.base import Displacements, Quadratic, check_layout, differences
 from jaxreg.regularizers.membrane import Membrane
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import namespace
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.separable import apply_along
 from jaxreg.core.struct import require_positive
-from jaxreg.image.separable import apply_along
 from jaxreg.regularizers.base import Displacements, WithForce
 
 

@@ -6,18 +6,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import held, namespace, to_device, to_host
-from jaxreg.core.batching import member_by_member
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import either, rarely, while_loop
-from jaxreg.core.workers import each
+from jaxreg.backend.arrays import namespace, stop_gradient, to_device, to_host
+from jaxreg.backend.batching import member_by_member
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import apply_if, cond, while_loop
+from jaxreg.backend.workers import each
 from jaxreg.image import geometry
 from jaxreg.start import poses
 from jaxreg.start.edges import search_edges
 from jaxreg.start.evidence import CLEAR, evidence
+from jaxreg.start.fitting import COARSE, FINE, fit_patches
 from jaxreg.start.information import search_information
 from jaxreg.start.patches import Patches
-from jaxreg.start.refinement import COARSE, FINE, refine
 from jaxreg.start.views import Scene
 
 _LOCKS = {"translation": (1, 1, 1), "rigid": (0, 1, 1), "similarity": (0, 0, 1), "affine": (0, 0, 0)}
@@ -70,7 +70,7 @@ def _refined(patches: Patches, seeds: Array, firsts: Array, locks: Array) -> _Ca
     bends, on_device = namespace(patches).zeros_like(patches.centres), to_device(patches)
 
     def follow(seed: tuple[Array, Array]) -> _Candidates:
-        matrix = refine(on_device, seed[0], locks, seed[1])
+        matrix = fit_patches(on_device, seed[0], locks, seed[1])
         return _Candidates(matrix, evidence(on_device, matrix, bends))
 
     if namespace(patches, seeds, firsts, locks) is not np:
@@ -110,7 +110,7 @@ def _without_drift(matrix: Array, patches: Patches, locks: Array) -> Array:
 def _early_candidates(scene: Scene, patches: Patches, max_angle: Array, locks: Array) -> _Candidates:
     """Refine the header's map and the best of a glance, two at a time, and no more of them than are needed."""
     xp, ndim, dtype = namespace(scene, patches, max_angle), len(patches.origin), patches.origin.dtype
-    (glimpsed, runner_up), scores = _best_few(patches, scene, poses.glance(ndim), max_angle, _DISTINCT)
+    (glimpsed, runner_up), scores = _best_few(patches, scene, poses.coarse_sweep(ndim), max_angle, _DISTINCT)
     header = xp.eye(ndim + 1, dtype=dtype)
     seeds = xp.stack([header, glimpsed, header, glimpsed, runner_up, runner_up])
     firsts = xp.array([COARSE, COARSE, FINE, FINE, COARSE, FINE], xp.int32)
@@ -131,9 +131,9 @@ def _early_candidates(scene: Scene, patches: Patches, max_angle: Array, locks: A
                 xp.where(done, new.evidence[source], found.evidence),
             )
 
-        decided = found.evidence.max() > _DECISIVE * patches.luck
+        decided = found.evidence.max() > _DECISIVE * patches.chance_level
         needed = xp.array([True, ~decided & ~same, scores[1] > xp.where(decided, _ALIKE, _CLOSE) * scores[0]])[number]
-        return number + 1, either(needed, with_pair, lambda: found)
+        return number + 1, cond(needed, with_pair, lambda: found)
 
     first: Any = xp.int32(0), _Candidates(seeds, xp.full(len(seeds), -1, dtype))
     return while_loop(lambda state: state[0] < 3, next_pair, first)[1]
@@ -162,10 +162,12 @@ def _find_start(scene: Scene, patches: Patches, max_angle: Array, model: str) ->
         late = _refined(patches, seeds, firsts, locks)  # type: ignore[arg-type]
         return _choose(patches, _Candidates(*(xp.concatenate(x) for x in zip(early, late, strict=True))))
 
-    start = rarely(~(agreed | (start.evidence > _DECISIVE * patches.luck)), search_widely, start)
+    start = apply_if(~(agreed | (start.evidence > _DECISIVE * patches.chance_level)), search_widely, start)
     return start._replace(matrix=scene.oriented(_without_drift(start.matrix, patches, locks)))
 
 
 def find_start(scene: Scene, patches: Patches, max_angle: Array | float, model: str) -> Start:
     """Return the best matrix of a linear model from the fixed to the moving image. It has no derivative."""
-    return member_by_member(lambda *arguments: _find_start(*arguments, model), *held((scene, patches, max_angle)))
+    return member_by_member(
+        lambda *arguments: _find_start(*arguments, model), *stop_gradient((scene, patches, max_angle))
+    )

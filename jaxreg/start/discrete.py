@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import cast, namespace
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import map_slabs
+from jaxreg.backend.separable import along, separable
 from jaxreg.core import trees
-from jaxreg.core.arrays import cast, namespace
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import map_slabs
 from jaxreg.image import geometry, splines
 from jaxreg.image.filters import averaging_matrix
-from jaxreg.image.pyramid import Scaled
-from jaxreg.image.separable import along, separable
+from jaxreg.image.pyramid import LevelImage
 from jaxreg.metrics import MIND
-from jaxreg.objective.level import Inputs, Shapes, make_objective
+from jaxreg.objective.level import LevelData, Shapes, make_objective
 
 CELLS = {2: 32, 3: 21}
 """About how many cells lie along each side of the image."""
@@ -37,7 +37,7 @@ def _blur(count: int, sigma: float, like: Array) -> Array:
     return averaging_matrix(count, count, np.arange(count, dtype=like.dtype), 0.01, sigma)  # type: ignore[arg-type]
 
 
-def _averaged(image: Scaled, steps: Array, centres: list[Any]) -> tuple[Array, Array]:
+def _averaged(image: LevelImage, steps: Array, centres: list[Any]) -> tuple[Array, Array]:
     """Return an image and its weights in boxes of `steps` voxels."""
     xp, axes = namespace(image), zip(image.values.shape[1:], image.extent, centres, steps, strict=True)
     matrices = [averaging_matrix(n, end, x, xp.maximum(step, 1), 0.2 * step) for n, end, x, step in axes]
@@ -91,7 +91,7 @@ def _coupled(costs: Array, moves: np.ndarray) -> Array:
 
 
 @portable("shapes", "cells", "onto")
-def propose(inputs: Inputs, shapes: Shapes, cells: tuple[int, ...], onto: Shapes) -> Array:
+def propose(inputs: LevelData, shapes: Shapes, cells: tuple[int, ...], onto: Shapes) -> Array:
     """Search on one level's images, after an affine. Return the parameters of a spline on another level's grid."""
     inputs = cast(inputs, inputs.fixed.values.dtype)
     objective, dtype, grid = make_objective(inputs.plain, shapes), inputs.fixed.values.dtype, onto.grid

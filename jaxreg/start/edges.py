@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxreg.backend.arrays import namespace, to_device
+from jaxreg.backend.fusion import fuse_outputs
+from jaxreg.backend.kernels import kernel, portable
+from jaxreg.backend.loops import for_each
+from jaxreg.backend.workers import in_streams
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace, to_device
-from jaxreg.core.fusion import together
-from jaxreg.core.kernels import kernel, portable
-from jaxreg.core.loops import for_each
-from jaxreg.core.workers import in_streams
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
-from jaxreg.start.views import Scene, Subject
+from jaxreg.start.views import Scene, Thumbnail
 
 GROUP = 4
 """One call of the program tries so many poses."""
@@ -45,7 +45,7 @@ def _slopes(seen: _Seen, linear: Array, side: int) -> list[Array]:
     ndim = len(linear)
     mesh = geometry.mesh([jnp.arange(side + 2, dtype=linear.dtype) - (side + 1) / 2] * ndim)
     index = geometry.map_coordinates(seen.to_index @ geometry.homogeneous(linear, 0 * linear[0]), mesh)
-    (values,) = together([jnp.where(inside(seen.values.shape, index), interpolate(seen.values, index), jnp.nan)])
+    (values,) = fuse_outputs([jnp.where(inside(seen.values.shape, index), interpolate(seen.values, index), jnp.nan)])
 
     def shifted(axis: int, step: int) -> Array:
         return values[tuple(slice(1 + step * (a == axis), side + 1 + step * (a == axis)) for a in range(ndim))]
@@ -105,9 +105,9 @@ def search_edges(scene: Scene, linears: Float[Array, "pose d d"], side: int) -> 
     (origin, own), (middle, other) = (x.detail.moments(x.detail.weights) for x in (scene.source, scene.target))
     cell = (1.2 * xp.sqrt(12 * other.max()) + 0.35 * xp.sqrt(12 * own.max())) / side
 
-    def see(subject: Subject, centre: Array) -> tuple[_Seen, Array]:
-        to_index = geometry.invert(subject.view.affine) @ geometry.scaling([1.0] * ndim, centre, centre.dtype)
-        seen = to_device(_Seen(subject.view.blurred(_BLUR * cell), to_index, cell))
+    def see(thumbnail: Thumbnail, centre: Array) -> tuple[_Seen, Array]:
+        to_index = geometry.invert(thumbnail.view.affine) @ geometry.scaling([1.0] * ndim, centre, centre.dtype)
+        seen = to_device(_Seen(thumbnail.view.blurred(_BLUR * cell), to_index, cell))
         edge, spectra = _prepare(seen, cell, side)
         return seen._replace(edge=edge), spectra
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.kernels import kernel
+from jaxreg.backend.kernels import kernel
 from jaxreg.start.patches import SCALES, WIDTH, Match, Patches, match
 
 CHANCE = 0.14

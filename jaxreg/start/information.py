@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import namespace, to_device
-from jaxreg.core.fusion import as_index, together
-from jaxreg.core.kernels import kernel, portable
-from jaxreg.core.loops import while_loop
-from jaxreg.core.workers import in_streams
+from jaxreg.backend.arrays import namespace, to_device
+from jaxreg.backend.fusion import as_index, fuse_outputs
+from jaxreg.backend.kernels import kernel, portable
+from jaxreg.backend.loops import while_loop
+from jaxreg.backend.workers import in_streams
 from jaxreg.image import geometry
 from jaxreg.image.geometry import spread_points
 from jaxreg.image.interpolation import inside, interpolate
@@ -63,7 +63,7 @@ def _scores(matrices: Array, offsets: Array, bins: Array, target: View) -> Array
     index = geometry.map_coordinates(rows, list(offsets[:, None]))
     weights = jnp.where(inside(target.values.shape, index), interpolate(target.weights, index, 0), 0)
     first = _BINS**2 * jnp.arange(len(matrices), dtype=jnp.uint32)[:, None]
-    cells, weights = together([first + _BINS * bins[None] + _bin(interpolate(target.values, index)), weights])
+    cells, weights = fuse_outputs([first + _BINS * bins[None] + _bin(interpolate(target.values, index)), weights])
     counts = jnp.zeros(len(matrices) * _BINS**2, weights.dtype)
     counts = counts.at[cells.ravel()].add(weights.ravel(), mode="promise_in_bounds").reshape(-1, _BINS, _BINS)
     totals = counts.sum((1, 2))
@@ -92,7 +92,7 @@ def search_information(scene: Scene, max_angle: Array | float) -> Array:
     offsets, to_target = (points - origin[None]).T, geometry.invert(target.affine)
     max_angle = xp.deg2rad(xp.asarray(max_angle, dtype))
 
-    held = to_device((offsets, bins, target))
+    constants = to_device((offsets, bins, target))
 
     def score(trials: Array) -> Array:
         turns, shifts = trials[:, :-ndim], trials[:, -ndim:, None]
@@ -100,9 +100,11 @@ def search_information(scene: Scene, max_angle: Array | float) -> Array:
         matrices = xp.concatenate([xp.concatenate([rotation_matrix(turns), shifts], 2), last_row], 1)
         groups = (to_target[None] @ matrices).reshape(_GROUPS, -1, ndim + 1, ndim + 1)
         if xp is np:
-            found = np.concatenate(in_streams(lambda group: _scores(group, *held), lambda _, x: np.asarray(x), groups))
+            found = np.concatenate(
+                in_streams(lambda group: _scores(group, *constants), lambda _, x: np.asarray(x), groups)
+            )
         else:
-            found = jax.lax.map(lambda group: _scores(group, *held), groups).ravel()
+            found = jax.lax.map(lambda group: _scores(group, *constants), groups).ravel()
         return found * (1 - _TURN_PENALTY * xp.linalg.norm(turns, axis=1))
 
     starts = _starts(source, target, origin, max_angle)
@@ -111,7 +113,7 @@ def search_information(scene: Scene, max_angle: Array | float) -> Array:
     moves = xp.asarray(_moves(len(reach)), dtype) * reach[None, None]
 
     # The first round ranks the starts. Each later one moves every kept candidate to the best of its neighbours.
-    def refine(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+    def next_round(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         number, trials, _ = state
         scores = score(trials)
         favoured = scores[:3] + xp.array([0, 10, 10], dtype) + 10 * (scores[:3] > 0).astype(dtype)
@@ -120,5 +122,5 @@ def search_information(scene: Scene, max_angle: Array | float) -> Array:
         neighbours = trials[xp.where(number == 0, ranked, local)][:, None] + moves[number % _ROUNDS][None]
         return number + 1, neighbours.reshape(trials.shape), trials[xp.argmax(scores)]
 
-    best = while_loop(lambda state: state[0] <= _ROUNDS, refine, (xp.int32(0), starts, starts[0]))[2]
+    best = while_loop(lambda state: state[0] <= _ROUNDS, next_round, (xp.int32(0), starts, starts[0]))[2]
     return rigid.matrix(best, ndim) @ geometry.scaling([1.0] * ndim, -origin, dtype)

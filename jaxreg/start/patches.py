@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.core.arrays import namespace
-from jaxreg.core.fusion import together
-from jaxreg.core.kernels import kernel, portable
-from jaxreg.core.loops import for_each
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.fusion import fuse_outputs
+from jaxreg.backend.kernels import kernel, portable
+from jaxreg.backend.loops import for_each
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate, lookup
 from jaxreg.start.views import SIDE, Scene
@@ -48,7 +48,7 @@ class Patches(NamedTuple):
     target: Array
     to_target: Array
     noise: Float[Array, " scale"]
-    luck: Array
+    chance_level: Array
 
     @property
     def from_origin(self) -> Array:
@@ -101,8 +101,8 @@ def patches_of(scene: Scene) -> Patches:
     values, noise = map(xp.stack, zip(*found, strict=True))
     centres = centres - origin[:, None]
     radius = xp.sqrt(xp.sum(centres**2) / _COUNT[ndim])
-    to_target, luck = geometry.invert(target.view.affine), xp.sqrt(finest * 2 ** (SCALES - 1) / wanted)
-    return Patches(origin, radius, centres, steps, values, blurred.ravel(), to_target, noise, luck)
+    to_target, chance_level = geometry.invert(target.view.affine), xp.sqrt(finest * 2 ** (SCALES - 1) / wanted)
+    return Patches(origin, radius, centres, steps, values, blurred.ravel(), to_target, noise, chance_level)
 
 
 class Match(NamedTuple):
@@ -138,7 +138,7 @@ def match(patches: Patches, scale: Array, matrix: Array, aside: Array, sloped: b
     start = scale.astype(jnp.uint32) * np.uint32(np.prod(shape))
     found = lookup(patches.target, np.array(shape, np.uint32), start, index, 1, None)[: 1 + sloped * ndim]
     known = inside(shape, index) & jnp.isfinite(found[0] + patches.values[scale])
-    known, *samples = together(
+    known, *samples = fuse_outputs(
         [known.astype(dtype), *(jnp.where(known, x, 0) for x in (patches.values[scale], *found))]
     )
     count = known.sum(0)

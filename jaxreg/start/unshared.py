@@ -9,17 +9,17 @@ import operator
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.separable import separable
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace
-from jaxreg.core.kernels import portable
 from jaxreg.image import geometry
 from jaxreg.image.filters import any_within, averaging_matrix, gaussian
 from jaxreg.image.interpolation import inside, interpolate
-from jaxreg.image.separable import separable
 from jaxreg.image.volume import Volume
 from jaxreg.start.choice import Start
 from jaxreg.start.evidence import CLEAR
-from jaxreg.start.views import Scene, Subject
+from jaxreg.start.views import Scene, Thumbnail
 
 _BACKGROUND = 0.1
 """Empty space lies within this share of the range from the corners' value, which lies as near to one of its ends."""
@@ -29,22 +29,22 @@ _TEXTURED = 0.15
 """So much of the shared tissue must have detail inside. Plain shapes have only their outlines to be matched by."""
 
 
-def _silhouette(subject: Subject) -> Array:
+def _silhouette(thumbnail: Thumbnail) -> Array:
     """Return 1 within the body, -1 in the empty space around it, and 0 where nothing was measured."""
-    xp, values = namespace(subject), subject.detail.values
+    xp, values = namespace(thumbnail), thumbnail.detail.values
     corners = xp.sort(values[(slice(None, None, len(values) - 1),) * values.ndim].ravel())
     background = corners[len(corners) // 2]
     filled = (abs(values - background) > _BACKGROUND) | (abs(background - 0.5) < 0.5 - _BACKGROUND)
     seen = [xp.cumsum(filled, axis, xp.int32) for axis in range(values.ndim)]
     between = [(x > 0) & (filled | (x < x.max(axis, keepdims=True))) for axis, x in enumerate(seen)]
-    return xp.where(functools.reduce(operator.and_, between), subject.known, -subject.known)
+    return xp.where(functools.reduce(operator.and_, between), thumbnail.known, -thumbnail.known)
 
 
 @portable()
 def _unshared(scene: Scene, start: Start) -> tuple[Array, Array]:
     """Return the cells of the fixed image's small view where just one image is empty, and whether to hide them."""
     xp = namespace(scene, start)
-    sides = [(_silhouette(subject), subject.detail) for subject in scene[:2]]
+    sides = [(_silhouette(thumbnail), thumbnail.detail) for thumbnail in scene[:2]]
     (own, (_, detail, affine)), (other, (_, _, other_affine)) = trees.where(scene.swapped, sides[::-1], sides)
     cells = geometry.mesh([xp.arange(len(own), dtype=own.dtype)] * own.ndim)
     index = geometry.map_coordinates(geometry.invert(other_affine) @ start.matrix @ affine, cells)

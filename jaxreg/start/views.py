@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import for_each
+from jaxreg.backend.separable import separable
 from jaxreg.core import trees
-from jaxreg.core.arrays import namespace
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import for_each
 from jaxreg.image import geometry
 from jaxreg.image.filters import averaging_matrix
 from jaxreg.image.interpolation import interpolate
 from jaxreg.image.pyramid import average, too_small
-from jaxreg.image.separable import separable
 from jaxreg.image.volume import Volume
 
 SIDE, _SMALL_SIDE = {2: 320, 3: 64}, {2: 64, 3: 32}
@@ -87,7 +87,7 @@ class View(NamedTuple):
         return namespace(smooth).where(self.weights > 0.5 * self.weights.max(), smooth, np.nan)
 
 
-class Subject(NamedTuple):
+class Thumbnail(NamedTuple):
     """One image as the start sees it.
 
     Attributes:
@@ -103,7 +103,7 @@ class Subject(NamedTuple):
 
 
 @portable()
-def _subject(volume: Volume) -> Subject:
+def _thumbnail(volume: Volume) -> Thumbnail:
     xp, ndim, side = namespace(volume), volume.ndim, SIDE[volume.ndim]
     steps, voxel = volume.extent / side, geometry.spacing_of(volume.affine)
     centres = [(xp.arange(side, dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
@@ -118,7 +118,7 @@ def _subject(volume: Volume) -> Subject:
     typical = trees.divide(xp.sum(small.weights * square), xp.sum(small.weights * xp.sqrt(square)))
     detail = small.weights * trees.divide(square, square + (_FAINT * typical) ** 2)
     resolution = xp.maximum(view.spacing, voxel).prod() ** (1 / ndim)
-    return Subject(
+    return Thumbnail(
         view, small._replace(weights=detail), xp.round(trees.divide(small.weights, small.weights.max())), resolution
     )
 
@@ -130,8 +130,8 @@ class Scene(NamedTuple):
         swapped: whether the source is the moving image.
     """
 
-    source: Subject
-    target: Subject
+    source: Thumbnail
+    target: Thumbnail
     swapped: Array
 
     def oriented(self, matrix: Array) -> Array:
@@ -140,10 +140,10 @@ class Scene(NamedTuple):
 
 
 @portable()
-def _ordered(subjects: list[Subject], may_swap: bool) -> Scene:
-    swapped = may_swap & (subjects[1].detail.volume < 0.8 * subjects[0].detail.volume)
-    return Scene(*trees.where(swapped, subjects[::-1], subjects), swapped)  # type: ignore[call-arg]
+def _ordered(thumbnails: list[Thumbnail], may_swap: bool) -> Scene:
+    swapped = may_swap & (thumbnails[1].detail.volume < 0.8 * thumbnails[0].detail.volume)
+    return Scene(*trees.where(swapped, thumbnails[::-1], thumbnails), swapped)  # type: ignore[call-arg]
 
 
 def scene_of(fixed: Volume, moving: Volume, may_swap: bool) -> Scene:
-    return _ordered(for_each(_subject, [fixed, moving]), may_swap)
+    return _ordered(for_each(_thumbnail, [fixed, moving]), may_swap)

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxreg.core.arrays import cast, held, namespace, to_host
-from jaxreg.core.kernels import portable
+from jaxreg.backend.arrays import cast, namespace, stop_gradient, to_host
+from jaxreg.backend.kernels import portable
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.image.volume import Volume
 from jaxreg.start.evidence import evidence
 from jaxreg.start.patches import Patches, patches_of
-from jaxreg.start.views import Scene, Subject, scene_of
+from jaxreg.start.views import Scene, Thumbnail, scene_of
 from jaxreg.transforms import Affine, Transform
 
 
-class Testimony(NamedTuple):
+class MatchScore(NamedTuple):
     """About one transform.
 
     Attributes:
@@ -29,7 +29,7 @@ class Testimony(NamedTuple):
     overlap: Array
 
 
-def _covered(own: Subject, other: Subject, matrix: Array) -> Array:
+def _covered(own: Thumbnail, other: Thumbnail, matrix: Array) -> Array:
     xp, weights = namespace(own, other, matrix), other.view.weights
     to_other = geometry.invert(other.view.affine) @ matrix @ own.detail.affine
     index = geometry.map_coordinates(to_other, geometry.split(own.detail.draw(512)))
@@ -37,11 +37,11 @@ def _covered(own: Subject, other: Subject, matrix: Array) -> Array:
 
 
 @portable()
-def _testify(scene: Scene, patches: Patches, matrix: Array, bends: Array, known: Array | None) -> Testimony:
+def _testify(scene: Scene, patches: Patches, matrix: Array, bends: Array, known: Array | None) -> MatchScore:
     forward = scene.oriented(matrix := cast(matrix, bends.dtype))
     overlaps = _covered(*scene[:2], forward), _covered(scene.target, scene.source, geometry.invert(forward))
     found = to_host(evidence(patches, forward, bends)) if known is None else known
-    return Testimony(matrix, found, namespace(*overlaps).maximum(*overlaps))
+    return MatchScore(matrix, found, namespace(*overlaps).maximum(*overlaps))
 
 
 @portable()
@@ -61,7 +61,7 @@ class Witness:
 
     def __init__(self, fixed: Volume, moving: Volume, *, linear: bool) -> None:
         """`linear` promises that only affines will be heard, so that the patches may lie in either image."""
-        self.volumes, self.linear = held((fixed, moving)), linear
+        self.volumes, self.linear = stop_gradient((fixed, moving)), linear
 
     @functools.cached_property
     def scene(self) -> Scene:
@@ -71,9 +71,11 @@ class Witness:
     def patches(self) -> Patches:
         return patches_of(self.scene)
 
-    def hear(self, transform: Transform, known: Array | None = None) -> Testimony:
+    def hear(self, transform: Transform, known: Array | None = None) -> MatchScore:
         """`known` is the evidence for the transform, if a search has measured it."""
-        transform, patches = held(transform), self.patches
+        transform, patches = stop_gradient(transform), self.patches
         if isinstance(transform, Affine):
             return _testify(self.scene, patches, transform.matrix, 0 * patches.centres, known)
-        return _testify(self.scene, patches, *_nearest_affine(patches, held(transform(patches.points.T))), known)
+        return _testify(
+            self.scene, patches, *_nearest_affine(patches, stop_gradient(transform(patches.points.T))), known
+        )

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.core.arrays import cast, float_type, is_traced, namespace, to_device, to_host
-from jaxreg.core.kernels import portable
+from jaxreg.backend.arrays import cast, float_type, is_traced, namespace, to_device, to_host
+from jaxreg.backend.kernels import portable
 from jaxreg.image.geometry import homogeneous, invert, map_points
 from jaxreg.image.image import check_affine
 from jaxreg.transforms.base import Transform, as_points

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import float_type, namespace, to_device
-from jaxreg.core.kernels import portable
+from jaxreg.backend.arrays import float_type, namespace, to_device
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.separable import separable
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry, splines
 from jaxreg.image.image import Image
-from jaxreg.image.separable import separable
 from jaxreg.transforms.base import Transform
 from jaxreg.transforms.fields import BSpline
 from jaxreg.transforms.warping import displacement_field

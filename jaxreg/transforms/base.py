@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.core.arrays import float_type, is_traced, namespace, runs_on_host, to_device, to_host
-from jaxreg.core.kernels import kernel
+from jaxreg.backend.arrays import float_type, is_traced, namespace, runs_on_host, to_device, to_host
+from jaxreg.backend.chunks import in_chunks
+from jaxreg.backend.kernels import kernel
 from jaxreg.core.struct import Struct
 from jaxreg.transforms import newton
-from jaxreg.transforms.chunks import in_chunks
 
 
 @kernel(small=True)

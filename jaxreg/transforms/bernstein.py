@@ -22,13 +22,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.core.arrays import namespace, take
-from jaxreg.core.fusion import together
-from jaxreg.core.kernels import kernel
-from jaxreg.core.loops import update_where
+from jaxreg.backend.arrays import namespace, take
+from jaxreg.backend.fusion import fuse_outputs
+from jaxreg.backend.kernels import kernel
+from jaxreg.backend.loops import update_where
+from jaxreg.backend.separable import apply_along
 from jaxreg.image.geometry import cofactors, determinant
 from jaxreg.image.packed import pack
-from jaxreg.image.separable import apply_along
 
 _BEZIER = {1: np.eye(2), 3: np.array([[1, 4, 1, 0], [0, 4, 2, 0], [0, 2, 4, 0], [0, 1, 4, 1]]) / 6}
 _CHUNK = {1: 8000, 3: 2000}
@@ -89,7 +89,7 @@ def _interval_bounds(windows: Windows, degree: int, error: Array) -> Sequence[Ar
     share = 512 * np.finfo(windows.dtype).eps / ndim
     allowance = _weighted_sum([[error + share * x for x in row] for row in largest], _permanent_cofactors(largest))
     centre = determinant(middle)
-    return together([centre - spread - allowance, centre + spread + allowance, allowance])
+    return fuse_outputs([centre - spread - allowance, centre + spread + allowance, allowance])
 
 
 def _multiply(a: Array, b: Array, combine: Callable[[Array, Array], Array]) -> Array:
@@ -140,7 +140,7 @@ def _strain_bound(windows: Windows, degree: int) -> Array:
     factors = [[elevation @ m if len(m) == degree else m for m in _to_bernstein(degree, ndim, j)] for j in range(ndim)]
     columns = [_bezier_column(windows, own).reshape(ndim, -1, windows.shape[-1]) for own in factors]
     means = apply_along(np.array([functools.reduce(np.kron, own).mean(0) for own in factors]), windows, 1)
-    stored = together([minor[None] for row in cofactors(means.swapaxes(0, 1)) for minor in row])
+    stored = fuse_outputs([minor[None] for row in cofactors(means.swapaxes(0, 1)) for minor in row])
     adjugate = [stored[i * ndim : (i + 1) * ndim] for i in range(ndim)]
 
     product = [[sum(map(operator.mul, row, column)) for column in columns] for row in adjugate]

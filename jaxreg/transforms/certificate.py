@@ -3,11 +3,11 @@
 import jax
 from jax import Array
 
-from jaxreg.core.arrays import cast, float_type, held, namespace, to_device
-from jaxreg.core.kernels import portable
+from jaxreg.backend.arrays import cast, float_type, namespace, stop_gradient, to_device
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.separable import apply_along
 from jaxreg.core.struct import Struct
 from jaxreg.image import geometry
-from jaxreg.image.separable import apply_along
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.base import Inverse, Transform, integrated
 from jaxreg.transforms.bernstein import CellBounds, cell_bounds
@@ -117,7 +117,7 @@ def bound_chain(transform: Transform, everywhere: bool, pieces: int = 4) -> Cert
 def _certify(transform: Transform) -> Certificate:
     fields = [part.coefficients for part in parts_of(transform) if isinstance(part, Field)]
     transform = cast(transform, float_type(*(fields or jax.tree.leaves(transform))))
-    return bound_chain(held(transform), False, pieces=8)
+    return bound_chain(stop_gradient(transform), False, pieces=8)
 
 
 def certify(transform: Transform) -> Certificate:

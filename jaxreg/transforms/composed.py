@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.core.arrays import float_type, is_traced
+from jaxreg.backend.arrays import float_type, is_traced
 from jaxreg.image.geometry import product, with_last_row
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.base import Inverse, Transform, as_points

@@ -10,15 +10,24 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.core.arrays import cast, float_type, held, is_traced, namespace, runs_on_host, to_device, to_host
-from jaxreg.core.kernels import kernel, portable
-from jaxreg.core.loops import map_slabs
+from jaxreg.backend.arrays import (
+    cast,
+    float_type,
+    is_traced,
+    namespace,
+    runs_on_host,
+    stop_gradient,
+    to_device,
+    to_host,
+)
+from jaxreg.backend.kernels import kernel, portable
+from jaxreg.backend.loops import map_slabs
+from jaxreg.backend.separable import along, apply_along, apply_with_adjoint, mix_components, separable
 from jaxreg.core.struct import static
 from jaxreg.image import splines
 from jaxreg.image.geometry import invert, map_coordinates, product, scaling, split
 from jaxreg.image.image import Image, check_affine, check_single, is_one_matrix
 from jaxreg.image.packed import pack
-from jaxreg.image.separable import along, apply_along, apply_with_adjoint, mix_components, separable
 from jaxreg.transforms.base import Transform, as_points
 
 _CHUNK = 8192
@@ -80,7 +89,7 @@ class Field(Transform):
     @property
     def _grid(self) -> Any:
         """The affine, for computing with."""
-        return held(self.affine) if self.frozen_grid else self.affine
+        return stop_gradient(self.affine) if self.frozen_grid else self.affine
 
     def _guess_inverse(self, points: Array) -> Array:
         return 2 * points - self(points)
@@ -189,7 +198,7 @@ class DisplacementField(Field):
         u = u if isinstance(u, jax.Array) else np.asarray(u)
         if u.shape != (wanted := (*like.shape, like.ndim)):
             raise ValueError(f"u must have the shape {wanted}, with the component last, not {u.shape}.")
-        return cls(to_device(_to_world(u, held(like.affine))), like.affine, frozen_grid=True)
+        return cls(to_device(_to_world(u, stop_gradient(like.affine))), like.affine, frozen_grid=True)
 
 
 def _check_like(like: Any) -> None:
@@ -257,8 +266,8 @@ class _PackedField(Transform):
         grid, sizes = map_coordinates(self.to_grid, split(points.reshape(-1, ndim))), self.counts + 4 * reach
         starts, weights = jnp.zeros((len(grid[0]),) + (1,) * (ndim - 1), jnp.int32), []
         for axis, (x, count, size) in enumerate(zip(grid, self.counts, sizes, strict=True)):
-            held = jnp.where(x < -reach, -reach, jnp.where(x > count - 1 + reach, count - 1 + reach, x))
-            cell, offset = splines.locate(held + 2 * reach, size, degree)
+            near = jnp.where(x < -reach, -reach, jnp.where(x > count - 1 + reach, count - 1 + reach, x))
+            cell, offset = splines.locate(near + 2 * reach, size, degree)
             taps = along(np.arange(degree + 1, dtype=np.int32), axis + 1, ndim) if axis < ndim - 1 else 0
             starts = starts * size.astype(jnp.int32) + along(cell, 0, ndim) + taps
             weights.append(splines.weights(offset, degree))

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.core.arrays import float_type, held, is_traced, namespace, to_device, to_host
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import while_loop
+from jaxreg.backend.arrays import float_type, is_traced, namespace, stop_gradient, to_device, to_host
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import while_loop
 from jaxreg.core.names import choose
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
@@ -34,15 +34,15 @@ def _rotation(covariance: Array) -> Array:
     if covariance.shape[-1] == 2:
         sine, cosine = covariance[:, 1, 0] - covariance[:, 0, 1], covariance[:, 0, 0] + covariance[:, 1, 1]
         return rotation_matrix(xp.arctan2(sine, cosine)[:, None])
-    left, _, right = xp.linalg.svd(held(covariance))
+    left, _, right = xp.linalg.svd(stop_gradient(covariance))
     signs = xp.where(np.arange(3)[None] == 2, xp.sign(xp.linalg.det(left @ right))[:, None], 1)
     found = (left * signs[:, None]) @ right
     # A Newton step of length zero carries the derivative. The SVD's own is NaN for points as symmetric as a cube's.
     turned = found.swapaxes(1, 2) @ covariance
     torque = xp.stack([turned[:, j, i] - turned[:, i, j] for i, j in ((1, 2), (2, 0), (0, 1))], -1)
     inertia = (1 + 1e-6) * xp.trace(turned, axis1=1, axis2=2)[:, None, None] * np.eye(3, dtype=found.dtype)[None]
-    inertia = held(inertia - turned) + 1e-20 * np.eye(3, dtype=found.dtype)[None]
-    return found @ rotation_matrix(xp.linalg.solve(inertia, (torque - held(torque))[..., None])[..., 0])
+    inertia = stop_gradient(inertia - turned) + 1e-20 * np.eye(3, dtype=found.dtype)[None]
+    return found @ rotation_matrix(xp.linalg.solve(inertia, (torque - stop_gradient(torque))[..., None])[..., 0])
 
 
 def _least_squares(model: str, fixed: Points, moving: Points, weights: Float[Array, "trial n"]) -> tuple[Array, Array]:
@@ -98,7 +98,7 @@ def _right_pairs(model: str, fixed: Points, moving: Points) -> Array:
 
 @portable("model")
 def _linear(model: str, fixed: Points, moving: Points, weights: Array | None) -> Array:
-    weights = _right_pairs(model, *held((fixed, moving))) if weights is None else weights
+    weights = _right_pairs(model, *stop_gradient((fixed, moving))) if weights is None else weights
     linear, offset = _least_squares(model, fixed, moving, weights[None])
     return geometry.homogeneous(linear[0], offset[0])
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core.kernels import kernel
-from jaxreg.core.loops import map_slabs
+from jaxreg.backend.kernels import kernel
+from jaxreg.backend.loops import map_slabs
 from jaxreg.image.geometry import cofactors, determinant, join
 
 _ITERATIONS = 60

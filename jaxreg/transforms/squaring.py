@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.core.adjoints import linear_map
-from jaxreg.core.fusion import as_index, together
-from jaxreg.core.indexing import add_rows
+from jaxreg.backend.adjoints import linear_map
+from jaxreg.backend.fusion import as_index, fuse_outputs
+from jaxreg.backend.indexing import add_rows
 from jaxreg.image.interpolation import lookup
 
 
@@ -40,7 +40,7 @@ def _spread(values: Sequence[Array], field: Sequence[Array]) -> list[Array]:
     corners = np.array(list(itertools.product((0, 1), repeat=len(shape))))
     shifts, margin = corners @ strides, sum(strides)
     first = sum((as_index(cell) * np.uint32(n) for cell, n in zip(cells, strides, strict=True)), np.uint32(margin))
-    first, *fractions = (x.reshape(-1) for x in together([first, *map(jnp.subtract, targets, cells)]))  # type: ignore[list-item]
+    first, *fractions = (x.reshape(-1) for x in fuse_outputs([first, *map(jnp.subtract, targets, cells)]))  # type: ignore[list-item]
     upper = corners.T[:, None].astype(field[0].dtype)
     weights = math.prod(1 - side + (2 * side - 1) * t[:, None] for side, t in zip(upper, fractions, strict=True))
 
@@ -58,15 +58,19 @@ def _push(field: Sequence[Array], change: Array) -> Array:
 
 
 def _pull(field: Sequence[Array], forces: Array) -> Array:
-    field = together(field)  # Stored, or slicing it out of the loop's history would keep the lookup from vectorising.
+    field = fuse_outputs(
+        field
+    )  # Stored, or slicing it out of the loop's history would keep the lookup from vectorising.
     pulls, (_, *slopes) = jnp.unstack(forces), zip(*_read(field, field), strict=True)
-    through = together([sum(map(jnp.multiply, along, pulls), own) for along, own in zip(slopes, pulls, strict=True)])
+    through = fuse_outputs(
+        [sum(map(jnp.multiply, along, pulls), own) for along, own in zip(slopes, pulls, strict=True)]
+    )
     return jnp.stack(list(map(jnp.add, through, _spread(pulls, field))))
 
 
 @jax.custom_jvp
 def _square(field: Sequence[Array]) -> list[Array]:
-    return list(together([u + read[0] for u, read in zip(field, _read(field, field), strict=True)]))
+    return list(fuse_outputs([u + read[0] for u, read in zip(field, _read(field, field), strict=True)]))
 
 
 @_square.defjvp

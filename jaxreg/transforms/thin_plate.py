@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import cast, namespace, stop_gradient
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import while_loop
 from jaxreg.core import trees
-from jaxreg.core.arrays import cast, held, namespace
-from jaxreg.core.kernels import portable
-from jaxreg.core.loops import while_loop
 from jaxreg.transforms.base import Transform, as_points
 
 WRONG = 4.0
@@ -122,7 +122,7 @@ def fit(fixed: Array, moving: Array, voxel: Any, robust: bool) -> tuple[ThinPlat
     xp, centre = namespace(fixed, moving), fixed.mean(0)
     radius = xp.sqrt(((fixed - centre[None]) ** 2).sum(1).mean())
     points, moves, kept = (fixed - centre[None]) / radius, moving - fixed, xp.ones(len(fixed), fixed.dtype)
-    places, known = held((points, moves))
+    places, known = stop_gradient((points, moves))
     smoothing = _best_smoothing(places, known, kept)
     for _ in range(2 if robust else 0):  # Wrong pairs call for more smoothing than the right ones do.
         kept = _right_pairs(places, known, smoothing, cast(voxel, fixed.dtype))

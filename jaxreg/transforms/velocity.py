@@ -6,11 +6,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.core.arrays import cast, float_type, to_host
-from jaxreg.core.kernels import kernel
+from jaxreg.backend.arrays import cast, float_type, to_host
+from jaxreg.backend.kernels import kernel
+from jaxreg.backend.separable import mix_components, separable_each
 from jaxreg.core.struct import static, unchecked
 from jaxreg.image import geometry, splines
-from jaxreg.image.separable import mix_components, separable_each
 from jaxreg.transforms.base import Transform
 from jaxreg.transforms.fields import DisplacementField, Field
 from jaxreg.transforms.squaring import exponential

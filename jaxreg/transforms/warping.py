@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import cast, float_type, is_traced, namespace, to_device
-from jaxreg.core.kernels import kernel, portable
-from jaxreg.core.loops import SLAB_SIZE, map_slabs, slab_rows
+from jaxreg.backend.arrays import cast, float_type, is_traced, namespace, to_device
+from jaxreg.backend.chunks import in_chunks
+from jaxreg.backend.kernels import kernel, portable
+from jaxreg.backend.loops import SLAB_SIZE, map_slabs, slab_rows
+from jaxreg.backend.separable import along, mix_components
 from jaxreg.core.names import choose
 from jaxreg.image import geometry, voting
 from jaxreg.image.image import Image
 from jaxreg.image.interpolation import DEGREES, inside, nearest_offsets
 from jaxreg.image.sampling import reader
-from jaxreg.image.separable import along, mix_components
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.base import Transform, integrated
-from jaxreg.transforms.chunks import in_chunks
 from jaxreg.transforms.composed import dimension_of, parts_of
 from jaxreg.transforms.fields import Field
 

@@ -23,7 +23,7 @@ from jaxreg.cohort.subjects import folders_for, names_for
 from jaxreg.cohort.summary import summarize
 from jaxreg.constraints import JacobianFloor
 from jaxreg.io import results
-from jaxreg.registration.recipe import settings_of
+from jaxreg.planning.settings import settings_of
 from tests import support
 
 

@@ -164,7 +164,9 @@ def test_real_series_are_read_as_itk_reads_them(data):
     sitk = pytest.importorskip("SimpleITK")
     for name in ("itkelastix_series", "pydicom_CT5N"):
         folder = data / "formats" / "dicom" / name
-        theirs = jaxreg.io.images.as_image(sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(folder)), name)
+        theirs = jaxreg.io.images.formats.as_image(
+            sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(folder)), name
+        )
         ours = jaxreg.load_image(folder)
         np.testing.assert_allclose(ours.affine, theirs.affine, atol=1e-4)
         np.testing.assert_array_equal(ours.data, theirs.data)

@@ -9,7 +9,7 @@ import pytest
 import jaxreg
 from jaxreg import Image
 from jaxreg.io.files import atomic
-from jaxreg.io.images import as_image
+from jaxreg.io.images.formats import as_image
 from tests import support
 
 sitk = pytest.importorskip("SimpleITK")
@@ -168,7 +168,9 @@ def test_ants_images(tmp_path):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_real_files(data):
     folders = [data / "formats" / name for name in ("nibabel", "nrrd", "metaimage")]
-    paths = [path for folder in folders for path in folder.iterdir() if path.name.endswith(jaxreg.io.images.SUFFIXES)]
+    paths = [
+        path for folder in folders for path in folder.iterdir() if path.name.endswith(jaxreg.io.images.formats.SUFFIXES)
+    ]
     paths = [path for path in paths if path.name not in ("BallBinary30x30x30_bz2.nrrd", "test_simple4d_raw.nrrd")]
     assert len(paths) > 12
     for path in [
@@ -190,7 +192,7 @@ def test_itk_images_and_their_crops():
     image.SetOrigin(lps[:3, 3].tolist())
     image.SetDirection(itk.matrix_from_array(lps[:3, :3] / VOLUME.spacing))
     assert_same(as_image(image, "image"), VOLUME)
-    assert_same(jaxreg.io.images.as_mask(image, Image(np.zeros((4, 4, 4))), "mask"), VOLUME)
+    assert_same(jaxreg.io.images.formats.as_mask(image, Image(np.zeros((4, 4, 4))), "mask"), VOLUME)
     crop = itk.crop_image_filter(image, lower_boundary_crop_size=(2, 3, 4))
     assert_same(as_image(crop, "image"), support.cropped(VOLUME, np.s_[2:, 3:, 4:]))
 
@@ -203,7 +205,7 @@ def test_an_array_that_knows_its_place_is_not_stripped_in_silence():
     with pytest.warns(UserWarning, match="MetaArray has a geometry of its own.*identity"):
         as_image(placed, "image")
     with pytest.warns(UserWarning, match="grid of its image"):
-        jaxreg.io.images.as_mask(placed, VOLUME, "mask")
+        jaxreg.io.images.formats.as_mask(placed, VOLUME, "mask")
 
 
 def with_line(path, line):

@@ -14,8 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreg
-from jaxreg.io import elastix, load_points, save_points
+from jaxreg.io import load_points, save_points
 from jaxreg.io.files import flip_vectors
+from jaxreg.io.transforms import elastix
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
 from tests import support
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxreg
 from jaxreg import GridSampler, Level, RandomSampler, Stage, constraints, metrics, optim
-from jaxreg.core.arrays import cast
+from jaxreg.backend.arrays import cast
 from jaxreg.objective import level
 from jaxreg.objective.constrained import inequalities
 from jaxreg.objective.tiled import boxes

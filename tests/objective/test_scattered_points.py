@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 
 from jaxreg.image.interpolation import interpolate
-from jaxreg.objective.point_splines import at_points
+from jaxreg.objective.models.point_splines import at_points
 
 
 @pytest.mark.parametrize(("shape", "degree"), [((6, 5), 3), ((4, 7), 1), ((5, 4, 6), 3), ((3, 4, 2), 1)])

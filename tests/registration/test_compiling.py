@@ -75,13 +75,14 @@ def test_ctrl_c_ends_a_command_whose_level_would_not_end(tmp_path, loop):
 import signal, sys, jaxreg, jaxreg.api, jaxreg.cli
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs start with it ignored.
 from jaxreg.objective import minimize
-from jaxreg.core import loops, workers
+from jaxreg.backend import workers
+from jaxreg.backend import loops
 def endless(*_):
     print("running", flush=True)
     if {loop == "Python"}:
         loops.while_loop(lambda n: True, lambda n: n, 0)
     import jax, numpy as np
-    from jaxreg.core.kernels import kernel
+    from jaxreg.backend.kernels import kernel
     kernel()(lambda x: jax.lax.while_loop(lambda x: x[0] > 0, lambda x: abs(x) + 1, x))(np.ones(9999, "f"))
 minimize.make_solver = endless
 sys.argv[1:] = "cohort a.nii a.nii -o out -q".split()

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import jaxreg
 from jaxreg import Level, Stage, evaluation
-from jaxreg.core.arrays import cast
+from jaxreg.backend.arrays import cast
 from jaxreg.objective import level
 from jaxreg.objective.samplers import GridSampler, RandomSampler
 from jaxreg.objective.tiled.data_term import TiledCost

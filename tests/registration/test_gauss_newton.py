@@ -6,8 +6,9 @@ from jax.scipy.ndimage import map_coordinates
 
 import jaxreg
 from jaxreg import Level, Stage, metrics, optim
-from jaxreg.image.pyramid import Scaled
-from jaxreg.objective import level, moments
+from jaxreg.image.pyramid import LevelImage
+from jaxreg.objective import level
+from jaxreg.objective.gauss_newton import moments
 from jaxreg.optim import linear
 from jaxreg.registration import solve
 from tests import support
@@ -34,7 +35,7 @@ def test_sums_match_a_dense_autodiff_jacobian(x64, monkeypatch, shape, channels,
     with jax.numpy_dtype_promotion("standard"):
         residual, jacobian = jax.jit(lambda e: (residuals(e), jax.jacfwd(residuals)(e)))(matrix[:-1].ravel())
     (cost, force, curvature), w = metric.penalty(residual), np.tile(weights.ravel(), channels)
-    image = Scaled(moving, None, jnp.full(ndim, 10.0), (1,) * ndim)
+    image = LevelImage(moving, None, jnp.full(ndim, 10.0), (1,) * ndim)
     found = jax.jit(moments.affine_sums)(metric, fixed, weights, image, matrix, axes, spacing)
     assert found.value == pytest.approx(w @ cost)
     np.testing.assert_allclose(found.gradient, (w * force) @ jacobian, atol=1e-9)
@@ -48,7 +49,7 @@ def test_working_memory_is_small_for_large_images(shape, metric):
         return jax.ShapeDtypeStruct(shape, jnp.float32)
 
     ndim = len(shape)
-    moving = Scaled(array(1, *shape), None, array(ndim), (1,) * ndim)
+    moving = LevelImage(array(1, *shape), None, array(ndim), (1,) * ndim)
     arguments = (
         metric,
         array(1, *shape),

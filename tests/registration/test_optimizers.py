@@ -6,10 +6,10 @@ import pytest
 
 import jaxreg
 from jaxreg import Level, RandomGridSampler, RandomSampler, Stage, optim
-from jaxreg.image.pyramid import Scaled
+from jaxreg.image.pyramid import LevelImage
 from jaxreg.objective import level
+from jaxreg.planning.stage import OPTIMIZERS
 from jaxreg.registration import solve
-from jaxreg.registration.stage import OPTIMIZERS
 from tests import support
 
 SMALL = support.linear(2, (0, 0, 0.06), (2.5, -2, 0))
@@ -74,7 +74,7 @@ def test_noisy_stopping_rule_and_refresh_end_early_at_the_optimum():
 @pytest.mark.parametrize("sampler", [RandomSampler(400), RandomGridSampler(400)], ids=repr)
 def test_samplers_draw_fresh_points_from_a_tiny_mask(sampler):
     mask = jnp.zeros((40, 50)).at[10:12, 20:23].set(1)
-    draw = sampler.prepare(Scaled(mask[None], mask, jnp.array([40.0, 50.0]), (1, 1)), (1, 1))
+    draw = sampler.prepare(LevelImage(mask[None], mask, jnp.array([40.0, 50.0]), (1, 1)), (1, 1))
     first, second = (
         np.stack(np.broadcast_arrays(*draw([jnp.uint32(n)]).sites.coordinates), -1).reshape(-1, 2) for n in (0, 1)
     )

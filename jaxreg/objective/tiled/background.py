@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxreg.image.filters import any_within
-from jaxreg.image.pyramid import Scaled
+from jaxreg.image.pyramid import LevelImage
 
 FLAT = 1e-5
 """Intensities this close are the same, but for the rounding of a blur."""
@@ -45,7 +45,7 @@ class Background(NamedTuple):
         seen = warped.reshape(len(warped), -1)[:, there[:: len(there) // _SAMPLES + 1]]
         return cls(own, np.sort(seen)[:, seen.shape[1] // 2] if len(there) else own, places)
 
-    def near_tissue(self, moving: Scaled, slack: int) -> np.ndarray:
+    def near_tissue(self, moving: LevelImage, slack: int) -> np.ndarray:
         """Return the voxels near tissue. A point nearest to any other can go `slack` each way and read background."""
         unpadded = moving.values[:, *(slice(int(last) + 1) for last in moving.last)]
         return np.ascontiguousarray(widened(_differs(unpadded, self.moving), slack + 1))

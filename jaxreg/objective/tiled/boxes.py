@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxreg.core.arrays import aligned
-from jaxreg.image.separable import support
+from jaxreg.backend.arrays import aligned
+from jaxreg.backend.separable import nonzero_columns
 from jaxreg.objective.tiled.tile import THINNEST
 
 
@@ -99,7 +99,10 @@ class Patch:
 
     def __init__(self, bases: Sequence[np.ndarray], box: Box) -> None:
         """`bases` holds, for each axis, the whole grid's matrices with shape (lattice, sample, control point)."""
-        self.box, self.window = box, tuple(support(basis[:, x]) for basis, x in zip(bases, box.read, strict=True))
+        self.box, self.window = (
+            box,
+            tuple(nonzero_columns(basis[:, x]) for basis, x in zip(bases, box.read, strict=True)),
+        )
         self.bases = []
         for basis, read, window, size in zip(bases, box.read, self.window, box.shape, strict=True):
             self.bases.append(np.zeros((len(basis), size, window.stop - window.start), basis.dtype))

@@ -11,18 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg.core import trees, workers
-from jaxreg.core.arrays import cast, to_device
-from jaxreg.core.kernels import bound
+from jaxreg.backend import workers
+from jaxreg.backend.arrays import cast, to_device
+from jaxreg.backend.kernels import bound
+from jaxreg.backend.separable import apply_along, separable
+from jaxreg.core import trees
 from jaxreg.image.interpolation import nearest_offsets
 from jaxreg.image.packed import PackedImage
-from jaxreg.image.pyramid import Scaled
-from jaxreg.image.separable import apply_along, separable
+from jaxreg.image.pyramid import LevelImage
 from jaxreg.metrics import LNCC
 from jaxreg.metrics.overlap import Overlap
 from jaxreg.metrics.summed import Summed
-from jaxreg.objective.cost import Objective
-from jaxreg.objective.models import FieldModel, LinearModel
+from jaxreg.objective.models.parametric import FieldModel, LinearModel
+from jaxreg.objective.objective import Objective
 from jaxreg.objective.samplers import Samples
 from jaxreg.objective.tiled import tile
 from jaxreg.objective.tiled.background import FLAT, Background, widened
@@ -88,7 +89,7 @@ def _by_boxes(carrier: _Carrier, points: Any, places: Any, visit: Callable[[Box,
     workers.each(evaluate, cover(places, 0, _LARGE))
 
 
-def _weigh(image: Scaled, moving: PackedImage, samples: Samples, carrier: _Carrier, points: Any) -> Any:
+def _weigh(image: LevelImage, moving: PackedImage, samples: Samples, carrier: _Carrier, points: Any) -> Any:
     """Return the warped image and the weights at every sample."""
     mask = None if image.weights is None else PackedImage.of(image.weights[None], points.dtype, image.last)
     warped: Any = np.zeros(samples.values.shape, points.dtype)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxreg.backend import workers
+from jaxreg.backend.loops import slab_rows
 from jaxreg.constraints import JacobianFloor
-from jaxreg.core import workers
-from jaxreg.core.loops import slab_rows
 from jaxreg.image import geometry, splines
-from jaxreg.objective.models import FieldModel
+from jaxreg.objective.models.parametric import FieldModel
 from jaxreg.optim.lagrangian import Penalty
 from jaxreg.transforms.fields import spline_slopes
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import to_device
-from jaxreg.core.kernels import bound, kernel
+from jaxreg.backend.arrays import to_device
+from jaxreg.backend.kernels import bound, kernel
 from jaxreg.image import geometry
 from jaxreg.image.packed import PackedImage
 from jaxreg.metrics import Metric
 from jaxreg.metrics.overlap import Overlap
-from jaxreg.objective.cost import Objective
-from jaxreg.objective.models import LinearModel
+from jaxreg.objective.models.parametric import LinearModel
+from jaxreg.objective.objective import Objective
 from jaxreg.objective.samplers import Samples
 
 
@@ -44,8 +44,8 @@ class ScatteredCost:
         self.share, self.overlap = objective.shares(samples, weights)
         points = np.vstack([*samples.sites.axes, np.ones_like(weights)])
         moving = PackedImage.of(image.values, start.dtype, image.last)
-        held = to_device((objective.metric, moving, points, samples.values, weights, objective.spacing))
-        self.cost = bound(_scattered_cost, *held)
+        constants = to_device((objective.metric, moving, points, samples.values, weights, objective.spacing))
+        self.cost = bound(_scattered_cost, *constants)
 
     def __call__(self, params: Any) -> tuple[Any, Any]:
         value, forces = map(np.asarray, self.cost(self.after @ self.model.matrix(params)))

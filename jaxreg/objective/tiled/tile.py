@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.core.fusion import together
-from jaxreg.core.kernels import kernel
+from jaxreg.backend.fusion import fuse_outputs
+from jaxreg.backend.kernels import kernel
 from jaxreg.image.filters import flat_box_sum
 from jaxreg.image.packed import PackedImage
 from jaxreg.metrics import LNCC, MI, NCC, SSD, Metric
@@ -78,4 +78,4 @@ def forces(
 
     (local, _), backward = jax.vjp(parts, warped)
     (force,) = backward((jnp.ones_like(local), pull))
-    return jnp.stack([total, local]), together([sum(x[1:], x[0]) for x in (force * slope for slope in slopes)])
+    return jnp.stack([total, local]), fuse_outputs([sum(x[1:], x[0]) for x in (force * slope for slope in slopes)])

@@ -1,0 +1,96 @@
+"""Array code that is written once, and runs in NumPy on concrete values and in JAX under a trace.
+
+XLA compiles a program for each shape, at 20 ms or more a loop. NumPy compiles nothing, and is as fast on matrix
+products and on small arrays. So a function takes its operations from `xp = namespace(its arguments)`.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg.backend.indexing import read_rows
+
+_HOST = (np.ndarray, np.generic, float, int)
+_ALIGNMENT = 64
+"""JAX takes a NumPy array without copying it if its address is a multiple of this."""
+
+
+def namespace(*values: Any) -> Any:
+    """Return `jax.numpy` if any leaf of the values is a JAX array or a tracer, and otherwise `numpy`."""
+    for value in values:
+        if not isinstance(value, _HOST):
+            for leaf in jax.tree.leaves(value):
+                if not isinstance(leaf, _HOST) and isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+                    return jnp
+    return np
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def runs_on_host(*values: Any) -> bool:
+    """Whether NumPy can take these values: they are concrete, and no accelerator waits for them."""
+    return not is_traced(values) and jax.default_backend() == "cpu"
+
+
+def to_host(tree: Any) -> Any:
+    """View a tree's JAX arrays as NumPy ones, if it `runs_on_host`. That copies nothing."""
+    if not runs_on_host(tree):
+        return tree
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, np.ndarray | jax.Array) else x, tree)
+
+
+def to_device(tree: Any) -> Any:
+    """Turn NumPy leaves into JAX arrays, compiling nothing. Under an outer `jit` they stay concrete."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, _HOST) else x, tree)
+
+
+def stop_gradient(tree: Any) -> Any:
+    """Stop gradients, without turning concrete values into new arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+
+
+def float_type(*arrays: Any) -> np.dtype:
+    """Return float64 if an array has it and JAX allows it, and otherwise float32."""
+    double = any(getattr(array, "dtype", None) == np.float64 for array in arrays)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32))
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Turn every leaf that is a floating-point number into an array of `dtype`."""
+
+    def convert(leaf: Any) -> Any:
+        floating = isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
+        return namespace(leaf).asarray(leaf, dtype) if floating else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def put(array: Any, index: Any, value: Any) -> Any:
+    """Return the array with `array[index] = value`. A NumPy array is changed in place, so the caller must own it."""
+    if namespace(array, index, value) is jnp:
+        return jnp.asarray(array).at[index].set(value)
+    array[index] = value
+    return array
+
+
+def take(flat: Any, offsets: Any) -> Any:
+    """Read along the last axis at unsigned offsets, which must lie within it."""
+    if namespace(flat, offsets) is np:
+        return flat.take(offsets, -1)
+    if flat.ndim == 1:
+        return read_rows(flat, offsets)
+    return jnp.asarray(flat).at[..., offsets].get(mode="promise_in_bounds")
+
+
+def aligned(shape: tuple[int, ...], dtype: Any, *, zeroed: bool = True) -> np.ndarray:
+    """Return a new array that a compiled program can read where it lies. Pages that nothing touches take no memory."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = (np.zeros if zeroed else np.empty)(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)

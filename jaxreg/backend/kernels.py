@@ -1,0 +1,222 @@
+"""The two ways in which a function of arrays runs: as a compiled program, or in NumPy where it can."""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import inspect
+import pickle
+import threading
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxreg.backend import cache, workers
+from jaxreg.backend.arrays import runs_on_host, to_host
+from jaxreg.backend.fingerprint import fingerprint
+
+Value = TypeVar("Value")
+Function = Callable[..., Value]
+"""Where its annotations say `Array`, NumPy's arrays do as well."""
+
+_KEPT = 16
+"""How many programs of one kernel stay loaded. Each loop takes memory mappings, of which a process has only so many."""
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""Keeps XLA from handing sums to the YNNPACK library, which stores their terms first and wakes threads for them."""
+_OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+
+WHILE_COMPILING: contextvars.ContextVar[Callable[[], contextlib.AbstractContextManager]] = contextvars.ContextVar(
+    "while_compiling", default=contextlib.nullcontext
+)
+"""Gives a context that is entered around each compilation, for a progress bar."""
+
+
+def _precise(function: Function[Value]) -> Function[Value]:
+    """Ask for full-precision matrix products, which accelerators do not use by default."""
+
+    @functools.wraps(function)
+    def precise(*arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments)
+
+    return precise
+
+
+def _device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+@functools.cache
+def _bind_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call to one. A loaded program would jump to nowhere."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _load(name: str, device: Any) -> Any:
+    if (payload := cache.read(name)) is None:
+        return None
+    try:
+        code, arguments, results = pickle.loads(payload)
+        if b"lapack_" in code:
+            _bind_lapack()
+        return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])
+    except Exception:  # The format is experimental. Compiling replaces the entry.
+        return None
+
+
+def _save(name: str, program: Any) -> None:
+    try:
+        payload = pickle.dumps(serialize_executable.serialize(program))
+    except Exception:  # Not every back end can write a program out.
+        return
+    cache.write(name, payload)
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    if options:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # They only tune, and another XLA may not know them.
+            return lowered.compile(options)
+    return lowered.compile()
+
+
+class _Kernel:
+    """The programs of one function: in memory, else from the cache, else compiled."""
+
+    def __init__(self, function: Callable[..., Any], static_names: Sequence[str], options: dict[str, Any]) -> None:
+        names = list(inspect.signature(function).parameters)
+        self.function, self.options, self.static = _precise(function), options, sorted(map(names.index, static_names))
+        self.jitted = jax.jit(self.function, static_argnums=self.static)
+        self.programs: collections.OrderedDict[Hashable, Future] = collections.OrderedDict()
+        self.lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        program, leaves = self.find(arguments)
+        if program is None:
+            return self.jitted(*arguments)
+        found = program(*leaves)
+        if self.options or _device().platform != "cpu":
+            return found
+        # A whole level can run for minutes, and JAX's own wait would not notice Ctrl-C.
+        return workers.outcome(workers.in_background(lambda: jax.block_until_ready(found)))
+
+    def find(self, arguments: Sequence[Any]) -> tuple[Any, list[Any]]:
+        """Return the program for some arguments, or None if they are for `jit`, and the leaves that it takes."""
+        leaves, structure = jax.tree.flatten([x for n, x in enumerate(arguments) if n not in self.static])
+        if jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # type: ignore[attr-defined]
+            return None, leaves
+        device = _device()
+        if jax.device_count() > 1 and any(isinstance(x, jax.Array) and x.devices() != {device} for x in leaves):
+            return None, leaves
+        types = tuple((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
+        signature = (tuple(arguments[n] for n in self.static), structure, types, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        workers.check_stop()
+        return self._program(signature, leaves, device), leaves
+
+    def _program(self, signature: Any, leaves: list[Any], device: Any) -> Any:
+        key = signature, device
+        with self.lock:  # Threads that need one program at the same moment compile it once.
+            future = self.programs.pop(key, None)
+            if future is None or (future.done() and future.exception()):
+                future = self._start(signature, leaves, device)
+            self.programs[key] = future
+            if len(self.programs) > _KEPT:
+                self.programs.popitem(last=False)
+        if future.done():
+            return future.result()
+        with WHILE_COMPILING.get()():
+            return workers.outcome(future)
+
+    def _start(self, signature: Any, leaves: list[Any], device: Any) -> Future:
+        name = fingerprint(f"{self.function.__module__}.{self.function.__name__}", signature, device, not self.options)
+        if name is not None and (program := _load(name, device)) is not None:
+            loaded: Future = Future()
+            loaded.set_result(program)
+            return loaded
+
+        def flat(*leaves: Any) -> Any:
+            arguments = signature[1].unflatten(leaves)
+            for position, value in zip(self.static, signature[0], strict=True):
+                arguments.insert(position, value)
+            return self.function(*arguments)
+
+        # JAX keeps what it derives from a function for as long as the function lives, and this one dies here.
+        flat.__name__ = self.function.__name__
+        if name is not None and cache.folder() and jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+            # A program that came from JAX's own cache is written out without its code. A new name is not in there.
+            flat.__name__ += f"_{uuid.uuid4().hex}"
+        with WHILE_COMPILING.get()():
+            lowered = jax.jit(flat).lower(*leaves)
+
+        def finish() -> Any:
+            program = _compile(lowered, self.options if device.platform == "cpu" else {})
+            if name is not None:
+                _save(name, program)
+            return program
+
+        return workers.in_background(finish)
+
+
+def kernel(
+    *static_names: str, small: bool = False, products: bool = False, hot: bool = False
+) -> Callable[[Function[Value]], Function[Value]]:
+    """Compile a function of positional arguments, and keep its programs in the cache. Under a trace it is `jit`.
+
+    Args:
+        static_names: the arguments that are structure.
+        small: it handles one tile, and the caller runs several side by side. So its loops are not split over threads.
+        products: a small program is mostly matrix products and long sums, at which XLA's libraries are the faster.
+        hot: a small program runs for much longer than it compiles, so it is optimised whatever `XLA_FLAGS` say.
+    """
+    options = (_ONE_THREAD | ({} if products else _OWN_LOOPS) | (_OPTIMISED if hot else {})) if small else {}
+    return lambda function: functools.wraps(function)(_Kernel(function, static_names, options))
+
+
+def bound(function: Function[Value], *leading: Any) -> Function[Value]:
+    """`functools.partial` for a small kernel whose other arguments keep their shapes. It finds the program once."""
+    constants, program = jax.tree.leaves(leading), None
+
+    def call(*rest: Any) -> Any:
+        nonlocal program
+        program = program or cast(_Kernel, function).find((*leading, *rest))[0]
+        return function(*leading, *rest) if program is None else program(*constants, *jax.tree.leaves(rest))
+
+    return call
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Free one large block. glibc then keeps smaller ones for reuse, and does not clear new pages for each."""
+    np.empty(30 << 20, np.uint8)
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Let NumPy compute as XLA does: with no warning for a NaN or an overflow, which the results report."""
+    _keep_freed_memory()
+    with workers.serial_blas, np.errstate(all="ignore"):
+        yield
+
+
+def portable(*static_names: str) -> Callable[[Function[Value]], Function[Value]]:
+    """Run a function that is written for `namespace` in NumPy where it can, and otherwise as a `kernel`."""
+
+    def decorate(function: Function[Value]) -> Function[Value]:
+        compiled = _Kernel(function, static_names, {})
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            if not runs_on_host(arguments):
+                return compiled(*arguments)
+            with on_host():
+                return to_host(function(*(x if n in compiled.static else to_host(x) for n, x in enumerate(arguments))))
+
+        return call
+
+    return decorate

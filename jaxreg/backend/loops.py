@@ -1,0 +1,161 @@
+"""Control flow that Python runs on NumPy arrays, and XLA under a trace. Both drive the same body."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.backend import workers
+from jaxreg.backend.arrays import is_traced, namespace, runs_on_host
+
+Value = TypeVar("Value")
+
+SLAB_SIZE = 1 << 17
+"""How many points one step of a slab loop holds."""
+_ROW = 64
+
+
+def while_loop(running: Callable[[Value], Any], step: Callable[[Value], Value], state: Value) -> Value:
+    """Like `lax.while_loop`. A state without JAX arrays is stepped by Python, which Ctrl-C can interrupt."""
+    if namespace(state) is jnp:
+        return jax.lax.while_loop(running, step, state)
+    while running(state):
+        workers.check_stop()
+        state = step(state)
+    return state
+
+
+def for_each(function: Callable[[Any], Value], items: Sequence[Any], *others: Any) -> list[Value]:
+    """Apply a function to each item: side by side, unless they or the other values that it uses are traced."""
+    return workers.each(function, items) if runs_on_host(items, others) else list(map(function, items))
+
+
+def apply_if(condition: Any, change: Callable[..., Value], value: Value, *arguments: Any) -> Value:
+    """Return `change(value, *arguments)` if the condition holds, and otherwise `value`.
+
+    Under `vmap` the change is computed only if some member needs it.
+    """
+    if not is_traced(condition):
+        return change(value, *arguments) if condition else value
+    return jax.lax.cond(
+        any_member(condition),
+        lambda: jax.tree.map(functools.partial(jnp.where, condition), change(value, *arguments), value),
+        lambda: value,
+    )
+
+
+@jax.custom_batching.custom_vmap
+def any_member(condition: Array) -> Array:
+    """Return a condition, or under `vmap` whether it holds for any member. A branch on that is still a branch."""
+    return condition
+
+
+any_member.def_vmap(lambda size, batched, conditions: (any_member(conditions.any(0)), False))
+
+
+def cond(condition: Any, yes: Callable[[], Value], no: Callable[[], Value]) -> Value:
+    """Like `lax.cond`, but a known condition runs one branch as plain Python."""
+    return jax.lax.cond(condition, yes, no) if is_traced(condition) else yes() if condition else no()
+
+
+def second_try(
+    attempt: Callable[[Any], Value], argument: Any, wanted: Callable[[Value], Any], another: Callable[[Value], Any]
+) -> tuple[Value, Value]:
+    """Return a first attempt's result, and that of a second with `another` argument if it is wanted, else the same.
+
+    Under a trace both are turns of one loop, so that the attempt is compiled once.
+    """
+    if not is_traced(first := attempt(argument)):
+        return first, attempt(another(first)) if wanted(first) else first
+
+    def turn(state: tuple[Array, Value, Value]) -> tuple[Array, Value, Value]:
+        count, first, _ = state
+        found = attempt(jax.lax.cond(count == 0, lambda: argument, lambda: another(first)))
+        return count + 1, jax.tree.map(lambda new, old: jnp.where(count == 0, new, old), found, first), found
+
+    blank = jax.tree.map(jnp.zeros_like, first)  # The attempt above gives the shapes, and the compiler drops it.
+    start = jnp.int32(0), blank, blank
+    return jax.lax.while_loop(lambda state: (state[0] == 0) | ((state[0] == 1) & wanted(state[1])), turn, start)[1:]
+
+
+def slab_rows(shape: Sequence[int], size: int = SLAB_SIZE) -> int:
+    """Return how many rows along the first axis make a slab of about `size` points, evenly."""
+    slabs = math.ceil(shape[0] / max(1, size // math.prod(shape[1:])))
+    return math.ceil(shape[0] / slabs)
+
+
+def map_slabs(function: Callable[..., Any], *arrays: Array, rows: int) -> Any:
+    """Apply a function that keeps the first axis to `rows` rows of the arrays at a time, and join its results."""
+    count = len(arrays[0])
+    if count <= rows:
+        return function(*arrays)
+    if namespace(*arrays) is np:
+        return _fill_slabs(lambda start: function(*(x[start : start + rows] for x in arrays)), count, rows)
+    padded = [jnp.pad(x, [(0, -count % rows)] + [(0, 0)] * (x.ndim - 1), mode="edge") for x in arrays]
+    slabs = [x.reshape(-1, rows, *x.shape[1:]) for x in padded]
+    results = jax.lax.map(lambda slab: jax.checkpoint(function, prevent_cse=False)(*slab), slabs)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+
+
+def _fill_slabs(slab_at: Callable[[int], Any], count: int, rows: int) -> Any:
+    first, structure = jax.tree.flatten(slab_at(0))
+    wholes = [np.empty((count, *x.shape[1:]), x.dtype) for x in first]
+
+    def fill(start: int) -> None:
+        for whole, part in zip(wholes, jax.tree.leaves(slab_at(start)) if start else first, strict=True):
+            whole[start : start + rows] = part
+
+    workers.each(fill, range(0, count, rows))
+    return jax.tree.unflatten(structure, wholes)
+
+
+def update_where(selected: Array, function: Callable[[Array], Value], vectors: Value, chunk: int) -> Value:
+    """Return the vectors with `function(indices)` in the selected places, computed a chunk of indices at a time.
+
+    The work grows with the number selected. The last chunk is filled up with zeros. NumPy vectors are changed in place.
+    """
+    if namespace(selected, vectors) is np:
+        order = np.flatnonzero(selected)
+
+        def send(start: int) -> Value:
+            index = np.zeros(chunk, np.int32)
+            index[: len(order) - start] = order[start : start + chunk]
+            return function(index)  # type: ignore[arg-type]
+
+        def receive(start: int, parts: Value) -> None:
+            jax.tree.map(
+                lambda vector, part: vector.put(order[start : start + chunk], np.asarray(part)), vectors, parts
+            )
+
+        workers.in_streams(send, receive, range(0, len(order), chunk))
+        return vectors
+
+    chunk = min(chunk, len(selected))
+    members, count = compact(selected)
+    members = jnp.pad(members, (0, chunk))
+
+    def step(number: Array, vectors: Value) -> Value:
+        index = jax.lax.dynamic_slice_in_dim(members, number * chunk, chunk)
+        places = jnp.where(number * chunk + jnp.arange(chunk, dtype=jnp.int32) < count, index, len(selected))
+        return jax.tree.map(lambda vector, part: vector.at[places].set(part, mode="drop"), vectors, function(index))
+
+    return jax.lax.fori_loop(jnp.int32(0), -(-count // chunk), step, vectors)
+
+
+def compact(selected: Array) -> tuple[Array, Array]:
+    """Return a vector that starts with the indices of the true entries, and their number."""
+    if namespace(selected) is np:
+        found: Any = np.flatnonzero(selected).astype(np.int32)
+        return np.append(found, np.int32(0)), np.int32(len(found))  # type: ignore[return-value]
+    # A running sum in rows, by a product with a triangle, compiles and runs faster than one long `cumsum`.
+    rows = jnp.pad(selected, (0, -len(selected) % _ROW)).reshape(-1, _ROW).astype(jnp.float32)
+    within = (rows @ np.triu(np.ones((_ROW, _ROW), np.float32))).astype(jnp.int32)
+    ends = jnp.cumsum(within[:, -1], dtype=jnp.int32)
+    rank = (within + (ends - within[:, -1])[:, None]).reshape(-1)[: len(selected)]
+    index = jnp.arange(len(selected), dtype=jnp.int32)
+    return jnp.zeros_like(index).at[jnp.where(selected, rank - 1, len(index))].set(index, mode="drop"), ends[-1]

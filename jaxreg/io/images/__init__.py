@@ -1,0 +1,1 @@
+"""Image files, and other libraries' images."""

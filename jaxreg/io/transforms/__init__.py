@@ -1,0 +1,1 @@
+"""Transform files, in jaxreg's format and in those of other tools."""

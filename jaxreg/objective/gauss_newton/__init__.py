@@ -1,0 +1,1 @@
+"""The Gauss-Newton terms of a least-squares objective."""

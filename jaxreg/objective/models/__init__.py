@@ -1,0 +1,1 @@
+"""Transforms as functions of parameters, which are what an optimiser moves."""

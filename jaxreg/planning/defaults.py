@@ -1,0 +1,242 @@
+"""The defaults: which stages a model's name stands for, and what a stage leaves unsaid.
+
+Every choice follows from the images' shapes and voxel sizes, in units of the fixed image's mean voxel.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxreg import metrics, optim
+from jaxreg.constraints import NoFolding
+from jaxreg.image.image import Image
+from jaxreg.image.pyramid import LEVEL_BLUR, level_blur
+from jaxreg.image.volume import Layout
+from jaxreg.metrics import Metric
+from jaxreg.metrics.base import LeastSquares
+from jaxreg.objective.samplers import GridSampler, RandomSampler, Sampler
+from jaxreg.optim.stochastic import StochasticOptimizer
+from jaxreg.planning.plan import mean_voxel
+from jaxreg.planning.stage import DEGREES, Level, Search, Stage
+from jaxreg.regularizers import Bending, Elastic, Membrane, Regularizer
+
+
+class Preset(NamedTuple):
+    """How much work the defaults do.
+
+    Attributes:
+        linear_samples: about how many samples the finest level of a linear stage has.
+        dense_voxels: images up to this size are sampled at every voxel.
+        skipped: how many of the finest levels a deformable stage leaves out, for images above that size.
+        iterations: of a deformable stage's last level but one, and of its last. Earlier ones take fewer.
+    """
+
+    linear_samples: int
+    dense_voxels: float
+    skipped: int
+    iterations: tuple[int, int]
+
+
+_SMALL = 400_000
+"""An image of up to this many voxels can afford control points 2 voxels apart."""
+
+PRESETS = {
+    "fast": Preset(40_000, 0, 1, (20, 20)),
+    "default": Preset(250_000, _SMALL, 0, (30, 20)),
+    "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30)),
+}
+
+_CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.08}
+"""How sharply each metric rises with misalignment, relative to LNCC. The default regulariser is scaled by it."""
+
+FALLBACKS = {2: metrics.MIND(noise=1.0), 3: metrics.LNCC(radius=3, noise=2e-3)}
+"""For a linear model where the detail matches faintly: stains and photographs; ultrasound and different people."""
+
+_STOCHASTIC_ITERATIONS = 500
+_SLAB = 8
+"""A moving image that is fewer voxels of a level thick is a slab."""
+_THIN, _FINER = 0.7, 48
+"""A last linear level is added if its voxels are this share of the thickest slices, and number at most so many times
+the preset's samples. It starts near its end, and takes few steps."""
+
+
+class Defaults:
+    """The defaults for one pair of images."""
+
+    def __init__(self, fixed: Image, moving: Image, preset: Preset, stiffness: Any) -> None:
+        self.ndim, self.unit, self.preset, self.stiffness = fixed.ndim, mean_voxel(fixed), preset, stiffness
+        self.voxels = math.prod(Layout.of(fixed, coarse=False).shape)
+        self.side = self.voxels ** (1 / self.ndim)
+        self.anisotropy = float(max(fixed.spacing)) / self.unit
+        self.thickest = float(max(*fixed.spacing, *moving.spacing)) / self.unit
+        self.thickness = float(min(moving.spacing * np.array(moving.shape))) / self.unit
+        self.dense = self.voxels <= preset.dense_voxels
+        self.small = self.dense and self.voxels <= _SMALL
+
+    def _shrink_to(self, voxels: float) -> int:
+        """Return the least power of two that leaves at most so many voxels."""
+        return 1 << max(0, math.ceil(math.log2(self.side / voxels ** (1 / self.ndim))))
+
+    def _pyramid(self, finest: int) -> list[int]:
+        """Halve the image until its side is about 30 to 60 voxels. Halve a small one too, leaving some 16."""
+        few = 2 if self.side >= 64 else int(self.side >= 16)
+        depth = max(math.floor(math.log2(self.side / 28)), few)
+        return [1 << k for k in range(max(depth, finest.bit_length() - 1), finest.bit_length() - 2, -1)]
+
+    def stages(self, model: str, metric: Any, optimizer: Any) -> list[Search | Stage]:
+        """Return the stages of a model's name. `metric` and `optimizer` are those of the last."""
+        last = Stage(model, metric, optimizer)
+        linear = "affine" if model in DEGREES else model
+        shrink = self._shrink_to(600_000)
+        coarse = Stage(
+            linear,
+            metrics.MI(),
+            optim.LBFGS(stopping=optim.Stopping(1e-3, 2e-2, math.inf)),
+            [Level(shrink, 40, max(self.side / 64, LEVEL_BLUR * shrink))],
+            RandomSampler(8192),
+            widen_mask=True,
+            tentative=True,
+        )
+        if model not in DEGREES:
+            # LNCC is the more precise on real scans, but blurred edges under a curved intensity map can mislead it. The
+            # coarse stage is no judge of that for a slab, whose overlap is also worth measuring a second time.
+            slab = self.thickness < _SLAB * shrink
+            tentative = metric is None and optimizer is None and not slab
+            last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
+            last = last.replace(fallback=FALLBACKS[self.ndim] if tentative else None)
+            levels = self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab)
+            last = last.replace(levels=levels + (self._finer(levels[-1]) if tentative else []))
+        return [Search(0.0 if model == "translation" else 180.0, linear), coarse, last]
+
+    def _metric(self, stage: Stage, usual: Metric) -> Metric:
+        """Return the usual metric, unless the optimiser or the sampler rules it out."""
+        if isinstance(stage.optimizer, optim.HessianPSGD):
+            return metrics.SSD()
+        scattered = (
+            isinstance(stage.optimizer, StochasticOptimizer) if stage.sampler is None else not stage.sampler.gridded
+        )
+        if needs(stage.optimizer) == "gauss_newton":
+            return metrics.SSD() if scattered else metrics.NGF()
+        return metrics.MI() if scattered else usual
+
+    def _with_optimizer(self, stage: Stage) -> Stage:
+        if stage.optimizer is not None:
+            return stage
+        if stage.name in DEGREES:
+            smoothing = optim.GaussianKernel(max(0.6, 2.0 / self._control_spacing(stage)))
+            return stage.replace(optimizer=optim.LBFGS(smoothing, optim.Stopping(1e-4, 1e-2, math.inf), memory=6))
+        stopping = optim.Stopping(1e-4, 5e-3, math.inf)
+        exact = isinstance(stage.metric, LeastSquares)
+        return stage.replace(
+            optimizer=optim.GaussNewton(stopping=stopping) if exact else optim.LBFGS(stopping=stopping, first_step=0.2)
+        )
+
+    def _iterations(self, stage: Stage, usual: int) -> int:
+        """Scale a number of L-BFGS iterations to the stage's optimiser."""
+        if isinstance(stage.optimizer, StochasticOptimizer):
+            return _STOCHASTIC_ITERATIONS
+        if needs(stage.optimizer) == "gauss_newton" and stage.name in DEGREES:
+            return usual // 3
+        return usual if isinstance(stage.optimizer, optim.LBFGS | optim.GaussNewton) else 3 * usual
+
+    def _linear_levels(self, stage: Stage) -> list[Level]:
+        samples = self.preset.linear_samples
+        # Voxels that are more than doubled cost precision, so there the budget is larger.
+        finest = max(min(self._shrink_to(4 * samples), 2), self._shrink_to(9 * samples))
+        # A moving slab must stay several voxels thick, or the fixed image's blur mixes in what the slab lacks.
+        finest = min(finest, 1 << max(0, math.floor(math.log2(self.thickness / _SLAB))))
+        if isinstance(stage.optimizer, StochasticOptimizer):
+            finest = 1
+        return [Level(shrink, self._iterations(stage, 40)) for shrink in self._pyramid(finest)]
+
+    def _finer(self, level: Level) -> list[Level]:
+        """Return one more level for volumes whose every axis this one blurs. Between contrasts, wide windows err."""
+        assert isinstance(level.shrink, int)
+        shrink = level.shrink // 2
+        gains = self.ndim == 3 and shrink >= _THIN * self.thickest and not self.preset.skipped
+        return [Level(shrink, 10)] if gains and self.voxels <= _FINER * self.preset.linear_samples * shrink**3 else []
+
+    def _has_every_voxel(self, stage: Stage) -> bool:
+        """Whether an elastic field has a node at every voxel. In a large image, every other one fits as well."""
+        return stage.name == "elastic" and (self.dense or bool(stage.levels))
+
+    def _control_spacing(self, stage: Stage) -> float:
+        """Return the distance between control points, in voxels of the level."""
+        if stage.name == "elastic":
+            return 1 if self._has_every_voxel(stage) else 2
+        if isinstance(stage.optimizer, StochasticOptimizer):
+            return 8  # A few thousand samples cannot hold a finer grid in place.
+        # Thick slices cannot support as much detail.
+        return 2 if self.small else min(max(3, 1.7 * self.anisotropy**2), 4)
+
+    def _field_levels(self, stage: Stage) -> list[Level]:
+        shrinks = self._pyramid(1 if self.dense or self.side < 64 else 1 << self.preset.skipped)
+        spacing = self._control_spacing(stage)
+        coarse, finest = self.preset.iterations
+        if self.small:
+            finest = finest * 2  # A finer grid settles later.
+        elif stage.name == "elastic":
+            finest = finest // (5 if self.dense else 3)  # The level before has already fitted a fine grid.
+        counts = {shrinks[-1]: finest, 2 * shrinks[-1]: coarse}
+        return [
+            Level(
+                shrink,
+                self._iterations(stage, counts.get(shrink, coarse * 2 // 3)),
+                control_spacing=spacing * shrink * self.unit if spacing > 1 else None,
+            )
+            for shrink in shrinks
+        ]
+
+    def _sampler(self, stage: Stage) -> Sampler:
+        if isinstance(stage.optimizer, StochasticOptimizer):
+            return RandomSampler()
+        if stage.name in DEGREES:
+            return GridSampler() if self.dense or self._has_every_voxel(stage) else GridSampler(2, staggered=True)
+        if isinstance(stage.metric, metrics.MI):
+            # On a grid, interpolation would give the histogram a preference for whole-voxel shifts.
+            return RandomSampler(self.preset.linear_samples // 4)
+        return GridSampler() if self.dense or isinstance(stage.metric, LeastSquares) else GridSampler(2, staggered=True)
+
+    def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
+        weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
+        if stage.name == "elastic":  # A dense field has no smoothness of its own.
+            return Elastic(0.03 * weight) + Bending((2 if self._has_every_voxel(stage) else 0.6) * weight * shrink**2)
+        bending = 0.2 * min(shrink, 2) if self.small else 0.4
+        return Membrane(0.015 * weight) + Bending(bending * weight * shrink**2)
+
+    def complete(self, stage: Stage) -> Stage:
+        """Fill in all that a stage leaves as None."""
+        deformable = stage.name in DEGREES
+        # A small image has few windows, and leans more on the whole.
+        usual = metrics.LNCC(global_weight=2.0 if self.small else 0.7) if deformable else metrics.MI()
+        stage = stage.replace(metric=stage.metric or self._metric(stage, usual))
+        stage = self._with_optimizer(stage)
+        levels = []
+        for level in stage.levels or (self._field_levels(stage) if deformable else self._linear_levels(stage)):
+            shrink = (
+                level.shrink if isinstance(level.shrink, int) else math.prod(level.shrink) ** (1 / len(level.shrink))
+            )
+            levels.append(
+                level.replace(
+                    smoothing=level_blur(shrink) if level.smoothing is None else level.smoothing,
+                    sampler=level.sampler or stage.sampler or self._sampler(stage),
+                    regularizer=level.regularizer
+                    or stage.regularizer
+                    or (self._regularizer(stage, shrink) if deformable else None),
+                )
+            )
+        # Both choices are judged by local correlation, so they serve the pairs that it serves.
+        chooses = deformable and not stage.levels and len(levels) > 1 and type(stage.metric) is metrics.LNCC
+        chooses &= stage.fallback is None
+        return stage.replace(
+            levels=levels,
+            constraint=stage.constraint or (NoFolding() if deformable else None),
+            adaptive=chooses and stage.regularizer is None if stage.adaptive is None else stage.adaptive,
+            discrete=chooses if stage.discrete is None else stage.discrete,
+        )
+
+
+def needs(optimizer: Any) -> str | None:
+    """Return what an optimiser's preconditioner needs of a `Problem`."""
+    return getattr(getattr(optimizer, "preconditioner", None), "needs", None)

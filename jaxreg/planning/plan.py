@@ -1,0 +1,145 @@
+"""Everything about a registration that must be known before it is traced."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxreg.backend.arrays import is_traced
+from jaxreg.constraints import Constraint
+from jaxreg.core.struct import Struct, static
+from jaxreg.image.image import Image
+from jaxreg.image.pyramid import shrink_factors
+from jaxreg.image.volume import Layout
+from jaxreg.objective.level import Shapes
+from jaxreg.objective.models.parametric import ControlGrid
+from jaxreg.objective.samplers import GridSampler
+from jaxreg.planning.stage import DEGREES, Level, Search, Stage
+from jaxreg.start import discrete
+
+_LEAST_FIXED, _LEAST_MOVING = 8, 16
+"""An axis is not shrunk below this many voxels."""
+
+
+class LevelPlan(NamedTuple):
+    """How a level runs.
+
+    Attributes:
+        filtered: whether its images differ from the volumes.
+        cells: the size of the grid of a discrete search that starts it.
+    """
+
+    shapes: Shapes
+    filtered: bool
+    cells: tuple[int, ...] | None = None
+
+
+class Plan(Struct):
+    """The stages of a registration with every default filled in, and every static shape.
+
+    It is a pytree, and hashable while its settings are Python numbers. It serves any pair of images that has the same
+    axis order and fits its padded shapes.
+
+    Attributes:
+        stages: in the order that they run.
+        detect_padding: whether padding, and tissue that only one image has, count as missing.
+        back: for the symmetric model, the plan of the linear stages from the moving image to the fixed one.
+        midpoint: for the symmetric model, the shapes of its steps on the grid between the images.
+    """
+
+    stages: tuple[Search | Stage, ...]
+    fixed: Layout = static()
+    moving: Layout = static()
+    levels: tuple[tuple[LevelPlan, ...], ...] = static()
+    detect_padding: bool = static(default=True)
+    back: "Plan | None" = None
+    midpoint: "Plan | None" = None
+
+    def _with_stages_of(self, other: "Plan") -> "Plan":
+        back = self.back and other.back and self.back._with_stages_of(other.back)
+        return self.replace(stages=other.stages, back=back)
+
+
+def mean_voxel(image: Image) -> float:
+    """Return the geometric mean of the voxel sizes."""
+    return float(np.prod(np.asarray(image.spacing, np.float64)) ** (1 / image.ndim))
+
+
+def _control_spacings(
+    levels: Sequence[Level], factors: Sequence[tuple[int, ...]], spacing: np.ndarray, degree: int
+) -> list[tuple[int, ...]]:
+    """Return each level's control spacing in voxels. Spacings in a whole ratio stay in it, so refinement is exact."""
+    found: list[tuple[int, ...]] = []
+    finer = None
+    for level, shrink in zip(levels[::-1], factors[::-1], strict=True):
+        wanted = level.control_spacing
+        if wanted is None:
+            steps = np.array(shrink) * (4 if degree == 3 else 1)
+        elif finer is not None and abs(wanted / finer - round(wanted / finer)) < 1e-3 and wanted >= finer:
+            steps = np.array(found[0]) * round(wanted / finer)
+        else:
+            steps = np.maximum(1, np.round(wanted / spacing + 0.01))
+        found.insert(0, tuple(map(int, steps)))
+        finer = wanted
+    return found
+
+
+def _search_cells(spacing: np.ndarray, shape: tuple[int, ...], factors: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a grid of about cubic cells. They are larger where the level that is searched has too few voxels."""
+    sides, root = spacing * shape, 1 / len(shape)
+    width = max(np.prod(sides) ** root / discrete.CELLS[len(shape)], 2 * np.prod(spacing * factors) ** root)
+    return tuple(max(2, round(side / width)) for side in sides)
+
+
+def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layout, Layout]) -> tuple[LevelPlan, ...]:
+    levels, unit, shape = stage.levels or (), mean_voxel(fixed), layouts[0].shape
+    spacing, moving_spacing = (
+        np.array(layout.permute(np.asarray(image.spacing)))
+        for layout, image in zip(layouts, (fixed, moving), strict=True)
+    )
+
+    def factors_of(level: Level) -> tuple[int, ...]:
+        if isinstance(level.shrink, int):
+            return (
+                (1,) * fixed.ndim
+                if level.shrink == 1
+                else shrink_factors(spacing.tolist(), shape, level.shrink * unit, _LEAST_FIXED)
+            )
+        if len(level.shrink) != fixed.ndim:
+            raise ValueError(f"Level: shrink is {level.shrink}, but the images are {fixed.ndim}D.")
+        return layouts[0].permute(level.shrink)
+
+    factors = [factors_of(level) for level in levels]
+    degree = DEGREES.get(stage.name)
+    controls = _control_spacings(levels, factors, spacing, degree or 3)
+    found = []
+    for index, (level, own) in enumerate(zip(levels, factors, strict=True)):
+        voxel = spacing * own
+        mean = float(np.prod(voxel) ** (1 / fixed.ndim))
+        if isinstance(level.shrink, tuple):
+            other = tuple(max(1, round(ratio)) for ratio in voxel / moving_spacing)
+        else:
+            other = shrink_factors(moving_spacing.tolist(), layouts[1].shape, float(voxel.min()), _LEAST_MOVING)
+        strides = (1,) * fixed.ndim
+        if isinstance(level.sampler, GridSampler) and level.sampler.stride > 1:
+            strides = shrink_factors(
+                voxel.tolist(), np.divide(shape, own).tolist(), level.sampler.stride * mean, _LEAST_FIXED
+            )
+        grid = None if degree is None else ControlGrid(shape, controls[index], degree)
+        enforce = isinstance(stage.constraint, Constraint) and index == len(levels) - 1
+        blurred = is_traced(level.smoothing) or bool(level.smoothing)
+        filtered = blurred or math.prod(own + other) > 1 or stage.interpolation == "cubic"
+        shapes = Shapes(own, other, strides, grid, max(x.iterations for x in levels), enforce)
+        cells = _search_cells(spacing, shape, factors[1]) if stage.discrete and not index else None
+        found.append(LevelPlan(shapes, filtered, cells))
+    return tuple(found)
+
+
+def make_plan(
+    fixed: Image, moving: Image, stages: Sequence[Search | Stage], detect_padding: bool, *, alike: bool = False
+) -> Plan:
+    """Fix the shapes of complete stages. `alike` pads both images in the same way, so that they can change places."""
+    layouts = Layout.of(fixed, coarse=False), Layout.of(moving, coarse=not alike)
+    levels = tuple(() if isinstance(stage, Search) else _plan_levels(stage, fixed, moving, layouts) for stage in stages)
+    return Plan(tuple(stages), *layouts, levels, detect_padding)

@@ -1,0 +1,70 @@
+"""From the arguments of a call to its plan."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jaxreg.image.image import Image
+from jaxreg.metrics import Landmarks
+from jaxreg.planning.checks import check_stages
+from jaxreg.planning.defaults import Defaults, Preset
+from jaxreg.planning.plan import Plan, make_plan
+from jaxreg.planning.settings import stages_in
+from jaxreg.planning.stage import Search, Stage
+from jaxreg.planning.symmetric import grid_between, reversed_stage, steps_of
+
+ModelSpec = str | Stage | Sequence[Search | Stage]
+
+
+class Request(NamedTuple):
+    """The settings of `register` that decide its stages."""
+
+    model: ModelSpec
+    metric: Any
+    optimizer: Any
+    preset: Preset
+    stiffness: Any
+    landmarks: Landmarks | None
+
+
+def _stages(request: Request, fixed: Image, moving: Image) -> list[Search | Stage]:
+    """Return the stages, with no default filled in but a named model's."""
+    model, metric, optimizer = request[:3]
+    if isinstance(model, str):
+        stages = Defaults(fixed, moving, request.preset, request.stiffness).stages(model, metric, optimizer)
+    else:
+        stages = stages_in(model)
+        if not stages or not all(isinstance(stage, Stage | Search) for stage in stages):
+            raise TypeError("model must be a name, such as 'bspline', or a list of Stage objects.")
+        given = {name: value for name, value in (("metric", metric), ("optimizer", optimizer)) if value is not None}
+        given |= {"fallback": None} if given else {}
+        stages[-1] = stages[-1].replace(**given) if isinstance(stages[-1], Stage) else stages[-1]
+    return [s.replace(landmarks=s.landmarks or request.landmarks) if isinstance(s, Stage) else s for s in stages]
+
+
+def _completed(stages: Sequence[Search | Stage], request: Request, fixed: Image, moving: Image) -> list[Search | Stage]:
+    defaults = Defaults(fixed, moving, request.preset, request.stiffness)
+    return [defaults.complete(stage) if isinstance(stage, Stage) else stage for stage in stages]
+
+
+def plan_request(request: Request, fixed: Image, moving: Image, detect_padding: bool) -> Plan:
+    """Fill in the defaults, refuse what cannot run, and fix the shapes."""
+    asked = _stages(request, fixed, moving)
+    stages = _completed(asked, request, fixed, moving)
+    check_stages(stages, fixed.ndim)
+    detect_padding &= not any(isinstance(stage, Stage) and not stage.normalize for stage in stages)
+    if getattr(stages[-1], "name", None) != "symmetric":
+        return make_plan(fixed, moving, stages, detect_padding)
+
+    # Nothing may depend on which image is the fixed one.
+    between = grid_between(fixed, moving)
+    (last,) = _completed(asked[-1:], request, between, between)
+    assert isinstance(last, Stage)
+    midpoint = make_plan(between, between, steps_of(last), False, alike=True).replace(stages=())
+    backwards = [reversed_stage(stage) for stage in _stages(request, moving, fixed)[:-1]]
+    ways = [(fixed, moving, stages[:-1]), (moving, fixed, _completed(backwards, request, moving, fixed))]
+    forth, back = (make_plan(*way, detect_padding, alike=True) for way in ways)
+    forth, back = (
+        plan.replace(stages=(*plan.stages, own), levels=(*plan.levels, ()))
+        for plan, own in ((forth, last), (back, reversed_stage(last)))
+    )
+    return forth.replace(back=back, midpoint=midpoint)

@@ -1,0 +1,94 @@
+"""A run's settings as one value, and how they combine with the arguments of a call."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxreg.backend.arrays import is_traced
+from jaxreg.core.notices import warn
+from jaxreg.planning.stage import DEGREES, Level, Search, Stage
+
+DEFAULTS: Mapping[str, Any] = {
+    "model": "bspline",
+    "metric": None,
+    "optimizer": None,
+    "preset": "default",
+    "stiffness": 1.0,
+    "detect_padding": True,
+}
+"""The arguments of `register` that a recipe holds."""
+
+
+class Recipe(list[Search | Stage]):
+    """A list of stages, with the settings that go with them. It is empty if the settings name a model instead.
+
+    Attributes:
+        settings: those of `DEFAULTS` that it states.
+        rounds: the iterations of a template, if it states them.
+        source: the file that it was read from.
+    """
+
+    def __init__(
+        self,
+        stages: Iterable[Search | Stage] = (),
+        settings: Mapping[str, Any] | None = None,
+        rounds: int | None = None,
+        source: Path | None = None,
+    ) -> None:
+        super().__init__(stages)
+        self.settings, self.rounds, self.source = dict(settings or {}), rounds, source
+
+    def __repr__(self) -> str:
+        stated = [f"{name}={value!r}" for name, value in self.settings.items()]
+        return f"Recipe({', '.join([super().__repr__()] * bool(self) + stated)})"
+
+    def __eq__(self, other: object) -> bool:
+        ours, theirs = ((x.settings, x.rounds) if isinstance(x, Recipe) else ({}, None) for x in (self, other))
+        return super().__eq__(other) is True and ours == theirs
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+
+def stages_in(model: Any) -> list[Any]:
+    """Return the stages that a model lists. A name lists none."""
+    return [] if isinstance(model, str) else list(model) if isinstance(model, list | tuple) else [model]
+
+
+def _leaves_open(stage: Stage, part: str) -> bool:
+    """Whether a stage takes the default for a part, on one of its levels at least."""
+    return getattr(stage, part) is None and any(getattr(level, part) is None for level in stage.levels or [Level()])
+
+
+def _warn_of_idle(settings: Mapping[str, Any], stages: Sequence[Stage]) -> None:
+    """Say which settings cannot act. They are easily added to the recipe of a finished run, which states everything."""
+    parts = ("sampler", "regularizer")
+    for stage, part in itertools.product(stages, parts):
+        own, others = getattr(stage, part), [getattr(level, part) for level in stage.levels or [Level()]]
+        if own is not None and all(other not in (None, own) for other in others):
+            warn(f"The {stage.name} stage's {part} has no effect: each of its levels has its own. Remove those.")
+    soft = any(stage.name in DEGREES and _leaves_open(stage, "regularizer") for stage in stages)
+    if not soft and (is_traced(settings["stiffness"]) or settings["stiffness"] != 1):
+        warn("stiffness has no effect: no stage of this recipe takes the default regularizer. Change its weights.")
+    if settings["preset"] != "default" and not any(
+        stage.levels is None or any(_leaves_open(stage, part) for part in parts[: 1 + (stage.name in DEGREES)])
+        for stage in stages
+    ):
+        warn("preset has no effect: every stage of this recipe states its levels and samplers. Change those.")
+
+
+def stated_in(recipe: Recipe) -> dict[str, Any]:
+    """Return every setting, as a recipe has it or else at its default."""
+    return {**DEFAULTS, **recipe.settings, **({"model": list(recipe)} if recipe else {})}
+
+
+def settings_of(model: Any, **arguments: Any) -> dict[str, Any]:
+    """Return the settings of a call. A recipe's stand where the call leaves an argument at its default."""
+    if not isinstance(model, Recipe):
+        return {**DEFAULTS, "model": model, **arguments}
+    changed = {name: value for name, value in arguments.items() if is_traced(value) or value != DEFAULTS[name]}
+    settings = stated_in(model) | changed
+    if model:
+        _warn_of_idle(settings, [stage for stage in model if isinstance(stage, Stage)])
+    return settings

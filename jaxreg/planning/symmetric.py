@@ -1,0 +1,43 @@
+"""What the symmetric model plans: its steps, the way back, and the grid between the images."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxreg.backend.arrays import namespace
+from jaxreg.image.image import Image
+from jaxreg.image.volume import Layout
+from jaxreg.planning.stage import Search, Stage
+
+_ROOM = 1.25
+"""The grid is at most this many times as wide as the smaller field of view."""
+
+
+def steps_of(stage: Stage) -> tuple[Stage, ...]:
+    """Split a complete stage: the coarse levels, the last of those again, and the finest."""
+    levels = tuple(stage.levels or ())
+    plain = stage.replace(adaptive=False, discrete=False)
+    first = (stage if len(levels) > 2 else plain).replace(levels=levels[:-1] or levels)
+    return first, *([plain.replace(levels=levels[-2:-1])] if len(levels) > 1 else []), plain.replace(levels=levels[-1:])
+
+
+def reversed_stage(stage: Search | Stage) -> Search | Stage:
+    if isinstance(stage, Search) or stage.landmarks is None:
+        return stage
+    return stage.replace(landmarks=stage.landmarks.replace(fixed=stage.landmarks.moving, moving=stage.landmarks.fixed))
+
+
+def sizes_between(spacings: Sequence[Any], extents: Sequence[Any]) -> tuple[Any, Any]:
+    """Return the grid's voxel size and its width."""
+    xp, widths = namespace(*spacings), [spacing * extent for spacing, extent in zip(spacings, extents, strict=True)]
+    return xp.sqrt(spacings[0] * spacings[1]), xp.minimum(xp.maximum(*widths), _ROOM * xp.minimum(*widths))
+
+
+def grid_between(fixed: Image, moving: Image) -> Image:
+    """Return an empty image with the size and the voxels of the grid, for planning."""
+    layouts = [(Layout.of(image, coarse=False), image) for image in (fixed, moving)]
+    spacings = [np.array(layout.permute(np.asarray(image.spacing))) for layout, image in layouts]
+    spacing, width = sizes_between(spacings, [np.array(layout.permute(image.shape)) for layout, image in layouts])
+    shape = tuple(max(2, round(count)) for count in width / spacing)
+    return Image(np.broadcast_to(np.float32(0), shape), np.diag([*spacing, 1]))
