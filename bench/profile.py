@@ -11,16 +11,20 @@ from unittest import mock
 
 import jaxreg
 from bench import common
-from jaxreg.objective import constrained, solvers
-from jaxreg.registration import run
+from jaxreg.objective import constrained, minimize
+from jaxreg.objective.tiled import solver
+from jaxreg.registration import driver
+from jaxreg.registration.stages import deformable, levels, linear
 
 STEPS = [
-    ("search", run.Run, "search"),
-    ("pyramid", run.Run, "inputs"),
-    ("coarse", run, "approach"),
-    ("level", run, "run_level"),
-    ("tiles", solvers, "_in_parts"),
-    ("evaluations", solvers, "_total"),
+    ("search", driver, "scene_of"),
+    ("search", driver, "run_search"),
+    ("pyramid", levels, "_images"),
+    ("affine", linear, "run_in_turn"),
+    ("coarse", deformable, "_run_coarse_levels"),
+    ("level", levels, "run_level"),
+    ("tiles", minimize, "tiled_solver"),
+    ("evaluations", solver, "_evaluate"),
     ("proof", constrained, "relax"),
 ]
 
@@ -48,7 +52,7 @@ def by_step(images: dict[str, jaxreg.Image]) -> dict[str, float]:
     with stopwatches() as laps:
         result, whole = common.timed(lambda: jaxreg.register(**images))
     totals = {step: sum(laps[step]) for step in ("search", "pyramid")} | {
-        "affine levels": sum(laps["level"][:-1]),
+        "affine levels": sum(laps["affine"]),
         "B-spline, coarse levels": sum(laps["coarse"]),
         "B-spline, last level": laps["level"][-1],
     }
@@ -73,7 +77,7 @@ def profile(name: str) -> dict[str, str]:
         # Without the constraint, the verdict still proves a bound for `min_jacobian`. It is left out.
         with stopwatches() as laps:
             jaxreg.register(model=[*first, stage], **images)
-        return sum(laps["level"] + laps["coarse"])
+        return sum(laps["affine"] + laps["coarse"]) + laps["level"][-1]
 
     # They take turns, so that a change in the machine's speed falls on both.
     ratio = statistics.median(seconds_of(last) / seconds_of(last.replace(constraint=False)) for _ in range(5))

@@ -8,8 +8,8 @@ import numpy as np
 import jaxreg
 from bench import common, families
 from jaxreg import cohort
-from jaxreg.api import Job
 from jaxreg.cohort.batch import bucket
+from jaxreg.job import Job
 from jaxreg.transforms import Affine
 
 

@@ -1,158 +1,20 @@
 """The verbs of the public interface. They accept any kind of image, check it, and call the pure core."""
 
-import contextlib
-import os
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import jax
 from jax import Array
 
 from jaxreg.backend.arrays import is_traced
-from jaxreg.backend.progress import progress_bar
-from jaxreg.core.names import choose
 from jaxreg.image.image import Image
-from jaxreg.image.volume import Volume
-from jaxreg.io.images.formats import as_beside, as_image, as_mask
-from jaxreg.io.transforms.formats import load_transform
-from jaxreg.metrics import Landmarks
-from jaxreg.planning.defaults import PRESETS
+from jaxreg.io.images.formats import as_image
+from jaxreg.job import Job, as_transform
 from jaxreg.planning.plan import Plan
-from jaxreg.planning.request import ModelSpec, Request, plan_request
-from jaxreg.planning.settings import settings_of
-from jaxreg.registration import checks
-from jaxreg.registration.arrangement import arrange_sides
+from jaxreg.planning.request import ModelSpec
 from jaxreg.registration.doubts import warn_of
-from jaxreg.registration.result import LevelHistory, RegistrationError, Result
-from jaxreg.registration.run import Observer
-from jaxreg.registration.sides import Subject, contrast_on, labels_on
-from jaxreg.registration.solve import key_words, solve_volumes
-from jaxreg.transforms import Affine, Transform, warping
-from jaxreg.transforms.base import integrated
-
-
-def as_transform(
-    source: Any, name: str, like: Image | None = None, moving: Image | None = None, format: str | None = None
-) -> Transform:
-    """Accept a `Transform`, a `Result`, the path of a transform file, or a homogeneous matrix."""
-    if isinstance(source, Transform | Result):
-        return source if isinstance(source, Transform) else source.transform
-    if isinstance(source, str | os.PathLike):
-        return load_transform(source, like=like, moving=moving, format=format)
-    if hasattr(source, "shape"):
-        return Affine(source)
-    raise TypeError(f"{name} must be a Transform, a Result, a path or a matrix, not {type(source).__name__}.")
-
-
-def _called(source: Any, name: str) -> str:
-    return f"{name} ({source})" if isinstance(source, str | os.PathLike) else name
-
-
-def _sides(fixed: Image, moving: Image, also: Any, labels: Any) -> tuple[Subject[Image], ...]:
-    """Read the other contrasts and the labels, and put each on the grid of its subject's image."""
-    images, roles, others = (fixed, moving), ("fixed", "moving"), []
-    if not isinstance(also, list | tuple | None):
-        raise TypeError(f"also must be a list of pairs, such as [(fixed_t2, moving_t2)], not {type(also).__name__}.")
-    for index, given in enumerate(also or ()):
-        sources = checks.as_pair(given, f"also is a list of pairs, so also[{index}]", "fixed image, moving image")
-        names = [_called(x, f"also[{index}][{n}]") for n, x in enumerate(sources)]
-        pair = list(map(as_beside, sources, images, names))
-        checks.check_shapes(pair[0], pair[1], (names[0], names[1]), multichannel=False)
-        if pair[0].ndim != fixed.ndim:
-            raise ValueError(f"also[{index}] is {pair[0].ndim}D, but the images are {fixed.ndim}D.")
-        others.append(list(map(contrast_on, pair, images)))
-    maps: list[Any] = [None, None]
-    if labels is not None:
-        sources = checks.as_pair(labels, "labels", "fixed labels, moving labels")
-        names = [_called(x, f"The {role} label map") for role, x in zip(roles, sources, strict=True)]
-        maps = list(map(as_beside, sources, images, names))
-        for own, image, name in zip(maps, images, names, strict=True):
-            checks.check_labels(own, image, name)
-        maps = labels_on(maps, images)
-    return tuple(Subject(images[n], tuple(pair[n] for pair in others), maps[n]) for n in (0, 1))
-
-
-class Job(NamedTuple):
-    """One pair, with all that goes with it."""
-
-    fixed: Image
-    moving: Image
-    fixed_mask: Image | None
-    moving_mask: Image | None
-    initial: Transform | None
-    names: tuple[str, ...]
-    sides: tuple[Subject[Image], ...]
-
-    @classmethod
-    def of(
-        cls,
-        fixed: Any,
-        moving: Any,
-        fixed_mask: Any = None,
-        moving_mask: Any = None,
-        initial: Any = None,
-        also: Any = None,
-        labels: Any = None,
-        initial_format: str | None = None,
-    ) -> "Job":
-        sources = {"fixed": fixed, "moving": moving, "fixed_mask": fixed_mask, "moving_mask": moving_mask}
-        names = tuple(_called(source, name) for name, source in sources.items())
-        fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
-        checks.check_shapes(fixed, moving, (names[0], names[1]))
-        masks = as_mask(fixed_mask, fixed, "fixed_mask"), as_mask(moving_mask, moving, "moving_mask")
-        if initial is not None:
-            initial = integrated(as_transform(initial, "initial", fixed, moving, initial_format))
-        checks.check_extras(fixed, *masks, initial)
-        return cls(fixed, moving, *masks, initial, names, _sides(fixed, moving, also, labels))
-
-    def check_contents(self) -> None:
-        checks.check_contents(self.fixed, self.fixed_mask, self.names[0], self.names[2])
-        checks.check_contents(self.moving, self.moving_mask, self.names[1], self.names[3])
-        checks.check_further(self.sides)
-
-    def plan(
-        self,
-        model: ModelSpec,
-        metric: Any = None,
-        optimizer: Any = None,
-        preset: str = "default",
-        stiffness: Any = 1.0,
-        landmarks: Any = None,
-        detect_padding: bool = True,
-    ) -> Plan:
-        fixed, moving = self.fixed, self.moving
-        model, metric, optimizer, preset, stiffness, detect_padding = settings_of(
-            model, metric=metric, optimizer=optimizer, preset=preset, stiffness=stiffness, detect_padding=detect_padding
-        ).values()
-        if is_traced(fixed.affine, moving.affine):
-            raise TypeError(
-                "plan reads the images' affines, which are traced here. Call it outside jit and vmap, and "
-                "pass the plan to solve."
-            )
-        checks.check_shapes(
-            fixed, moving, (self.names[0], self.names[1]), multichannel=metric is not None or not isinstance(model, str)
-        )
-        if not is_traced(stiffness) and not 0 < stiffness < float("inf"):
-            raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
-        if landmarks is not None and not isinstance(landmarks, Landmarks):
-            landmarks = Landmarks(*landmarks)
-        request = Request(model, metric, optimizer, choose("preset", preset, PRESETS), stiffness, landmarks)
-        return plan_request(request, fixed, moving, bool(detect_padding))
-
-    def arrange(self, plan: Plan) -> list[Subject[Volume]]:
-        return arrange_sides(self.sides, (self.fixed_mask, self.moving_mask), (plan.fixed, plan.moving))
-
-    def solve(self, plan: Plan, key: Array | None, observe: Observer | None = None) -> Result:
-        return solve_volumes(plan, self.arrange(plan), key_words(key), self.initial, observe)
-
-    def register(self, plan: Plan, key: Array | None, progress: bool) -> Result:
-        """Like `solve`, but raise for an empty input and for a numerical failure."""
-        self.check_contents()
-        with _progress(plan) if progress else contextlib.nullcontext() as observe:
-            result = self.solve(plan, key, observe)
-        if not is_traced(result.code) and not result.ok:
-            raise RegistrationError(result)
-        return result
+from jaxreg.registration.history import Iteration
+from jaxreg.registration.result import Result
+from jaxreg.transforms import warping
 
 
 def plan(
@@ -211,7 +73,8 @@ def solve(
 
     A numerical failure is the result's status.
 
-    Gradients are implicit: they hold where the last level of each stage has converged.
+    Gradients are implicit: they hold where the last level of each stage has converged. Where the result's
+    `stationarity` says that one has not, a gradient comes with a warning, or is NaN under `jit` and `vmap`.
 
     Args:
         plan: from `jaxreg.plan`.
@@ -239,19 +102,6 @@ def solve(
     return job.solve(plan, key)
 
 
-@contextlib.contextmanager
-def _progress(plan: Plan) -> Iterator[Observer]:
-    total = sum(map(len, plan.levels + (plan.midpoint.levels if plan.midpoint else ())))
-    with progress_bar(True, total=total, desc="starting", unit="level", leave=False) as bar:
-
-        def observe(level: LevelHistory) -> None:
-            jax.block_until_ready(level)
-            bar.set_description(level.model, refresh=False)
-            bar.update()
-
-        yield observe
-
-
 def register(
     fixed: Any,
     moving: Any,
@@ -270,6 +120,7 @@ def register(
     labels: tuple[Any, Any] | None = None,
     detect_padding: bool = True,
     progress: bool = False,
+    callback: Callable[[Iteration], Any] | None = None,
 ) -> Result:
     """Find the transform that carries points of `fixed` to the matching points of `moving`.
 
@@ -295,6 +146,8 @@ def register(
         detect_padding: count as missing CT padding, a frame, zero-filled parts of a field of view, and a wide region
             where only one image has tissue.
         progress: show a progress bar.
+        callback: is called after each step of an optimiser, with an object that has the stage's `model`, the level's
+            `shrink`, the step's `number`, the `cost` and the whole `transform`. It needs a plain call.
 
     Returns:
         A `Result`, whose `transform` warps `moving` onto `fixed`.
@@ -312,7 +165,7 @@ def register(
     """
     job = Job.of(fixed, moving, fixed_mask, moving_mask, initial, also, labels)
     planned = job.plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding)
-    result = job.register(planned, key, progress)
+    result = job.register(planned, key, progress, callback)
     if not is_traced(result.doubt_code):
         warn_of({"the registration": result.doubts})
     return result

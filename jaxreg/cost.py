@@ -8,26 +8,26 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxreg.api import Job
 from jaxreg.backend.arrays import cast, is_traced, stop_gradient, to_device, to_host
+from jaxreg.backend.boundary import allowing_nan
 from jaxreg.backend.kernels import on_host
 from jaxreg.constraints import Constraint
 from jaxreg.core.names import choose
 from jaxreg.image import intensities
 from jaxreg.image.pyramid import unchanged
 from jaxreg.image.volume import Layout, Volume
-from jaxreg.metrics import MI, MIND, Landmarks, Metric
+from jaxreg.job import Job
+from jaxreg.metrics import MI, Landmarks, Metric
 from jaxreg.objective.cost import comparison
 from jaxreg.objective.cost.comparison import Comparison, Posed
 from jaxreg.objective.cost.fpsgd import transformation
 from jaxreg.objective.descriptors import with_descriptors
-from jaxreg.objective.level import LevelData, Terms, describe_pair
-from jaxreg.objective.samplers import GridSampler
+from jaxreg.objective.level import LevelData, LevelPlan, LevelSetting, geometry_of
+from jaxreg.objective.samplers import GridSampler, key_words
 from jaxreg.optim import FPSGD, LBFGS
 from jaxreg.planning.stage import METRICS
-from jaxreg.registration.arrangement import arrange_sides, further_images
+from jaxreg.registration.arrangement import arrange_subjects
 from jaxreg.registration.result import Result
-from jaxreg.registration.solve import key_words
 from jaxreg.regularizers import Regularizer
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.composed import dimension_of
@@ -35,28 +35,24 @@ from jaxreg.transforms.composed import dimension_of
 _SAMPLES = 5000
 
 
-def _compare(job: Job, terms: Terms, normalize: bool) -> Comparison:
+def _compare(job: Job, setting: LevelSetting, normalize: bool) -> Comparison:
     """Prepare the images as for a level, but as they are stored, since their affines may be traced."""
 
     def prepare(volume: Volume) -> Volume:
         return intensities.normalize(volume, False, turned=False) if normalize else intensities.as_measured(volume)
 
-    layouts = [Layout.as_stored(image) for image in (job.fixed, job.moving)]
-    sides = arrange_sides(job.sides, stop_gradient((job.fixed_mask, job.moving_mask)), layouts)
-    sides = [
-        side.map(lambda x: x.replace(affine=stop_gradient(x.affine))).map(prepare, lambda x: x)
-        for side in to_host(sides)
-    ]
-    fixed, moving = images = [side.map(unchanged) for side in sides]
-    pair = describe_pair(*(side.image.replace(data=None, weights=None) for side in sides))
-    initial = Affine.identity(job.fixed.ndim) if job.initial is None else job.initial
-    inputs = LevelData(
-        terms, fixed.image, moving.image, pair, initial, 1.0, 0.0, None, None, *further_images(images, sides)
+    layouts, ones = [Layout.as_stored(image) for image in (job.fixed, job.moving)], (1,) * job.fixed.ndim
+    subjects = to_host(arrange_subjects(job.subjects, stop_gradient((job.fixed_mask, job.moving_mask)), layouts))
+    first, second = (subject.image for subject in subjects)
+    frame, to_moving = geometry_of(*stop_gradient((first.affine, first.extent, second.affine)))
+    fixed, moving = (
+        subject.map(lambda x: x.replace(affine=stop_gradient(x.affine))).map(prepare, lambda x: x).map(unchanged)
+        for subject in subjects
     )
-    if isinstance(terms.metric, MIND):
-        inputs = with_descriptors(inputs, terms.metric, initial)
+    initial = Affine.identity(job.fixed.ndim) if job.initial is None else job.initial
+    level = with_descriptors(LevelData(LevelPlan(ones, ones, ones), setting, fixed, moving, frame, to_moving, initial))
     with on_host():
-        return to_device(cast(Comparison.of(inputs), fixed.image.values.dtype))
+        return to_device(cast(Comparison.of(level), level.dtype))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -131,21 +127,9 @@ class Cost:
                 raise ValueError(f"The landmarks are {ndim}D, but the images are {job.fixed.ndim}D.")
         if isinstance(metric, MI) and not normalize:
             _check_unit_range(job)
-        terms = Terms(
-            model=None,
-            metric=metric,
-            optimizer=LBFGS(),
-            sampler=GridSampler(),
-            regularizer=regularizer,
-            constraint=constraint,
-            landmarks=landmarks,
-            image_smoothing=None,
-            interpolation=interpolation,
-            outside="ignore",
-            normalize=True,
-            widen_mask=False,
-        )
-        self._comparison = _compare(job, terms, normalize)
+        setting = LevelSetting("", metric, LBFGS(), GridSampler(), regularizer, constraint, landmarks)
+        with allowing_nan():
+            self._comparison = _compare(job, setting.replace(interpolation=interpolation), normalize)
 
     def tree_flatten(self) -> tuple[tuple[Comparison], None]:
         return (self._comparison,), None

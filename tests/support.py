@@ -8,6 +8,14 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxreg
+from jaxreg.backend.arrays import cast
+from jaxreg.job import Job
+from jaxreg.objective.level import make_objectives, pose
+from jaxreg.objective.samplers import key_words
+from jaxreg.registration.arrangement import normalized, padded
+from jaxreg.registration.history import Observer
+from jaxreg.registration.stages.levels import first_params, make_levels
+from jaxreg.registration.state import State
 from jaxreg.transforms import Affine, BSpline, DisplacementField
 
 SHAPES = {2: (61, 55), 3: (30, 31, 23)}
@@ -116,3 +124,16 @@ def dask_client(**options):
     }
     with distributed.LocalCluster(**loopback, **options) as cluster, distributed.Client(cluster) as client:
         yield client
+
+
+def first_level(plan, fixed, moving, previous):
+    """Return a plan's first level and its starting parameters, for studying its problem alone."""
+    job, stage = Job.of(fixed, moving), plan.stages[0]
+    subjects = [padded(x, own.shape) for x, own in zip(job.arrange(plan), (plan.fixed, plan.moving), strict=True)]
+    state = State.first(plan, normalized(subjects, plan.detect_padding), key_words(None), Observer(), None, previous)
+    level = make_levels(state, stage, plan.levels[0])[0]
+    return cast(level, level.dtype), first_params(stage, level)
+
+
+def problem_of(level, start):
+    return pose(level, make_objectives(level), start)[0]

@@ -11,30 +11,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg.backend.indexing import read_rows
+from jaxreg.backend.choice import HOST_TYPES, is_numpy, runs_on_host
 
-_HOST = (np.ndarray, np.generic, float, int)
 _ALIGNMENT = 64
 """JAX takes a NumPy array without copying it if its address is a multiple of this."""
 
 
 def namespace(*values: Any) -> Any:
     """Return `jax.numpy` if any leaf of the values is a JAX array or a tracer, and otherwise `numpy`."""
-    for value in values:
-        if not isinstance(value, _HOST):
-            for leaf in jax.tree.leaves(value):
-                if not isinstance(leaf, _HOST) and isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
-                    return jnp
-    return np
+    return np if is_numpy(*values) else jnp
 
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def runs_on_host(*values: Any) -> bool:
-    """Whether NumPy can take these values: they are concrete, and no accelerator waits for them."""
-    return not is_traced(values) and jax.default_backend() == "cpu"
+def may_hold(condition: Any) -> bool:
+    """Whether a condition is true, or is traced and so might be. Work that only matters if it holds can test this."""
+    return is_traced(condition) or bool(condition)
+
+
+def concrete(array: Any) -> Any:
+    """Return an array as NumPy's, on any device, unless it is traced."""
+    return array if is_traced(array) else np.asarray(array)
 
 
 def to_host(tree: Any) -> Any:
@@ -47,7 +46,7 @@ def to_host(tree: Any) -> Any:
 def to_device(tree: Any) -> Any:
     """Turn NumPy leaves into JAX arrays, compiling nothing. Under an outer `jit` they stay concrete."""
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, _HOST) else x, tree)
+        return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, HOST_TYPES) else x, tree)
 
 
 def stop_gradient(tree: Any) -> Any:
@@ -69,23 +68,6 @@ def cast(tree: Any, dtype: Any) -> Any:
         return namespace(leaf).asarray(leaf, dtype) if floating else leaf
 
     return jax.tree.map(convert, tree)
-
-
-def put(array: Any, index: Any, value: Any) -> Any:
-    """Return the array with `array[index] = value`. A NumPy array is changed in place, so the caller must own it."""
-    if namespace(array, index, value) is jnp:
-        return jnp.asarray(array).at[index].set(value)
-    array[index] = value
-    return array
-
-
-def take(flat: Any, offsets: Any) -> Any:
-    """Read along the last axis at unsigned offsets, which must lie within it."""
-    if namespace(flat, offsets) is np:
-        return flat.take(offsets, -1)
-    if flat.ndim == 1:
-        return read_rows(flat, offsets)
-    return jnp.asarray(flat).at[..., offsets].get(mode="promise_in_bounds")
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, *, zeroed: bool = True) -> np.ndarray:

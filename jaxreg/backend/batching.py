@@ -1,4 +1,4 @@
-"""A long computation under `vmap`: member by member on a CPU, and as wide arrays on an accelerator.
+"""A long computation for many members: one after another on a CPU, and as wide arrays on an accelerator.
 
 It is a primitive so that the form is chosen when a program is lowered, and only that form is ever traced.
 `lax.platform_dependent` would trace both, which takes three times as long.
@@ -15,33 +15,53 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from jaxreg.backend import workers
-from jaxreg.backend.arrays import is_traced, runs_on_host, to_device, to_host
+from jaxreg.backend.arrays import is_traced, to_device, to_host
+from jaxreg.backend.choice import runs_on_host
 
 Flat = Callable[..., Sequence[Any]]
 Stacked = tuple[bool, ...]
 """For one `vmap`, which of the leaves have its members along their first axis."""
 
 
-def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:
+SERIAL_PLATFORMS = {"cpu"}
+"""Where members run one after another. Emptying it gives a CPU the programs of an accelerator."""
+
+
+def member_by_member(function: Callable[..., Any], *arguments: Any, width: int | None = None) -> Any:
     """Return `function(*arguments)`. Under `vmap` on one CPU device, it is called for each member of the batch.
 
     A batched `while_loop` runs until its slowest member ends and copies its whole state in every step, and a CPU gains
     nothing from wider arrays. Without `jit` the members are concrete, so they run side by side, as plain calls do.
     No gradient may flow through the arguments, and the function may hold no traced value of its own.
+    An accelerator takes `width` members of that `vmap` at once, or by default all.
     """
-    if not is_traced(arguments) or jax.device_count() > 1:
+    if not is_traced(arguments):
         return function(*arguments)
-    call = _Call(function, arguments)
+    call = _Call(function, arguments, width)
     found = _members.bind(*jax.tree.leaves(arguments), call=call, batches=())
     return jax.tree.unflatten(call.results, found)
+
+
+def map_stacked(function: Callable[..., Any], items: Any, *shared: Any, width: int | None = None) -> Any:
+    """Stack `function(item, *shared)` over the first axis of a pytree.
+
+    On the host, threads share the items. Otherwise they are the members of `member_by_member`.
+    """
+    if not runs_on_host(items, shared):
+        each = functools.partial(member_by_member, function, width=width)
+        return jax.vmap(each, (0, *(None for _ in shared)))(items, *shared)
+    leaves, structure = jax.tree.flatten(items)
+    listed = [jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True)]
+    found = workers.in_streams(lambda item: function(item, *shared), lambda _, x: to_host(x), listed)
+    return jax.tree.map(lambda *column: np.stack(column), *found)
 
 
 class _Call:
     """A function as one of flat leaves. It is traced once, and only if a program needs it."""
 
-    def __init__(self, function: Callable[..., Any], arguments: Any) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: Any, width: int | None) -> None:
         leaves, self.arguments = jax.tree.flatten(arguments)
-        self.function, self.types = function, [jax.typeof(leaf) for leaf in leaves]
+        self.function, self.types, self.width = function, [jax.typeof(leaf) for leaf in leaves], width
 
     def __call__(self, *leaves: Any) -> list[Any]:
         found, self.results = jax.tree.flatten(self.function(*jax.tree.unflatten(self.arguments, leaves)))
@@ -64,11 +84,11 @@ def _side_by_side(function: Flat, stacked: Stacked, *leaves: Any) -> list[Any]:
     return [np.stack(column) for column in zip(*results, strict=True)]
 
 
-def _in_turn(function: Flat, stacked: Stacked, *leaves: Any) -> list[Any]:
+def _in_turn(function: Flat, stacked: Stacked, *leaves: Any, width: int | None = None) -> list[Any]:
     def member(own: list[Any]) -> Sequence[Any]:
         return function(*(x if part is None else part for x, part in zip(leaves, own, strict=True)))
 
-    return jax.lax.map(member, [x if own else None for x, own in zip(leaves, stacked, strict=True)])
+    return jax.lax.map(member, [x if own else None for x, own in zip(leaves, stacked, strict=True)], batch_size=width)
 
 
 def _at_once(function: Flat, stacked: Stacked, *leaves: Any) -> Sequence[Any]:
@@ -82,8 +102,19 @@ def _over(form: Flat, function: Flat, batches: Sequence[Stacked]) -> Flat:
     return function
 
 
-def _traced(form: Flat, *leaves: Any, call: _Call, batches: Sequence[Stacked]) -> Sequence[Any]:
-    return _over(form, core.jaxpr_as_fun(call.jaxpr), batches)(*leaves)
+def _traced(serial: bool, *leaves: Any, call: _Call, batches: Sequence[Stacked]) -> Sequence[Any]:
+    function = core.jaxpr_as_fun(call.jaxpr)
+    if not serial and call.width and batches:
+        function, batches = functools.partial(_in_turn, function, batches[0], width=call.width), batches[1:]
+    return _over(_in_turn if serial else _at_once, function, batches)(*leaves)
+
+
+def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
+    """A batch that the compiler spreads over devices stays wide. Within `shard_map` each device has its own."""
+    module = context.module_context
+    serial = {*(context.platforms or module.platforms)} <= SERIAL_PLATFORMS
+    serial &= getattr(module.axis_context, "num_devices", 1) == 1
+    return mlir.lower_fun(functools.partial(_traced, serial))(context, *operands, **parameters)
 
 
 def _run(*leaves: Any, call: _Call, batches: Sequence[Stacked]) -> Sequence[Any]:
@@ -111,5 +142,4 @@ _members.multiple_results = True
 _members.def_impl(_run)
 _members.def_abstract_eval(_types)
 batching.primitive_batchers[_members] = _batched
-mlir.register_lowering(_members, mlir.lower_fun(functools.partial(_traced, _at_once)))
-mlir.register_lowering(_members, mlir.lower_fun(functools.partial(_traced, _in_turn)), platform="cpu")
+mlir.register_lowering(_members, _lower)

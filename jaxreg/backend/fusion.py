@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxreg.backend.arrays import namespace
+from jaxreg.backend.choice import is_numpy
 
 
 def fuse_outputs(outputs: Sequence[Array]) -> Sequence[Array]:
@@ -23,7 +23,7 @@ def fuse_outputs(outputs: Sequence[Array]) -> Sequence[Array]:
     It also stores its outputs once. XLA may otherwise repeat a computation in two loops that round differently, and a
     coordinate on a cell's border would get its index from one cell and its weights from the other.
     """
-    return list(outputs) if namespace(*outputs) is np else _fuse.bind(*outputs)
+    return list(outputs) if is_numpy(*outputs) else _fuse.bind(*outputs)
 
 
 def _unchanged(*outputs: Any) -> list[Any]:
@@ -59,6 +59,6 @@ mlir.register_lowering(_fuse, mlir.lower_fun(_one_reduction), platform="cpu")
 
 def as_index(whole: Array) -> Array:
     """Make whole numbers from 0 to 2²³ unsigned. XLA does not vectorise its own conversion, which saturates."""
-    if namespace(whole) is np or whole.dtype != np.float32:
+    if is_numpy(whole) or whole.dtype != np.float32:
         return whole.astype(np.int32).astype(np.uint32)
     return jax.lax.bitcast_convert_type(jax.lax.stop_gradient(whole) + 2.0**23, jnp.uint32) & np.uint32(2**23 - 1)

@@ -17,7 +17,8 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxreg.backend import cache, workers
-from jaxreg.backend.arrays import runs_on_host, to_host
+from jaxreg.backend.arrays import to_host
+from jaxreg.backend.choice import default_device, runs_on_host
 from jaxreg.backend.fingerprint import fingerprint
 
 Value = TypeVar("Value")
@@ -46,11 +47,6 @@ def _precise(function: Function[Value]) -> Function[Value]:
             return function(*arguments)
 
     return precise
-
-
-def _device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 @functools.cache
@@ -101,7 +97,7 @@ class _Kernel:
         if program is None:
             return self.jitted(*arguments)
         found = program(*leaves)
-        if self.options or _device().platform != "cpu":
+        if self.options or default_device().platform != "cpu":
             return found
         # A whole level can run for minutes, and JAX's own wait would not notice Ctrl-C.
         return workers.outcome(workers.in_background(lambda: jax.block_until_ready(found)))
@@ -111,7 +107,7 @@ class _Kernel:
         leaves, structure = jax.tree.flatten([x for n, x in enumerate(arguments) if n not in self.static])
         if jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # type: ignore[attr-defined]
             return None, leaves
-        device = _device()
+        device = default_device()
         if jax.device_count() > 1 and any(isinstance(x, jax.Array) and x.devices() != {device} for x in leaves):
             return None, leaves
         types = tuple((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
@@ -202,6 +198,12 @@ def on_host() -> Iterator[None]:
     _keep_freed_memory()
     with workers.serial_blas, np.errstate(all="ignore"):
         yield
+
+
+def with_python_loops(function: Function[Value], *arguments: Any, **options: Any) -> Value:
+    """Run a function that is written for `namespace` on NumPy's copies of concrete arguments, on any device."""
+    with on_host(), jax.default_matmul_precision("highest"):
+        return function(*jax.device_get(arguments), **options)
 
 
 def portable(*static_names: str) -> Callable[[Function[Value]], Function[Value]]:

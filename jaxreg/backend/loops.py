@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -11,7 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend import workers
-from jaxreg.backend.arrays import is_traced, namespace, runs_on_host
+from jaxreg.backend.arrays import is_traced
+from jaxreg.backend.choice import is_numpy, runs_on_host
+from jaxreg.backend.ops import select
 
 Value = TypeVar("Value")
 
@@ -20,14 +23,42 @@ SLAB_SIZE = 1 << 17
 _ROW = 64
 
 
-def while_loop(running: Callable[[Value], Any], step: Callable[[Value], Value], state: Value) -> Value:
-    """Like `lax.while_loop`. A state without JAX arrays is stepped by Python, which Ctrl-C can interrupt."""
-    if namespace(state) is jnp:
-        return jax.lax.while_loop(running, step, state)
+def while_loop(
+    running: Callable[[Value], Any],
+    step: Callable[[Value], Value],
+    state: Value,
+    watch: Callable[[Value, Value], None] | None = None,
+) -> Value:
+    """Like `lax.while_loop`. A state without JAX arrays is stepped by Python, which Ctrl-C can interrupt.
+
+    So is one with a `watch`, which is given the states before and after each step, and needs them to be concrete.
+    """
+    if not is_numpy(state):
+        if watch is None:
+            return jax.lax.while_loop(running, step, state)
+        step = functools.partial(jax.jit(operator.call), traced_once(step, state))
     while running(state):
         workers.check_stop()
-        state = step(state)
+        before, state = watch and state, step(state)
+        if watch is not None:
+            watch(before, state)  # type: ignore[arg-type]
     return state
+
+
+def traced_once(function: Callable[..., Value], *arguments: Any) -> Callable[..., Value]:
+    """Trace a function. Return it as a pytree, whose leaves are the arrays that it closes over."""
+    closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(results)
+
+    def call(constants: list[Any], *arguments: Any) -> Value:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
+
+    return jax.tree_util.Partial(call, list(closed.consts))
+
+
+def blank_result(function: Callable[..., Value], *arguments: Any) -> Value | None:
+    """Return a stand-in for a result in a loop's first state. XLA needs its shapes, and Python needs nothing."""
+    return None if is_numpy(arguments) else jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
 
 def for_each(function: Callable[[Any], Value], items: Sequence[Any], *others: Any) -> list[Value]:
@@ -38,13 +69,13 @@ def for_each(function: Callable[[Any], Value], items: Sequence[Any], *others: An
 def apply_if(condition: Any, change: Callable[..., Value], value: Value, *arguments: Any) -> Value:
     """Return `change(value, *arguments)` if the condition holds, and otherwise `value`.
 
-    Under `vmap` the change is computed only if some member needs it.
+    Under `vmap` the change is computed for all members if any needs it. For costly work, see `phases.branch`.
     """
     if not is_traced(condition):
         return change(value, *arguments) if condition else value
     return jax.lax.cond(
         any_member(condition),
-        lambda: jax.tree.map(functools.partial(jnp.where, condition), change(value, *arguments), value),
+        lambda: select(condition, change(value, *arguments), value),
         lambda: value,
     )
 
@@ -63,26 +94,6 @@ def cond(condition: Any, yes: Callable[[], Value], no: Callable[[], Value]) -> V
     return jax.lax.cond(condition, yes, no) if is_traced(condition) else yes() if condition else no()
 
 
-def second_try(
-    attempt: Callable[[Any], Value], argument: Any, wanted: Callable[[Value], Any], another: Callable[[Value], Any]
-) -> tuple[Value, Value]:
-    """Return a first attempt's result, and that of a second with `another` argument if it is wanted, else the same.
-
-    Under a trace both are turns of one loop, so that the attempt is compiled once.
-    """
-    if not is_traced(first := attempt(argument)):
-        return first, attempt(another(first)) if wanted(first) else first
-
-    def turn(state: tuple[Array, Value, Value]) -> tuple[Array, Value, Value]:
-        count, first, _ = state
-        found = attempt(jax.lax.cond(count == 0, lambda: argument, lambda: another(first)))
-        return count + 1, jax.tree.map(lambda new, old: jnp.where(count == 0, new, old), found, first), found
-
-    blank = jax.tree.map(jnp.zeros_like, first)  # The attempt above gives the shapes, and the compiler drops it.
-    start = jnp.int32(0), blank, blank
-    return jax.lax.while_loop(lambda state: (state[0] == 0) | ((state[0] == 1) & wanted(state[1])), turn, start)[1:]
-
-
 def slab_rows(shape: Sequence[int], size: int = SLAB_SIZE) -> int:
     """Return how many rows along the first axis make a slab of about `size` points, evenly."""
     slabs = math.ceil(shape[0] / max(1, size // math.prod(shape[1:])))
@@ -94,7 +105,7 @@ def map_slabs(function: Callable[..., Any], *arrays: Array, rows: int) -> Any:
     count = len(arrays[0])
     if count <= rows:
         return function(*arrays)
-    if namespace(*arrays) is np:
+    if is_numpy(*arrays):
         return _fill_slabs(lambda start: function(*(x[start : start + rows] for x in arrays)), count, rows)
     padded = [jnp.pad(x, [(0, -count % rows)] + [(0, 0)] * (x.ndim - 1), mode="edge") for x in arrays]
     slabs = [x.reshape(-1, rows, *x.shape[1:]) for x in padded]
@@ -119,7 +130,7 @@ def update_where(selected: Array, function: Callable[[Array], Value], vectors: V
 
     The work grows with the number selected. The last chunk is filled up with zeros. NumPy vectors are changed in place.
     """
-    if namespace(selected, vectors) is np:
+    if is_numpy(selected, vectors):
         order = np.flatnonzero(selected)
 
         def send(start: int) -> Value:
@@ -149,7 +160,7 @@ def update_where(selected: Array, function: Callable[[Array], Value], vectors: V
 
 def compact(selected: Array) -> tuple[Array, Array]:
     """Return a vector that starts with the indices of the true entries, and their number."""
-    if namespace(selected) is np:
+    if is_numpy(selected):
         found: Any = np.flatnonzero(selected).astype(np.int32)
         return np.append(found, np.int32(0)), np.int32(len(found))  # type: ignore[return-value]
     # A running sum in rows, by a product with a triangle, compiles and runs faster than one long `cumsum`.

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.adjoints import linear_map
-from jaxreg.backend.arrays import namespace
+from jaxreg.backend.choice import is_numpy
+from jaxreg.backend.ops import matmul
 
 _BLOCK = 16
 """How many rows of a banded matrix NumPy multiplies by at once."""
@@ -31,15 +32,13 @@ def apply_along(matrix: Any, array: Array, axis: int) -> Array:
     axis %= array.ndim
     stack = matrix.astype(array.dtype).reshape(-1, *matrix.shape[-2:])
     shape = (*array.shape[:axis], stack.shape[1], *array.shape[axis + 1 :])
-    xp = namespace(matrix, array)
-    if xp is np and len(stack) == 1 and stack.shape[2] > 2 * _BLOCK and array.size * shape[axis] > _WORTH_BANDING:
+    on_host = is_numpy(matrix, array)
+    if on_host and len(stack) == 1 and stack.shape[2] > 2 * _BLOCK and array.size * shape[axis] > _WORTH_BANDING:
         return _banded(stack[0], array.reshape(math.prod(shape[:axis]), array.shape[axis], -1)).reshape(shape)
-    # Stated here, since a backward pass is traced after the kernel's own setting has ended.
-    matmul: Any = np.matmul if xp is np else functools.partial(jnp.matmul, precision="highest")
     if axis == array.ndim - 1:
         return matmul(array.reshape(len(stack), -1, array.shape[-1]), stack.swapaxes(1, 2)).reshape(shape)
     blocks = array.reshape(len(stack), math.prod(array.shape[:axis]) // len(stack), array.shape[axis], -1)
-    if xp is np:
+    if on_host:
         return (stack[:, None] @ blocks).reshape(shape)
     return matmul(jnp.broadcast_to(stack[:, None], (*blocks.shape[:2], *stack.shape[1:])), blocks).reshape(shape)
 
@@ -54,7 +53,7 @@ def apply_with_adjoint(matrix: Any, array: Array, axis: int) -> Array:
 
 def mix_components(matrix: Any, field: Any) -> Array:
     """Multiply the vectors along a field's first axis by a matrix. XLA fuses the sums, and would not a product."""
-    if namespace(matrix, field) is np:
+    if is_numpy(matrix, field):
         return apply_along(matrix, field, 0)
     return jnp.stack([functools.reduce(jnp.add, map(jnp.multiply, row, jnp.unstack(field))) for row in matrix])
 
@@ -93,7 +92,7 @@ def separable_each(stacks: Sequence[Any], array: Array) -> Array:
 
     The adjoint is written out, as autodiff's transposed products run at half speed.
     """
-    if namespace(stacks, array) is np:
+    if is_numpy(stacks, array):
         return separable(stacks, np.broadcast_to(array, (len(stacks[0]), *array.shape)))  # type: ignore[arg-type]
     matrices = list(stacks), [stack.swapaxes(1, 2) for stack in stacks]
     shape = (len(stacks[0]), *array.shape[: -len(stacks)], *(stack.shape[1] for stack in stacks))

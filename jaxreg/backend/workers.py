@@ -21,6 +21,7 @@ _MOST_THREADS = 8
 _PATIENCE = 0.1
 """The seconds between looks for an interruption, while waiting."""
 
+_SETTINGS: list[Any] = [jax.enable_x64, jax.default_device, jax.debug_nans, jax.debug_infs]
 _WIDTH: contextvars.ContextVar[int | None] = contextvars.ContextVar("width", default=None)
 _STOPS: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
 
@@ -41,13 +42,15 @@ def check_stop() -> None:
 
 
 def _inheriting(function: Callable[..., Value], width: int, *stops: threading.Event) -> Callable[..., Value]:
-    """Return a function for another thread, which runs with this one's context and JAX's precision."""
-    context, x64 = contextvars.copy_context(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    """Return a function for another thread, which runs with this one's context and its settings of JAX."""
+    context, settings = contextvars.copy_context(), [(setting, setting.value) for setting in _SETTINGS]
 
     def run(*arguments: Any) -> Value:
         _WIDTH.set(width)
         _STOPS.set((*_STOPS.get(), *stops))
-        with jax.enable_x64(x64):
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
             return function(*arguments)
 
     return lambda *arguments: context.copy().run(run, *arguments)

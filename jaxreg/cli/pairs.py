@@ -39,10 +39,10 @@ def _register_into(
     landmarks: Any = None,
     has_recipe: bool = False,
 ) -> Any:
-    from jaxreg.api import Job
     from jaxreg.backend.workers import side_by_side
     from jaxreg.evaluation.report import describe
     from jaxreg.io import results
+    from jaxreg.job import Job
     from jaxreg.registration.doubts import explain
 
     results.check_folder(folder)

@@ -2,27 +2,32 @@
 
 import collections
 import contextlib
+import functools
+import itertools
 import math
-from collections.abc import Generator, Hashable, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.api import Job, ModelSpec
 from jaxreg.backend import workers
-from jaxreg.backend.arrays import is_traced, to_device
+from jaxreg.backend.arrays import is_traced
+from jaxreg.backend.boundary import allowing_nan
 from jaxreg.backend.progress import progress_bar
 from jaxreg.core.names import choose
-from jaxreg.image.volume import Volume
 from jaxreg.io.images.formats import as_image
+from jaxreg.job import Job
+from jaxreg.objective.samplers import key_words
 from jaxreg.planning.plan import Plan
-from jaxreg.registration.arrangement import padded_sides
+from jaxreg.planning.request import ModelSpec
+from jaxreg.registration.arrangement import padded
 from jaxreg.registration.checks import as_pair
 from jaxreg.registration.doubts import warn_of
+from jaxreg.registration.driver import run_plan
+from jaxreg.registration.history import Observer
 from jaxreg.registration.result import Result
-from jaxreg.registration.solve import key_words, solve_volumes
 
 MEMORY = 4 << 30
 _BYTES_A_VOXEL = {False: 150, True: 500}
@@ -40,7 +45,7 @@ def bucket(job: Job, plan: Plan) -> Hashable:
     masks = (job.fixed_mask is None, job.moving_mask is None)
     doubles = np.float64 in (job.fixed.data.dtype, job.moving.data.dtype) and jax.config.jax_enable_x64  # type: ignore[attr-defined]
     shapes = (plan.fixed.shape, plan.moving.shape, plan.levels, math.prod(job.fixed.data.shape[job.fixed.ndim :]))
-    further = [other.data.shape[other.ndim :] for other in job.sides[0].others], job.sides[0].labels is None
+    further = [other.data.shape[other.ndim :] for other in job.subjects[0].others], job.subjects[0].labels is None
     sizes = tuple(map(np.shape, jax.tree.leaves(settings)))
     both_ways = plan.back and plan.back.levels, plan.midpoint
     return jax.tree.structure(settings), both_ways, sizes, masks, doubles, shapes, tuple(further[0]), further[1]
@@ -54,14 +59,11 @@ def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int
     return workers.in_order(run, jobs, threads)
 
 
-def _alike(members: list[Any]) -> list[Any]:
-    """Let a volume have holes in every member if it has in one, so that they can be stacked."""
-
-    def is_volume(node: Any) -> bool:
-        return isinstance(node, Volume)
-
-    holes = jax.tree.map(lambda *volumes: any(x.has_holes for x in volumes), *members, is_leaf=is_volume)
-    return [jax.tree.map(lambda x, flag: x.replace(has_holes=flag), one, holes, is_leaf=is_volume) for one in members]
+@functools.cache
+def _stacked_program(mesh: jax.sharding.Mesh) -> Callable[..., Result]:
+    """Return the solver of a stack of pairs. Each device takes its own share, and waits for no other."""
+    batch, pairs = jax.vmap(lambda *pair: run_plan(*pair, observer=Observer())), jax.sharding.PartitionSpec("pair")  # type: ignore[misc]
+    return jax.jit(jax.shard_map(batch, mesh=mesh, in_specs=pairs, out_specs=pairs, check_vma=False))
 
 
 def _stacked(
@@ -71,22 +73,25 @@ def _stacked(
     chunks = math.ceil(len(jobs) / (pairs_that_fit(plan, memory) * len(devices)))
     size = math.ceil(len(jobs) / chunks / len(devices)) * len(devices)
     mesh = jax.sharding.Mesh(np.array(devices), ("pair",))
-    sharding = devices[0] if len(devices) == 1 else jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("pair"))
 
-    def run(own: Plan, sides: Any, initial: Any) -> Result:
-        return solve_volumes(own, sides, words, initial)
+    def member(job: Job, own: Plan) -> tuple[Any, ...]:
+        # Any volume may have holes, so that all chunks have one structure.
+        subjects = zip(job.arrange(own), (plan.fixed.shape, plan.moving.shape), strict=True)
+        alike = [padded(subject, shape).map(lambda x: x.replace(has_holes=True)) for subject, shape in subjects]
+        return plan._with_stages_of(own), alike, words, job.initial
 
     for start in range(0, len(jobs), size):
-        chunk = jobs[start : start + size]
-        subjects = _alike([padded_sides(job.arrange(own), plan) for job, own in chunk])
-        inputs = [
-            (plan._with_stages_of(own), sides, job.initial) for (job, own), sides in zip(chunk, subjects, strict=True)
-        ]
+        members = [member(*job) for job in jobs[start : start + size]]
         # The last chunk is filled with repeats, so that every chunk has one shape.
-        stack = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs, *inputs[-1:] * (size - len(chunk)))
-        results = jax.device_get(jax.vmap(run)(*jax.device_put(stack, sharding)))
-        for index in range(len(chunk)):
-            yield to_device(jax.tree.map(lambda leaf, index=index: leaf[index], results))
+        stack = jax.tree.map(lambda *leaves: np.stack(leaves), *members, *members[-1:] * (size - len(members)))
+        with allowing_nan():
+            results = jax.device_get(_stacked_program(mesh)(*stack))
+        yield from itertools.islice(results, len(members))
+
+
+def _default_devices() -> list[Any]:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def _each(value: Any, count: int, name: str) -> list[Any]:
@@ -149,7 +154,7 @@ def register_batch(
         strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes. "auto" takes threads on
             a single CPU device, where they compile least, and otherwise "vmap". Stacking changes the rounding.
         memory: roughly how many bytes the pairs in flight may take on each device.
-        devices: those to shard the stacks over. The default is all local ones.
+        devices: those to shard the stacks over. The default is all local ones, or that of `jax.default_device`.
         progress: as for `register`.
 
     Returns:
@@ -163,7 +168,7 @@ def register_batch(
         raise TypeError(f"moving must be a list of images, not {type(moving).__name__}. For one pair, call register.")
     choose("strategy", strategy, dict.fromkeys(["auto", "threads", "vmap"]))
     if strategy == "auto":
-        strategy = "threads" if devices is None and [d.platform for d in jax.local_devices()] == ["cpu"] else "vmap"
+        strategy = "threads" if devices is None and [d.platform for d in _default_devices()] == ["cpu"] else "vmap"
     fixed = fixed if isinstance(fixed, list | tuple) else as_image(fixed, "fixed")
     shared = {
         "fixed": fixed,
@@ -198,7 +203,7 @@ def register_batch(
             found = (
                 _in_threads(jobs, key, memory)
                 if strategy == "threads"
-                else _stacked(jobs, key, memory, devices or jax.local_devices())
+                else _stacked(jobs, key, memory, devices or _default_devices())
             )
             with contextlib.closing(found):
                 for index, result in zip(members, found, strict=True):

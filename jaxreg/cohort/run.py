@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.api import Job, ModelSpec
 from jaxreg.backend.progress import progress_bar
 from jaxreg.backend.workers import cores, side_by_side
 from jaxreg.cohort import summary, worker
@@ -24,6 +23,8 @@ from jaxreg.io.files import SCRATCH_PREFIX, PathLike, protect
 from jaxreg.io.locks import locked
 from jaxreg.io.recipes import documents
 from jaxreg.io.recipes.parts import HoldsCode
+from jaxreg.job import Job
+from jaxreg.planning.request import ModelSpec
 from jaxreg.planning.settings import settings_of
 
 

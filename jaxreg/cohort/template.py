@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jaxreg.api import Job, ModelSpec
 from jaxreg.backend.progress import progress_bar
 from jaxreg.cohort.batch import register_batch
 from jaxreg.image.image import Image
 from jaxreg.io.images.formats import as_image
+from jaxreg.job import Job
+from jaxreg.planning.request import ModelSpec
 from jaxreg.planning.settings import DEFAULTS, settings_of, stages_in
 from jaxreg.planning.stage import DEGREES
 from jaxreg.registration.checks import check_contents

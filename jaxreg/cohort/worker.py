@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxreg.api import Job, jacobian_determinant, warp_labels
+from jaxreg.api import jacobian_determinant, warp_labels
 from jaxreg.backend.fingerprint import BUILD
 from jaxreg.cohort.batch import pairs_that_fit
 from jaxreg.cohort.identity import fingerprint_of
@@ -21,6 +21,7 @@ from jaxreg.evaluation.report import describe
 from jaxreg.image import preview
 from jaxreg.image.image import Image
 from jaxreg.io import results, save_image
+from jaxreg.job import Job
 from jaxreg.planning.plan import Plan
 from jaxreg.transforms import Affine, Transform
 

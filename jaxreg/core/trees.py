@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg.backend.arrays import float_type, namespace
+from jaxreg.backend.ops import vdot
 
 Params = Any
 """Any pytree of floating-point arrays."""
@@ -34,10 +35,9 @@ def _like(factor: Any, leaf: Any) -> Any:
 
 def dot(a: Params, b: Params) -> Array:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return a.reshape(-1) @ b.reshape(-1)  # type: ignore[return-value]
-    # A product and a sum, because XLA's CPU back end runs `vdot` three times slower.
+        return vdot(a, b)
     dtype = scalar_type((a, b))
-    products = jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y, dtype=dtype), a, b))
+    products = jax.tree.leaves(jax.tree.map(lambda x, y: vdot(x, y, dtype), a, b))
     return functools.reduce(jnp.add, products) if products else jnp.zeros((), dtype)
 
 
@@ -65,12 +65,6 @@ def multiply(a: Params, b: Params) -> Params:
 
 def zeros_like(a: Params) -> Params:
     return jax.tree.map(namespace(a).zeros_like, a)
-
-
-def where(condition: Array, a: Params, b: Params) -> Params:
-    if namespace(condition, a, b) is np:
-        return a if condition else b
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def largest(a: Params) -> Array:

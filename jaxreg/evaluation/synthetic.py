@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import cast, runs_on_host, to_device, to_host
+from jaxreg.backend.arrays import cast, to_device, to_host
 from jaxreg.backend.chunks import in_chunks
 from jaxreg.backend.kernels import kernel
 from jaxreg.image.geometry import map_points
@@ -29,7 +29,7 @@ class GaussianBumps(Transform):
 
     def __call__(self, points: Any) -> Array:
         points = as_points(points, self.centres.shape[-1])
-        return to_device(in_chunks(_push, self, points)) if runs_on_host(self, points) else _push(self, points)
+        return to_device(in_chunks(_push, self, points))
 
 
 @kernel(small=True)

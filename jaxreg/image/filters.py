@@ -6,11 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.special
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.ops import cache_numbers, erf
 from jaxreg.backend.separable import separable
 
 
@@ -46,6 +45,7 @@ def flat_box_sum(vector: Array, strides: Array, radius: int, longest: int) -> Ar
     return symmetric(vector)
 
 
+@cache_numbers
 def _gaussian_matrix(size: int, sigma: Any, dtype: Any) -> Array:
     xp = namespace(sigma)
     index = xp.arange(size, dtype=dtype)
@@ -55,13 +55,10 @@ def _gaussian_matrix(size: int, sigma: Any, dtype: Any) -> Array:
     return kernel * xp.outer(scale, scale)
 
 
-_known_gaussian_matrix = functools.lru_cache(32)(_gaussian_matrix)
-
-
 def gaussian(array: Array, sigma: Array | float, ndim: int) -> Array:
     """Filter by a Gaussian, as a symmetric positive definite operator that does not fade at the edges."""
-    matrix, sigma = (_known_gaussian_matrix, float(sigma)) if namespace(sigma) is np else (_gaussian_matrix, sigma)
-    return separable([matrix(size, sigma, array.dtype) for size in array.shape[-ndim:]], array)
+    sigma = sigma if isinstance(sigma, jax.Array) else float(sigma)
+    return separable([_gaussian_matrix(size, sigma, array.dtype) for size in array.shape[-ndim:]], array)
 
 
 def averaging_matrix(size: int, extent: Array, centres: Array, width: Any, sigma: Any) -> Array:
@@ -70,7 +67,6 @@ def averaging_matrix(size: int, extent: Array, centres: Array, width: Any, sigma
     The kernel is a box of `width` voxels blurred by a Gaussian. A centre beyond the extent repeats the edge.
     """
     xp = namespace(extent, centres, width, sigma)
-    erf: Any = scipy.special.erf if xp is np else jax.lax.erf
     index = xp.arange(size, dtype=centres.dtype)[None]
     distance = index - xp.minimum(centres, extent - 1)[:, None]
     scale = 2**0.5 * xp.maximum(sigma, 1e-3)

@@ -4,13 +4,13 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace, stop_gradient
+from jaxreg.backend.ops import matmul
 
 Coordinates = Sequence[Array]
 """Points as one array for each axis; the arrays broadcast against each other."""
@@ -33,11 +33,6 @@ def scaling(factors: ArrayLike | Sequence[float], offset: ArrayLike | Sequence[f
     return homogeneous(xp.diag(xp.asarray(factors, dtype)), xp.asarray(offset, dtype))
 
 
-def product(first: Array, second: Array) -> Array:
-    """Multiply two matrices in full precision, which outside a kernel an accelerator would not use."""
-    return first @ second if namespace(first, second) is np else jnp.matmul(first, second, precision="highest")
-
-
 def towards_ras(affine: Any) -> Array:
     """Return the signed permutation from the world's axes to the nearest array axes, closest pair first."""
     xp, linear = namespace(affine), stop_gradient(affine[:-1, :-1])
@@ -51,7 +46,7 @@ def towards_ras(affine: Any) -> Array:
 
 def zoomed(affine: Array, zoom: Array) -> Array:
     """Return the affine of a grid with the same corner, whose voxels are `zoom` times as large along each axis."""
-    return product(affine, scaling(zoom, (zoom - 1) / 2, affine.dtype))
+    return matmul(affine, scaling(zoom, (zoom - 1) / 2, affine.dtype))
 
 
 def cofactors(rows: Any) -> list[list[Any]]:

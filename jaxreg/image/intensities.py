@@ -1,13 +1,13 @@
 """Scaling a volume's intensities to about [0, 1], whatever their units and outliers."""
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.backend.arrays import namespace, take
+from jaxreg.backend.arrays import namespace
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import apply_if
+from jaxreg.backend.ops import largest, take
 from jaxreg.backend.separable import along, separable
 from jaxreg.core import trees
 from jaxreg.image import geometry
@@ -59,13 +59,12 @@ def _quantiles(samples: Array) -> tuple[Ranges, Array]:
     def count(condition: Array) -> Array:
         return xp.sum(condition, 1, samples.dtype, keepdims=True)
 
-    def largest(values: Array, rank: Array) -> Array:
-        ordered = -np.sort(-values) if xp is np else jax.lax.top_k(values, ends)[0]  # XLA sorts slowly.
-        return xp.take_along_axis(ordered, rank.astype(xp.int32), 1)
+    def ranked(values: Array, rank: Array) -> Array:
+        return xp.take_along_axis(largest(values, ends), rank.astype(xp.int32), 1)
 
-    low = -largest(-samples, _QUANTILE * count(finite))
+    low = -ranked(-samples, _QUANTILE * count(finite))
     above = count(finite & (samples > low))
-    high = largest(xp.where(finite, samples, -xp.inf), _QUANTILE * above)
+    high = ranked(xp.where(finite, samples, -xp.inf), _QUANTILE * above)
     ranges = xp.where(above >= _FEWEST, xp.concatenate([low, high], 1), xp.nan).T
     return ranges, xp.isnan(ranges).any()
 

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreg.backend.arrays import namespace, take
+from jaxreg.backend.arrays import namespace
 from jaxreg.backend.fusion import as_index, fuse_outputs
+from jaxreg.backend.ops import clamp, take, take_scattered, with_numpy_form
 from jaxreg.backend.separable import separable
 from jaxreg.image import splines
 from jaxreg.image.geometry import Coordinates
@@ -33,7 +34,7 @@ def nearest_offsets(shape: Sequence[int], coordinates: Coordinates) -> Array:
     xp = namespace(*coordinates)
     offset = xp.uint32(0)
     for size, x in zip(shape, coordinates, strict=True):
-        offset = offset * np.uint32(size) + as_index(_clamp(xp.floor(x + 0.5), size - 1))
+        offset = offset * np.uint32(size) + as_index(clamp(xp.floor(x + 0.5), size - 1))
     return offset
 
 
@@ -41,14 +42,6 @@ def inside(shape: Sequence[int] | Array, coordinates: Coordinates) -> Array:
     """Return whether each point lies within a voxel of the image."""
     tests = [(x >= -0.5) & (x < size - 0.5) for size, x in zip(shape, coordinates, strict=True)]
     return functools.reduce(operator.and_, tests)
-
-
-def _clamp(x: Array, top: Any) -> Array:
-    """Bring numbers between zero and `top`. NaN becomes zero, so that even it reads inside an array."""
-    if namespace(x, top) is np:
-        return np.fmax(np.minimum(x, top), 0)
-    x = jnp.where(x > top, top, x)
-    return jnp.where(x > 0, x, 0)
 
 
 def _lookup(data: Array, coordinates: Coordinates, degree: int, last: Array | None, far: bool = False) -> list[Array]:
@@ -80,21 +73,21 @@ def lookup(
     for x, end in zip(coordinates, tops if last is None else last, strict=True):
         within.append((x >= 0) & (x <= end))
         x = xp.where(x < 0, 0, xp.where(x > end, end, x))
-        cells.append(_clamp(xp.floor(x), end - 1))
+        cells.append(clamp(xp.floor(x), end - 1))
         fractions.append(x - cells[-1])
 
     strides = [math.prod(list(shape[axis + 1 :]), start=np.uint32(1)) for axis in range(len(shape))]
     base = start
     if degree == 1:
         for cell, top, stride in zip(cells, tops, strides, strict=True):
-            base = base + as_index(cell if last is None else _clamp(cell, top - 1)) * stride
+            base = base + as_index(cell if last is None else clamp(cell, top - 1)) * stride
         base, *fractions = fuse_outputs([base, *fractions])
         taps = [[np.uint32(0), stride * (n > 1).astype(np.uint32)] for n, stride in zip(shape, strides, strict=True)]
     else:
         stored = fuse_outputs([*cells, *fractions])
         fractions = list(stored[len(cells) :])
         taps = [
-            [as_index(_clamp(top - xp.abs(top - xp.abs(cell + k)), top)) * stride for k in (-1, 0, 1, 2)]
+            [as_index(clamp(top - xp.abs(top - xp.abs(cell + k)), top)) * stride for k in (-1, 0, 1, 2)]
             for cell, top, stride in zip(stored, tops, strides, strict=False)
         ]
 
@@ -104,19 +97,12 @@ def lookup(
         first, *rest = [w * v for w, v in zip(splines.weights(t, degree, derivative), values, strict=True)]
         return sum(rest, first)
 
-    def read(shift: Any) -> Array:
-        return take(flat, base + shift) if corners is None else corners[..., shifts.index(shift)]
-
-    corners = None
-    if far and degree == 1 and xp is not np:
-        shifts = list(map(sum, itertools.product(*taps)))
-        corners = take(flat, base[..., None] + np.array(shifts, np.uint32).reshape(*(1,) * base.ndim, -1))
-        # The product only keeps XLA from fusing the two loops.
-        corners = jnp.matmul(corners, np.eye(len(shifts), dtype=flat.dtype), precision="highest")
+    shifts = list(map(sum, itertools.product(*taps))) if far and degree == 1 else []
+    corners = dict(zip(shifts, take_scattered(flat, base, shifts), strict=True)) if shifts else None
 
     def contract(axis: int, shift: Any) -> list[Array]:
         if axis == len(shape):
-            found = read(shift)
+            found = take(flat, base + shift) if corners is None else corners[shift]
             return [found if equal is None else (found == equal).astype(flat.dtype)]
         offsets, t = taps[axis], fractions[axis]
         values, *slopes = zip(*(contract(axis + 1, shift + offset) for offset in offsets), strict=True)
@@ -149,13 +135,11 @@ def interpolate(
     """
     if degree == 0:
         return take(data.reshape(-1), nearest_offsets(data.shape, coordinates))
-    if namespace(data, last, *coordinates) is np:
-        return _lookup(data, np.broadcast_arrays(*coordinates), degree, last)[0]  # type: ignore[arg-type]
-    return _interpolate(data, jnp.broadcast_arrays(*coordinates), degree, last, far)
+    points = namespace(data, last, *coordinates).broadcast_arrays(*coordinates)
+    return with_numpy_form(_value)(_interpolate)(data, points, degree, last, far)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 4))
-def _interpolate(data: Array, coordinates: Coordinates, degree: int, last: Array | None, far: bool) -> Array:
+def _value(data: Array, coordinates: Coordinates, degree: int, last: Array | None, far: bool) -> Array:
     return fuse_outputs(_lookup(data, coordinates, degree, last, far)[:1])[0]
 
 
@@ -168,4 +152,5 @@ def _interpolate_jvp(degree: int, far: bool, primals: Any, tangents: Any) -> tup
     return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
 
 
+_interpolate = jax.custom_jvp(_value, nondiff_argnums=(2, 4))
 _interpolate.defjvp(_interpolate_jvp, symbolic_zeros=True)

@@ -1,35 +1,24 @@
 """Arrays of any shape in buffers of a few sizes, so that one compiled program reads them all."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import aligned, runs_on_host, take, to_device
+from jaxreg.backend.arrays import aligned, to_device
+from jaxreg.backend.chunks import pack
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
+from jaxreg.backend.ops import map_channels, take, with_numpy_form
 from jaxreg.core.struct import Struct, static
 from jaxreg.image.geometry import Coordinates
-from jaxreg.image.interpolation import lookup, nearest_offsets
+from jaxreg.image.interpolation import interpolate, lookup, nearest_offsets
 
-_SMALLEST, _GROWTH = 1 << 25, 4
-"""A buffer has room for 33 million values, or for a power of four times as many. Unused room is address space alone."""
 _CHUNK = 33_040
-
-
-def pack(array: Any, dtype: Any = None) -> Array:
-    """Return an array's values at the start of a buffer. Under a trace no program is shared, so it has no more room."""
-    if not runs_on_host(array):
-        return array.reshape(-1).astype(dtype or array.dtype)
-    capacity = _SMALLEST
-    while capacity < array.size:
-        capacity *= _GROWTH
-    buffer = aligned((capacity,), dtype or array.dtype)
-    buffer[: array.size].reshape(array.shape)[...] = array
-    return to_device(buffer)
 
 
 class PackedImage(Struct, eq=False):
@@ -78,3 +67,13 @@ class PackedImage(Struct, eq=False):
 @kernel("degree", small=True, hot=True)
 def _read(flat: Array, shape: Array, start: Array, last: Array, points: Array, degree: int) -> Array:
     return fuse_outputs(lookup(flat, shape, start, jax.numpy.unstack(points), degree, last)[:1])[0]
+
+
+def _packed_reader(channels: Any, dtype: Any, degree: int, last: Any) -> Callable[[Coordinates], Array]:
+    return functools.partial(PackedImage.of(channels, dtype, last).at, degree=degree)
+
+
+@with_numpy_form(_packed_reader)
+def channel_reader(channels: Any, dtype: Any, degree: int, last: Any) -> Callable[[Coordinates], Array]:
+    """Return the function that interpolates each channel at many points, by a compiled program even for NumPy's."""
+    return lambda points: map_channels(interpolate, channels.astype(dtype), points, degree, last)

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import namespace, take
+from jaxreg.backend.arrays import may_hold, namespace
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import apply_if
+from jaxreg.backend.loops import apply_if, cond
+from jaxreg.backend.ops import select, take
 from jaxreg.backend.separable import along
 from jaxreg.core import trees
 from jaxreg.image import geometry
@@ -162,11 +163,11 @@ def _shape(none: _Findings, volume: Volume, constant: Array) -> _Findings:
     change, spacing = xp.nan_to_num(abs(sections - value)), geometry.spacing_of(volume.affine)
     tolerances = xp.array(_FRAME_NOISE, change.dtype) * xp.sort(change.reshape(-1))[int(0.98 * change.size)]
     clean, stray = ((*_circle(change > x, steps[0] * spacing, spacing.max()), x) for x in tolerances)
-    centre, radius, share, tolerance = trees.where(clean[2] > 0.9 * stray[2], clean, stray)
+    centre, radius, share, tolerance = select(clean[2] > 0.9 * stray[2], clean, stray)
     is_round = (share > _ROUND) & _has_detail(sections, change > tolerance, value, 3)
     # The rim of a lens is blurred and fringed.
     circle = xp.stack([centre / spacing - 0.5, 0.97 * radius / spacing])
-    return trees.where(is_round, _Findings(value, tolerance, circle, is_round, is_round), found)
+    return select(is_round, _Findings(value, tolerance, circle, is_round, is_round), found)
 
 
 @portable()
@@ -189,14 +190,6 @@ def _beyond_cuts(filled: Array, axis: int, size: Array) -> Array:
     return along(before | ((abrupt & (index == last - 1)).any() & (last < size - 1) & (index >= last)), axis, ndim)
 
 
-def _flags(volume: Volume, found: _Findings) -> tuple[Array, list[Array]]:
-    xp = namespace(volume)
-    index = geometry.mesh(geometry.index_axes(volume.data.shape[1:], volume.data))
-    grey = volume.data[0] if len(volume.data) == 1 else volume.data.sum(0)
-    filled = (grey > found.value + found.tolerance) | (grey < found.value - found.tolerance)
-    return filled if xp is np else filled & inside(volume.extent, index), index
-
-
 def _around(filled: Array, volume: Volume, found: _Findings, index: list[Array]) -> Array:
     """Return the flat voxels that see the edge of the image along an axis, and those next to them."""
     xp, outside = namespace(filled), []
@@ -213,21 +206,19 @@ def _cut_off(filled: Array, volume: Volume) -> Array:
 
 
 @portable()
-def _mark(volume: Volume, found: _Findings) -> Array | None:
-    xp = namespace(volume)
-    if xp is not np:
-        filled, index = _flags(volume, found)
-        return xp.where(found.framed, _around(filled, volume, found, index), found.cut & _cut_off(filled, volume))
-    if not found.cut:
-        return None
-    filled, index = _flags(volume, found)
-    missing = _around(filled, volume, found, index) if found.framed else _cut_off(filled, volume)
-    return missing if missing.any() else None
+def _mark(volume: Volume, found: _Findings) -> Array:
+    index = geometry.mesh(geometry.index_axes(volume.data.shape[1:], volume.data))
+    grey = volume.data[0] if len(volume.data) == 1 else volume.data.sum(0)
+    filled = (grey > found.value + found.tolerance) | (grey < found.value - found.tolerance)
+    filled &= inside(volume.extent, index)
+    return cond(
+        found.framed, lambda: _around(filled, volume, found, index), lambda: found.cut & _cut_off(filled, volume)
+    )
 
 
 def without_padding(volume: Volume) -> Volume:
     """Return a volume whose padding has no weight, and is a hole in the data."""
-    missing = _mark(volume, _examine(volume))
-    if missing is None:
+    found = _examine(volume)
+    if not (may_hold(found.cut) and may_hold((missing := _mark(volume, found)).any())):
         return volume
     return volume.replace(data=namespace(volume, missing).where(missing[None], np.nan, volume.data), has_holes=True)

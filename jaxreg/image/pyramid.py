@@ -12,12 +12,13 @@ from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.kernels import portable
+from jaxreg.backend.ops import map_channels
 from jaxreg.backend.separable import separable
 from jaxreg.core.struct import Struct, static
 from jaxreg.image import geometry
 from jaxreg.image.filters import averaging_matrix, neighbours
 from jaxreg.image.interpolation import cubic_coefficients, interpolate, value_and_gradient
-from jaxreg.image.packed import PackedImage
+from jaxreg.image.packed import channel_reader
 from jaxreg.image.volume import Volume
 
 _SMALL_SHARE, _FEW_DETAILS = 0.03, 1000
@@ -41,6 +42,7 @@ class LevelImage(Struct, eq=False):
         weights: how much each voxel counts, or None.
         extent: the size of the image within `values`, in level voxels. It need not be whole.
         factors: how many of the volume's voxels make one of these, along each axis.
+        offset: with `scale`, as in `Volume`. None if the values are not intensities.
         degree: of the interpolation.
         border: how many zeros were put around `values`.
         curved: give linear interpolation the second derivative that its kinks have on average.
@@ -51,6 +53,8 @@ class LevelImage(Struct, eq=False):
     weights: Float[Array, " *shape"] | None
     extent: Array
     factors: tuple[int, ...] = static()
+    offset: Array | None = None
+    scale: Array | None = None
     degree: int = static(default=1)
     border: int = static(default=0)
     curved: bool = static(default=False)
@@ -71,7 +75,7 @@ class LevelImage(Struct, eq=False):
     def at(self, coordinates: geometry.Coordinates) -> Float[Array, "channel *n"]:
         last = None if self.border else self.last
 
-        def read(channel: Array) -> Array:
+        def read(channel: Array, coordinates: geometry.Coordinates) -> Array:
             value = interpolate(channel, coordinates, self.degree, last, self.scattered)
             for axis, x in enumerate(coordinates if self.curved and self.degree == 1 else ()):
                 # This term and its first derivative are zero.
@@ -81,9 +85,7 @@ class LevelImage(Struct, eq=False):
                 value = value + jnp.where(within, bend, 0) * (x - jax.lax.stop_gradient(x)) ** 2 / 2
             return value
 
-        if namespace(self, *coordinates) is np:
-            return np.stack([read(channel) for channel in self.values])  # type: ignore[return-value]
-        return read(self.values[0])[None] if len(self.values) == 1 else jax.vmap(read)(self.values)
+        return map_channels(read, self.values, coordinates)
 
     def with_gradient(self, channel: Array | int, coordinates: geometry.Coordinates) -> Sequence[Array]:
         """Return one channel's value and its derivative along each axis."""
@@ -110,13 +112,13 @@ class LevelImage(Struct, eq=False):
         return interpolate(self.weights, [x - self.border for x in coordinates], 1, self.last, self.scattered)
 
     def sampled(self, coordinates: geometry.Coordinates) -> tuple[Array, Array]:
-        """Return the values and the weights at many points, by a compiled program even for NumPy's."""
-        if namespace(self, *coordinates) is not np or self.degree != 1 or self.border:
-            return self.at(coordinates), self.weight_at(coordinates)
-        values, weights = PackedImage.of(self.values, self.values.dtype, self.last), self.fade_at(coordinates)
-        if self.weights is not None:
-            weights = weights * PackedImage.of(self.weights[None], self.values.dtype, self.last).at(coordinates)[0]
-        return values.at(coordinates), weights
+        """Return the values, interpolated linearly, and the weights at many points. In NumPy it outruns `at`."""
+
+        def read(channels: Array) -> Array:
+            return channel_reader(channels, channels.dtype, 1, self.last)(coordinates)
+
+        weights = self.fade_at(coordinates)
+        return read(self.values), weights if self.weights is None else weights * read(self.weights[None])[0]
 
     def coverage(self) -> Array:
         """Return the weight of every voxel, which is zero in the padding."""
@@ -148,7 +150,9 @@ def block_centres(volume: Volume, factors: tuple[int, ...]) -> tuple[list[Array]
 def shrink(volume: Volume, factors: tuple[int, ...], sigma: Array) -> LevelImage:
     """Average blocks of `factors` voxels, blurred by `sigma` millimetres."""
     centres, widths = block_centres(volume, factors)
-    return LevelImage(*average(volume, centres, widths, sigma), volume.extent / widths, factors)
+    return LevelImage(
+        *average(volume, centres, widths, sigma), volume.extent / widths, factors, volume.offset, volume.scale
+    )
 
 
 @portable("factors")
@@ -162,7 +166,7 @@ def shrink_labels(volume: Volume, factors: tuple[int, ...]) -> LevelImage:
 
 
 def unchanged(volume: Volume) -> LevelImage:
-    return LevelImage(volume.data, volume.weights, volume.extent, (1,) * volume.ndim)
+    return LevelImage(volume.data, volume.weights, volume.extent, (1,) * volume.ndim, volume.offset, volume.scale)
 
 
 def too_small(weights: Array, voxels: Array | int, detail: Array | float) -> Array:

@@ -11,10 +11,11 @@ from jax import Array
 from jaxreg.backend.adjoints import linear_map
 from jaxreg.backend.arrays import cast, float_type, namespace
 from jaxreg.backend.kernels import portable
+from jaxreg.backend.ops import with_numpy_form
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
-from jaxreg.image.interpolation import cubic_coefficients, inside, interpolate
-from jaxreg.image.packed import PackedImage
+from jaxreg.image.interpolation import cubic_coefficients, inside
+from jaxreg.image.packed import channel_reader
 
 
 def _prefiltered(channels: Array) -> Array:
@@ -43,16 +44,11 @@ def reader(image: Image, degree: int, fill: Any) -> Callable[[geometry.Coordinat
     xp, dtype = namespace(image), float_type(image.data)
     channels = xp.moveaxis(image.data.reshape(*image.shape, -1), -1, 0)
     if degree == 3:
-        channels = (_prefiltered if xp is np else _transposable)(channels.astype(dtype))
-    packed = PackedImage.of(channels, dtype) if xp is np else None
+        channels = with_numpy_form(_prefiltered)(_transposable)(channels.astype(dtype))
+    read_channels = channel_reader(channels, dtype, degree, None)
 
     def read(voxels: geometry.Coordinates) -> Array:
-        if packed is not None:
-            values = xp.moveaxis(packed.at(voxels, degree), 0, -1)
-        elif len(channels) == 1:
-            values = interpolate(channels[0].astype(dtype), voxels, degree)[..., None]
-        else:
-            values = jax.vmap(lambda channel: interpolate(channel, voxels, degree), out_axes=-1)(channels.astype(dtype))
+        values = xp.moveaxis(read_channels(voxels), 0, -1)
         return xp.where(inside(image.shape, voxels)[..., None], values, xp.asarray(fill, dtype))
 
     return read

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import namespace
 from jaxreg.backend.fusion import as_index, fuse_outputs
 
 
@@ -55,9 +56,9 @@ def basis(x: Any, count: int, degree: int, derivative: int = 0) -> Any:
 
     Beyond the ends, the end coefficients repeat.
     """
-    xp: Any = np if isinstance(x, np.ndarray) else jnp
+    xp = namespace(x)
     cell = xp.floor(x)
-    cell, offset = (cell, x - cell) if xp is np else fuse_outputs([cell, x - cell])
+    cell, offset = fuse_outputs([cell, x - cell])
     columns = xp.arange(count, dtype=x.dtype).reshape(*(1,) * x.ndim, -1)
     terms = [
         xp.where(xp.clip(cell + k - degree // 2, 0, count - 1)[..., None] == columns, (w + 0 * x)[..., None], 0)

@@ -1,7 +1,9 @@
 """Smooth interpolation of labels: the voxels round a point vote for their own, each with its linear weight."""
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ from jax import Array
 
 from jaxreg.backend.arrays import is_traced, namespace
 from jaxreg.backend.fusion import as_index
+from jaxreg.backend.ops import compute_where
 from jaxreg.image.geometry import Coordinates
 
 _CASTING_VOTE = 1e-3
@@ -51,8 +54,5 @@ def elect(labels: Array, coordinates: Coordinates) -> Array:
     xp = namespace(labels, *coordinates)
     offsets, weights = _corners(labels.shape, xp.broadcast_arrays(*coordinates))
     votes = [labels.reshape(-1)[offset] for offset in offsets]
-    if xp is not np:
-        return _winner(offsets, weights, votes)
-    contested = np.nonzero(np.logical_or.reduce([vote != votes[0] for vote in votes[1:]]))
-    offsets[0][contested] = _winner(*([x[contested] for x in each] for each in (offsets, weights, votes)))
-    return offsets[0]
+    contested = functools.reduce(operator.or_, [vote != votes[0] for vote in votes[1:]])
+    return compute_where(contested, _winner, offsets[0], offsets, weights, votes)

@@ -1,1 +1,1 @@
-"""One level's problem: samples, models, cost, Gauss-Newton terms, constraints and the implicit gradient."""
+"""One level's problem: its samples, models and cost, minimising it, and the implicit gradient."""

@@ -5,30 +5,29 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace, to_host
-from jaxreg.backend.kernels import kernel
+from jaxreg.backend.kernels import kernel, portable
 from jaxreg.constraints import Constraint, NoFolding
 from jaxreg.image import geometry
 from jaxreg.image.filters import any_within
 from jaxreg.image.interpolation import inside, interpolate
-from jaxreg.objective.level import Shapes
+from jaxreg.objective.level import LevelData
 from jaxreg.objective.models.parametric import ControlGrid, FieldModel, Frame, SplineModel
 from jaxreg.objective.relaxation import relax
-from jaxreg.objective.tiled.floor import CellFloor
+from jaxreg.objective.tiled.floor import floor_values
 from jaxreg.optim import Solution
 from jaxreg.optim.lagrangian import Inequalities, Penalty
-from jaxreg.transforms.certificate import Certificate, summarize
+from jaxreg.transforms.certificate import summarize
 
 _RAISE, _HIGHEST = 0.15, 0.6
 """By how much its floor rises in a cell that fails, and the most that it rises in all."""
 _LATER_ITERATIONS = 5
 _CLOSE = 0.1
-"""A cell leans on the floor if its det J is within this of it."""
+"""A cell rests on the floor if its det J is within this of it."""
 
 
 def is_exempt(constraint: Constraint, affine: Array, coordinates: geometry.Coordinates) -> Array:
@@ -51,8 +50,14 @@ def _lattices(constraint: Constraint, grid: ControlGrid, factors: tuple[int, ...
     return grid.knots([np.arange(0, n, f)[None] + (f - 1) / 2 for n, f in zip(grid.shape, factors, strict=True)])
 
 
-def inequalities(constraint: Constraint, model: FieldModel, factors: tuple[int, ...]) -> Inequalities:
-    """Return g as a function of the parameters, with shape (lattice, *grid)."""
+def inequalities(level: LevelData) -> Inequalities:
+    """Return the level's g as a function of the parameters, with shape (lattice, *grid)."""
+    constraint, model = level.setting.constraint, level.model
+    assert constraint is not None and isinstance(model, FieldModel)
+    return _inequalities(constraint, model, level.plan.fixed)
+
+
+def _inequalities(constraint: Constraint, model: FieldModel, factors: tuple[int, ...]) -> Inequalities:
     voxel = [factor / step for factor, step in zip(factors, model.grid.spacing, strict=True)]
     return inequalities_on(constraint, model, _lattices(constraint, model.grid, factors), voxel)
 
@@ -70,14 +75,9 @@ def inequalities_on(
     return values
 
 
-def has_cell_floor(constraint: Constraint) -> bool:
-    """Whether `CellFloor` computes the constraint."""
-    return type(constraint) is NoFolding and constraint.exempt is None
-
-
 @kernel("grid", "factors")
 def _values(constraint: Constraint, frame: Frame, grid: ControlGrid, factors: tuple[int, ...], params: Array) -> Array:
-    return inequalities(constraint, FieldModel(grid, frame), factors)(params)
+    return _inequalities(constraint, FieldModel(grid, frame), factors)(params)
 
 
 @kernel("grid")
@@ -86,55 +86,43 @@ def _guarded(constraint: Constraint, frame: Frame, grid: ControlGrid) -> Array:
     return ~any_within(_exemption(constraint, FieldModel(grid, frame), grid.cell_centres)[0], 3, 1)
 
 
-def _violations(constraint: Constraint, model: FieldModel, shapes: Shapes, params: Array) -> Array:
-    if namespace(params) is np and has_cell_floor(constraint):
-        return CellFloor(constraint, model)(params)  # type: ignore[arg-type]
-    return to_host(_values(constraint, model.frame, model.grid, shapes.fixed, params))
-
-
-def fraction_at_floor_of(constraint: Constraint, model: FieldModel, shapes: Shapes, params: Array) -> Array:
-    """Return the share of the image in which det J is close to the floor of `NoFolding`."""
-    close = (_violations(constraint, model, shapes, params) > -_CLOSE).astype(params.dtype)
-    return close.mean() * float(math.prod(model.grid.shape)) / model.frame.extent.prod()
+@portable("grid")
+def _audit(constraint: Constraint, frame: Frame, grid: ControlGrid, params: Array, margins: Array) -> tuple[Any, ...]:
+    """Smooth out what folds, and raise the floor in the cells that still fail. It is an `Audit`."""
+    guarded = None if constraint.exempt is None else to_host(_guarded(constraint, frame, grid))
+    model = FieldModel(grid, frame)
+    params, bounds, failed = relax(model, params, guarded, margins.max() > _HIGHEST - _RAISE / 2)
+    raised = namespace(params).minimum(margins + _RAISE * failed[None].astype(params.dtype), _HIGHEST)
+    return ~failed.any(), params, raised, summarize(model.transform(params), bounds)
 
 
 def minimize_constrained(
-    solve: Callable[[Penalty, Array, Any], tuple[Solution, Array]],
-    constraint: Constraint,
-    model: FieldModel,
-    shapes: Shapes,
-    params: Array,
-    limit: Any,
-) -> tuple[Solution, Array, Penalty | None, Certificate | None]:
-    """Solve a level, and return its overlap too. Only the last needs to be feasible: the others get one round."""
-    xp, grid = namespace(params), model.grid
-    zeros = xp.zeros((1, *(x.shape[1] for x in _lattices(constraint, grid, shapes.fixed))), params.dtype)
-    # Each sample stands for an equal part of the padded volume, and the cost is a mean over the true one.
-    scale = float(math.prod(grid.shape)) / zeros.size / model.frame.extent.prod()
-    if not shapes.enforce:
-        return *solve(Penalty(zeros, constraint.solver.penalty * scale, zeros), params, limit), None, None
+    solve: Callable[..., tuple[Solution, Any]], level: LevelData, params: Array
+) -> tuple[Solution, Any, Any]:
+    """Return the solution, what else `solve` last returned, and the share of the image that rests on the floor.
 
-    def audit(params: Array, margins: Array) -> tuple[Array, Array, Array, Certificate]:
-        guarded = None if constraint.exempt is None else to_host(_guarded(constraint, model.frame, grid))
-        params, bounds, failed = relax(model, params, guarded, margins.max() > _HIGHEST - _RAISE / 2)
-        raised = xp.minimum(margins + _RAISE * failed[None].astype(params.dtype), _HIGHEST)
-        return ~failed.any(), params, raised, summarize(model.transform(params), bounds)
+    Only a stage's last level needs to be feasible. The others get one round, and so a plain `Solution`.
+    """
+    xp, plan, frame, constraint = namespace(params), level.plan, level.frame, level.setting.constraint
+    assert constraint is not None and plan.grid is not None
+    grid = plan.grid
+    zeros = xp.zeros((1, *(x.shape[1] for x in _lattices(constraint, grid, plan.fixed))), params.dtype)
+    # Each sample stands for an equal part of the padded volume, and the cost is a mean over the true one.
+    scale, limit = float(math.prod(grid.shape)) / zeros.size / frame.extent.prod(), level.setting.iterations
+    if not plan.enforce:
+        return *solve(Penalty(zeros, constraint.solver.penalty * scale, zeros), params, limit), None
+
+    def values(params: Array) -> Array:
+        found = floor_values(constraint, FieldModel(grid, frame), params)
+        return to_host(_values(constraint, frame, grid, plan.fixed, params)) if found is None else found
 
     certified = isinstance(constraint, NoFolding)
     # Even a level that is given no steps must end free of folds.
     later = xp.where(limit > 0, xp.minimum(limit, _LATER_ITERATIONS), _LATER_ITERATIONS)
-    limits = (limit, later if certified else limit)
-    # Under a trace the solver asks for the audit's shapes and then calls it. With `jit` it is traced once.
-    audits = (audit if xp is np else jax.jit(audit)) if certified else None
-    solution, overlap = constraint.solver._rounds(
-        solve,
-        functools.partial(_violations, constraint, model, shapes),
-        params,
-        zeros,
-        limits,
-        shapes.capacity,
-        to_host(constraint.tolerance()),
-        scale=scale,
-        audit=audits,
+    limits, tolerance = (limit, later if certified else limit), to_host(constraint.tolerance())
+    audit = functools.partial(_audit, constraint, frame, grid) if certified else None
+    solution, findings = constraint.solver._rounds(
+        solve, values, params, zeros, limits, plan.capacity, tolerance, scale=scale, audit=audit
     )
-    return solution, overlap, solution.penalty, solution.findings
+    close = (values(solution.params) > -_CLOSE).sum(dtype=params.dtype) if certified else None
+    return solution, findings, None if close is None else close * scale

@@ -5,46 +5,38 @@ iterations; in return the derivative is right only where the level has converged
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxreg.backend.arrays import cast
+from jaxreg.backend.arrays import cast, is_traced
 from jaxreg.backend.kernels import kernel
-from jaxreg.constraints import Constraint
 from jaxreg.core import trees
+from jaxreg.core.notices import warn
 from jaxreg.core.trees import Params
 from jaxreg.objective.constrained import inequalities
-from jaxreg.objective.level import LevelData, Shapes, make_objective, pose
-from jaxreg.objective.models.parametric import FieldModel
+from jaxreg.objective.level import LevelData, make_objectives, pose
+from jaxreg.objective.minimize import Outcome
 from jaxreg.optim import Problem, linear
-from jaxreg.optim.lagrangian import Penalty
 from jaxreg.optim.problem import Curvature
 
 _ITERATIONS = 1000
+FAR = 0.1
+"""A level whose `stationarity` is above this gives no gradient in silence."""
 
 
-def _problem(inputs: LevelData, shapes: Shapes, start: Params, penalty: Penalty | None) -> Problem:
-    inputs = cast(inputs, inputs.fixed.values.dtype)
-    objective = make_objective(inputs, shapes)
-    objective = dataclasses.replace(objective, moving=objective.moving.replace(curved=True))
-    problem, _ = pose(inputs, shapes, objective, start)
-    if penalty is None:
-        return problem
-    assert isinstance(inputs.terms.constraint, Constraint) and isinstance(objective.model, FieldModel)
-    return penalty.augment(problem, inequalities(inputs.terms.constraint, objective.model, shapes.fixed))
+def _problem(level: LevelData, outcome: Outcome) -> Problem:
+    level = cast(level, level.dtype)
+    objectives = [dataclasses.replace(x, moving=x.moving.replace(curved=True)) for x in make_objectives(level)]
+    problem = pose(level, objectives, outcome.start)[0]
+    return problem if outcome.penalty is None else outcome.penalty.augment(problem, inequalities(level))
 
 
-@kernel("shapes")
-def _tangent(
-    params: Params, inputs: LevelData, change: LevelData, start: Params, penalty: Penalty | None, shapes: Shapes
-) -> Params:
-    pull = jax.jvp(lambda moved: jax.grad(_problem(moved, shapes, start, penalty).value)(params), (inputs,), (change,))[
-        1
-    ]
-    problem = _problem(inputs, shapes, start, penalty)
+@kernel()
+def _tangent(level: LevelData, change: LevelData, outcome: Outcome) -> Params:
+    params, problem = outcome.params, _problem(level, outcome)
+    _, pull = jax.jvp(lambda moved: jax.grad(_problem(moved, outcome).value)(params), (level,), (change,))
     product = jax.linearize(jax.grad(problem.value), params)[1]
 
     def solve(product: Any, target: Params) -> Params:
@@ -58,13 +50,22 @@ def _tangent(
     return jax.lax.custom_linear_solve(product, trees.scale(-1.0, pull), solve, symmetric=True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def optimum(shapes: Shapes, params: Params, inputs: LevelData, start: Params, penalty: Penalty | None) -> Params:
-    """Return `params`, which minimise the level that began at `start`, as a differentiable function of `inputs`."""
-    return params
+@jax.custom_jvp
+def optimum(level: LevelData, outcome: Outcome) -> Params:
+    """Return the outcome's parameters, as a differentiable function of the level."""
+    return outcome.params
 
 
 @optimum.defjvp
-def _optimum_jvp(shapes: Shapes, primals: Any, tangents: Any) -> tuple[Params, Params]:
-    params, inputs, start, penalty = primals
-    return optimum(shapes, *primals), _tangent(params, inputs, tangents[1], start, penalty, shapes)
+def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Params, Params]:
+    level, outcome = primals
+    tangent, distance = _tangent(level, tangents[0], outcome), outcome.findings.stationarity
+    if is_traced(distance):  # Nothing can warn from a compiled program.
+        tangent = trees.scale(jnp.where(distance > FAR, jnp.nan, jnp.ones_like(distance)), tangent)
+    elif distance > FAR:
+        warn(
+            f"This gradient may be far off: the {level.setting.model} stage stopped about {float(distance):.2g} voxels "
+            "short of its optimum, and the gradient holds only there. Give its last level more iterations. Under jit "
+            "or vmap such a gradient is NaN."
+        )
+    return optimum(level, outcome), tangent

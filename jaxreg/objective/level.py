@@ -1,7 +1,8 @@
-"""What defines the cost of one level, and that cost as a `Problem`."""
+"""One level: its plan, its setting and its data, and the cost that they define."""
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxreg.core.trees import Params
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import DEGREES
 from jaxreg.image.pyramid import LevelImage, as_interpolant, too_small
-from jaxreg.image.volume import Volume
+from jaxreg.image.subject import Subject
 from jaxreg.metrics import Landmarks, Metric
 from jaxreg.metrics.overlap import Overlap
 from jaxreg.objective.models.parametric import ControlGrid, CustomModel, FieldModel, Frame, LinearModel, Model
@@ -35,7 +36,7 @@ _LABELS = 12.0
 """The weight of the labels' overlap. At a boundary their pull then outweighs the images', and inside they have none."""
 
 
-class Shapes(NamedTuple):
+class LevelPlan(NamedTuple):
     """What `plan` fixes about a level.
 
     Attributes:
@@ -45,182 +46,183 @@ class Shapes(NamedTuple):
         grid: the control grid of a deformable model.
         capacity: the most iterations of any level of the stage.
         enforce: whether a constraint must hold at the end.
+        shrink: the level's own `shrink`, which names it in the history.
+        filtered: whether its images differ from the volumes.
+        cells: the size of the grid of a discrete search that starts it.
     """
 
     fixed: tuple[int, ...]
     moving: tuple[int, ...]
     strides: tuple[int, ...]
-    grid: ControlGrid | None
-    capacity: int
-    enforce: bool
+    grid: ControlGrid | None = None
+    capacity: int = 0
+    enforce: bool = False
+    shrink: int | tuple[int, ...] = 1
+    filtered: bool = False
+    cells: tuple[int, ...] | None = None
 
 
-class Pair(NamedTuple):
-    """The small quantities that every level needs.
-
-    Attributes:
-        to_moving: from the world to indices of the moving volume.
-        ranges: the offset and scale of the fixed volume's intensities, then those of the moving one.
-    """
-
-    frame: Frame
-    to_moving: Array
-    ranges: tuple[Any, Any, Any, Any]
-
-
-@portable()
-def describe_pair(fixed: Volume, moving: Volume) -> Pair:
-    return Pair(Frame.of(fixed.affine, fixed.extent), geometry.invert(moving.affine), ranges_of(fixed, moving))
-
-
-def ranges_of(fixed: Volume, moving: Volume) -> tuple[Any, Any, Any, Any]:
-    return fixed.offset, fixed.scale, moving.offset, moving.scale
-
-
-class Terms(Struct, eq=False):
-    """A stage as it stands on one of its levels. `Stage` describes the fields.
+class LevelSetting(Struct, eq=False):
+    """A stage as it stands on one of its levels. `Stage` and `Level` describe most fields.
 
     Attributes:
-        model: its name, or None for a user's transform.
+        model: its name. Any but a built-in one stands for a user's transform.
+        stiffness: multiplies the regulariser.
+        falls_back: whether the `fallback` replaces the metric.
     """
 
-    model: str | None = static()
+    model: str = static()
     metric: Metric
     optimizer: Optimizer
     sampler: Sampler
-    regularizer: Regularizer | None
-    constraint: Constraint | None
-    landmarks: Landmarks | None
-    image_smoothing: float | None
-    interpolation: str = static()
-    outside: str = static()
-    normalize: bool = static()
-    widen_mask: bool = static()
-
-
-class Contrast(NamedTuple):
-    """Another pair of images, on the grids of the first. `Pair` describes `ranges`."""
-
-    fixed: LevelImage
-    moving: LevelImage
-    ranges: tuple[Any, Any, Any, Any]
+    regularizer: Regularizer | None = None
+    constraint: Constraint | None = None
+    landmarks: Landmarks | None = None
+    iterations: Any = 0
+    smoothing: Any = 0.0
+    stiffness: Any = 1.0
+    fallback: Metric | None = None
+    falls_back: Any = None
+    image_smoothing: float | None = None
+    interpolation: str = static(default="linear")
+    outside: str = static(default="ignore")
+    normalize: bool = static(default=True)
+    widen_mask: bool = static(default=False)
 
 
 class LevelData(Struct, eq=False):
-    """What a level's cost depends on.
+    """All that a level's cost depends on.
 
     Attributes:
-        voxel: the level's mean voxel size, in the frame's unit.
-        smoothing: the level's blur, likewise.
-        key: the words of the random key.
-        number: tells the level's random draws from those of the others.
-        labels: the fixed and the moving label map, with the shapes of the images' values.
-        stiffness: multiplies the regulariser.
-        in_parts: whether the level takes the tiled form when its arrays are concrete.
+        frame: the geometry of the fixed volume.
+        to_moving: from the world to indices of the moving volume.
+        previous: what the earlier stages found. It acts after the model.
+        seed: the words of the random key, and one that tells this level's draws from those of the others.
     """
 
-    terms: Terms
-    fixed: LevelImage
-    moving: LevelImage
-    pair: Pair
+    plan: LevelPlan = static()
+    setting: LevelSetting
+    fixed: Subject[LevelImage]
+    moving: Subject[LevelImage]
+    frame: Frame
+    to_moving: Array
     previous: Transform
-    voxel: Any
-    smoothing: Any
-    key: Any
-    number: Any
-    others: tuple[Contrast, ...] = ()
-    labels: tuple[Array, Array] | None = None
-    stiffness: Any = 1.0
-    in_parts: bool = static(default=False)
+    seed: Sequence[Any] = ()
+
+    def with_setting(self, **changes: Any) -> "LevelData":
+        return self.replace(setting=self.setting.replace(**changes))
 
     @property
     def contrasts(self) -> list["LevelData"]:
-        """The inputs of each pair of images alone."""
-        alone = self.replace(others=(), labels=None)
-        return [
-            alone,
-            *(
-                alone.replace(fixed=x.fixed, moving=x.moving, pair=self.pair._replace(ranges=x.ranges))
-                for x in self.others
-            ),
-        ]
+        """The level with each pair of images alone."""
+        pairs = zip(*((x.image, *x.others) for x in (self.fixed, self.moving)), strict=True)
+        return [self.replace(fixed=Subject(fixed), moving=Subject(moving)) for fixed, moving in pairs]
 
     @property
     def plain(self) -> "LevelData":
-        """The same, with the simplest image model, which the shared programs can read."""
-        terms = self.terms.replace(interpolation="linear", image_smoothing=None, outside="ignore", normalize=True)
-        return self.replace(terms=terms)
+        """The level with the simplest image model."""
+        return self.with_setting(interpolation="linear", image_smoothing=None, outside="ignore", normalize=True)
 
     @property
-    def seed(self) -> list[Array]:
-        return [*self.key, self.number]
+    def dtype(self) -> np.dtype:
+        return self.fixed.image.values.dtype
+
+    @property
+    def voxel(self) -> float:
+        """The mean voxel size, in the frame's unit."""
+        return float(np.prod(self.plan.fixed) ** (1 / len(self.plan.fixed)))
 
     @property
     def resolution(self) -> Array:
         """The size of the finest detail, in which steps are measured."""
-        return namespace(self.voxel, self.smoothing).maximum(self.voxel, 2 * self.smoothing)
+        return namespace(self.setting.smoothing).maximum(self.voxel, 2 * self.setting.smoothing)
+
+    @property
+    def model(self) -> Model:
+        return _model(self.setting.model, self.plan.grid, self.frame)
+
+    def transform(self, params: Params) -> Transform:
+        """Return the whole transform: the model with these parameters, and then what the earlier stages found."""
+        return _assemble(params, self.previous, self.frame, self.setting.model, self.plan.grid)
 
 
-def make_model(name: str | None, grid: ControlGrid | None, frame: Frame) -> Model:
-    """Return the model of that name. None stands for a user's transform."""
-    if name is None:
-        return CustomModel(frame)
-    return LinearModel(FAMILIES[name], frame) if grid is None else FieldModel(grid, frame)
+@portable()
+def geometry_of(fixed_affine: Array, fixed_extent: Array, moving_affine: Array) -> tuple[Frame, Array]:
+    """Return the `frame` and the `to_moving` of every level of a pair."""
+    return Frame.of(fixed_affine, fixed_extent), geometry.invert(moving_affine)
 
 
-def _intensities(inputs: LevelData) -> tuple[LevelImage, LevelImage]:
+def _model(name: str, grid: ControlGrid | None, frame: Frame) -> Model:
+    if grid is not None:
+        return FieldModel(grid, frame)
+    return LinearModel(FAMILIES[name], frame) if name in FAMILIES else CustomModel(frame)
+
+
+@portable("name", "grid")
+def _assemble(params: Params, previous: Transform, frame: Frame, name: str, grid: ControlGrid | None) -> Transform:
+    own = _model(name, grid, frame).transform(params)
+    first, *rest = parts_of(cast(previous, frame.affine.dtype))
+    if isinstance(own, Affine) and isinstance(first, Affine):
+        links: tuple[Transform, ...] = (unchecked(Affine, first.matrix @ own.matrix), *rest)
+    else:
+        links = (*parts_of(own), first, *rest)
+    return links[0] if len(links) == 1 else Composed(links)
+
+
+def _intensities(level: LevelData) -> tuple[LevelImage, LevelImage]:
     """Return both images in the intensities that the metric expects."""
-    terms, fixed, moving = inputs.terms, inputs.fixed, inputs.moving
-    offset, scale, moving_offset, moving_scale = inputs.pair.ranges
-    if not terms.normalize:
+    fixed, moving = level.fixed.image, level.moving.image
+    offset, scale, moving_offset, moving_scale = fixed.offset, fixed.scale, moving.offset, moving.scale
+    if offset is None or scale is None or moving_offset is None or moving_scale is None:
+        return fixed, moving
+    if not level.setting.normalize:
         fixed = fixed.replace(values=offset + scale * fixed.values)
         return fixed, moving.replace(values=moving_offset + moving_scale * moving.values)
-    if terms.metric.shared_range:
+    if level.setting.metric.shared_range:
         return fixed, moving.replace(values=trees.divide(moving_offset - offset + moving_scale * moving.values, scale))
     return fixed, moving
 
 
-def make_objective(inputs: LevelData, shapes: Shapes) -> Objective:
-    xp, terms, frame = namespace(inputs.fixed), inputs.terms, inputs.pair.frame
-    fixed, moving = _intensities(inputs)
-    if terms.widen_mask and fixed.weights is not None:
-        detail = xp.maximum(1, (2 * inputs.smoothing / inputs.voxel) ** frame.ndim)
+def make_objective(level: LevelData) -> Objective:
+    """Return the first pair of images' term of the cost, with the regulariser."""
+    xp, setting, frame = namespace(level.fixed), level.setting, level.frame
+    fixed, moving = _intensities(level)
+    if setting.widen_mask and fixed.weights is not None:
+        detail = xp.maximum(1, (2 * setting.smoothing / level.voxel) ** frame.ndim)
         fixed = fixed.replace(
             weights=xp.where(too_small(fixed.coverage(), xp.prod(fixed.extent), detail), 1, fixed.weights)
         )
-    model = (DEGREES[terms.interpolation], terms.image_smoothing, terms.outside == "zero")
-    if terms.image_smoothing is not None:
+    model = (DEGREES[setting.interpolation], setting.image_smoothing, setting.outside == "zero")
+    if setting.image_smoothing is not None:
         spline, index = as_interpolant(fixed, *model), geometry.index_axes(fixed.values.shape[1:], fixed.values)
         fixed = fixed.replace(values=spline.at([x + spline.border for x in geometry.mesh(index)]))
     moving = as_interpolant(moving, *model)
-    if not terms.sampler.gridded:
+    if not setting.sampler.gridded:
         fixed, moving = fixed.replace(scattered=True), moving.replace(scattered=True)
     return Objective(
         fixed,
         moving,
         frame,
-        make_model(terms.model, shapes.grid, frame),
-        inputs.previous,
-        moving.to_level @ inputs.pair.to_moving,
-        terms.metric,
-        terms.regularizer,
-        frame.spacing * xp.asarray(np.multiply(shapes.fixed, shapes.strides), frame.affine.dtype),
-        1 / (1 + len(inputs.others)),
-        inputs.stiffness,
+        level.model,
+        level.previous,
+        moving.to_level @ level.to_moving,
+        setting.metric,
+        setting.regularizer,
+        frame.spacing * xp.asarray(np.multiply(level.plan.fixed, level.plan.strides), frame.affine.dtype),
+        1 / (1 + len(level.fixed.others)),
+        setting.stiffness,
     )
 
 
-def further_objectives(inputs: LevelData, shapes: Shapes) -> list[Objective]:
-    """Return the other terms of the cost: the contrasts, which share the metric's weight, and the labels."""
-    weighted = [(own, 1 / (1 + len(inputs.others))) for own in inputs.contrasts[1:]]
-    if inputs.labels is not None:
-        plain = inputs.plain.terms.replace(metric=Overlap())
-        fixed, moving = (
-            inputs.fixed.replace(values=inputs.labels[0], degree=0),
-            inputs.moving.replace(values=inputs.labels[1]),
-        )
-        weighted.append((inputs.replace(terms=plain, fixed=fixed, moving=moving), _LABELS))
-    return [dataclasses.replace(make_objective(own, shapes), regularizer=None, weight=w) for own, w in weighted]
+def make_objectives(level: LevelData) -> list[Objective]:
+    """Return that term, then those of the other contrasts, which share its weight, and that of the labels."""
+    weighted = [(own, 1 / (1 + len(level.fixed.others))) for own in level.contrasts[1:]]
+    if level.fixed.labels is not None and level.moving.labels is not None:
+        fixed = Subject(level.fixed.image.replace(values=level.fixed.labels.values, degree=0))
+        moving = Subject(level.moving.image.replace(values=level.moving.labels.values))
+        weighted.append((level.plain.with_setting(metric=Overlap()).replace(fixed=fixed, moving=moving), _LABELS))
+    others = [dataclasses.replace(make_objective(own), regularizer=None, weight=weight) for own, weight in weighted]
+    return [make_objective(level), *others]
 
 
 def landmark_residuals(objective: Objective, landmarks: Landmarks, params: Params) -> Array:
@@ -232,40 +234,17 @@ def landmark_residuals(objective: Objective, landmarks: Landmarks, params: Param
     return jnp.sqrt(landmarks.weight / len(points)) * (points - landmarks.moving) / frame.unit
 
 
-def _pose_term(inputs: LevelData, shapes: Shapes, objective: Objective, start: Params) -> tuple[Problem, Array]:
-    terms, seed = inputs.terms, inputs.seed
-    draw = terms.sampler.prepare(objective.fixed, shapes.strides)
-    batch = objective.weigh(draw(seed), start)
-    sampling = make_sampling(
-        objective, redrawn(objective, draw, seed), getattr(terms.sampler, "count", None), seed, start
-    )
-    problem = dataclasses.replace(make_problem(objective, batch, start, inputs.resolution), sampling=sampling)
-    return problem, batch.overlap
-
-
-def pose(inputs: LevelData, shapes: Shapes, objective: Objective, start: Params) -> tuple[Problem, Array]:
-    """Return the level's problem without its constraint, and the overlap of the images."""
-    problem, overlap = _pose_term(inputs, shapes, objective, start)
-    for other in further_objectives(inputs, shapes):
-        other = dataclasses.replace(other, moving=other.moving.replace(curved=objective.moving.curved))
-        problem = problem._plus(_pose_term(inputs, shapes, other, start)[0])
-    if inputs.terms.landmarks is not None:
-        problem = problem.plus_squares(functools.partial(landmark_residuals, objective, inputs.terms.landmarks))
-    return problem, overlap
-
-
-@portable("coarse", "fine")
-def refine(params: Array, coarse: ControlGrid, fine: ControlGrid) -> Array:
-    return fine.refine(params, coarse)
-
-
-@portable("name", "grid")
-def assemble(params: Params, previous: Transform, frame: Frame, name: str, grid: ControlGrid | None) -> Transform:
-    """Return the whole transform after a stage."""
-    own = params if isinstance(params, Transform) else make_model(name, grid, frame).transform(params)
-    first, *rest = parts_of(cast(previous, frame.affine.dtype))
-    if isinstance(own, Affine) and isinstance(first, Affine):
-        links: tuple[Transform, ...] = (unchecked(Affine, first.matrix @ own.matrix), *rest)
-    else:
-        links = (*parts_of(own), first, *rest)
-    return links[0] if len(links) == 1 else Composed(links)
+def pose(level: LevelData, objectives: Sequence[Objective], start: Params) -> tuple[Problem, dict[str, Problem], Array]:
+    """Return the level's problem without its constraint, its terms for labels and landmarks, and the overlap."""
+    setting, problems, overlaps = level.setting, [], []
+    for objective in objectives:
+        draw = setting.sampler.prepare(objective.fixed, level.plan.strides)
+        batch, count = objective.weigh(draw(level.seed), start), getattr(setting.sampler, "count", None)
+        sampling = make_sampling(objective, redrawn(objective, draw, level.seed), count, level.seed, start)
+        problems.append(dataclasses.replace(make_problem(objective, batch, start, level.resolution), sampling=sampling))
+        overlaps.append(batch.overlap)
+    named = {"labels": problems[-1]} if objectives[-1].compares_labels else {}
+    if setting.landmarks is not None:
+        problems.append(Problem.least_squares(functools.partial(landmark_residuals, objectives[0], setting.landmarks)))
+        named["landmarks"] = problems[-1]
+    return functools.reduce(Problem._plus, problems), named, overlaps[0]

@@ -1,19 +1,21 @@
 """Running one level."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 from jax import Array
 
 from jaxreg.backend.arrays import cast, stop_gradient
 from jaxreg.backend.batching import member_by_member
-from jaxreg.backend.kernels import portable
+from jaxreg.backend.kernels import kernel, portable, with_python_loops
 from jaxreg.core.trees import Params
-from jaxreg.objective.constrained import fraction_at_floor_of, minimize_constrained
-from jaxreg.objective.level import LevelData, Shapes
-from jaxreg.objective.models.parametric import FieldModel
-from jaxreg.objective.solvers import make_solver
+from jaxreg.objective.constrained import minimize_constrained
+from jaxreg.objective.descriptors import under_metric
+from jaxreg.objective.level import LevelData, make_objectives, pose
+from jaxreg.objective.solver import Findings, Watch, whole_solver
+from jaxreg.objective.tiled.solver import can_run_tiled, tiled_solver
 from jaxreg.optim import Trace
-from jaxreg.optim.lagrangian import Penalty
+from jaxreg.optim.lagrangian import ConstrainedSolution, Penalty
 from jaxreg.transforms import Certificate
 
 
@@ -21,33 +23,58 @@ class Outcome(NamedTuple):
     """The end of a level.
 
     Attributes:
-        pressed: the share of the control cells that rest on the no-fold limit.
+        start: the parameters at which it began, where the samples got their weights.
+        penalty: that of the last round, if a constraint had to hold.
+        fraction_at_floor: the share of the image in which det J rests on the floor of `NoFolding`.
     """
 
     params: Params
+    start: Params
     trace: Trace
-    overlap: Array
-    penalty: Penalty | None
-    certificate: Certificate | None
-    fraction_at_floor: Array
+    findings: Findings
+    penalty: Penalty | None = None
+    certificate: Certificate | None = None
+    fraction_at_floor: Array | None = None
 
 
-def run_level(inputs: LevelData, start: Params, limit: Any, shapes: Shapes) -> Outcome:
-    """Take at most `limit` steps from `start`. Nothing is differentiated through them."""
-    return member_by_member(lambda *arguments: _run_level(*arguments, shapes), *stop_gradient((inputs, start, limit)))
+def _minimize(level: LevelData, start: Params, watch: Watch = None) -> Outcome:
+    level = cast(level, level.dtype)
+    tiled = can_run_tiled(level.setting, level.plan, level.previous, level, start)
+    solve = (tiled_solver if tiled else whole_solver)(level, start, watch)
+    if level.setting.constraint is None:
+        solution, findings = solve(None, start, level.setting.iterations)
+        return Outcome(solution.params, start, solution.trace, findings)
+    solution, findings, at_floor = minimize_constrained(solve, level, start)
+    outcome = Outcome(solution.params, start, solution.trace, findings, fraction_at_floor=at_floor)
+    if isinstance(solution, ConstrainedSolution):
+        return outcome._replace(penalty=solution.penalty, certificate=solution.findings)
+    return outcome
 
 
-@portable("shapes")
-def _run_level(inputs: LevelData, start: Params, limit: Any, shapes: Shapes) -> Outcome:
-    inputs = cast(inputs, inputs.fixed.values.dtype)
-    solve, constraint = make_solver(inputs, start, shapes), inputs.terms.constraint
-    if constraint is None:
-        solution, overlap = solve(None, start, limit)
-        return Outcome(solution.params, solution.trace, overlap, None, None, 0 * overlap)
-    assert shapes.grid is not None
-    model = FieldModel(shapes.grid, inputs.pair.frame)
-    solution, overlap, penalty, certificate = minimize_constrained(solve, constraint, model, shapes, start, limit)
-    fraction_at_floor = (
-        0 * overlap if certificate is None else fraction_at_floor_of(constraint, model, shapes, solution.params)
-    )
-    return Outcome(solution.params, solution.trace, overlap, penalty, certificate, fraction_at_floor)
+@portable()
+def _run_level(level: LevelData, start: Params) -> Outcome:
+    return _minimize(level, start)
+
+
+def run_level(level: LevelData, start: Params, watch: Watch = None) -> Outcome:
+    """Minimise a level's cost from `start`. Nothing is differentiated through the steps."""
+
+    def run(level: LevelData, start: Params) -> Outcome:
+        minimize = _run_level if watch is None else functools.partial(with_python_loops, _minimize, watch=watch)
+        return under_metric(level, start, lambda own: minimize(own, start))
+
+    return member_by_member(run, *stop_gradient((level, start)))
+
+
+@kernel()
+def _whole_cost(level: LevelData, params: Params) -> Array:
+    return pose(level, make_objectives(level), params)[0].value(params)
+
+
+@portable()
+def cost_at(level: LevelData, params: Params) -> Array:
+    """Return the cost of a level that has no constraint and no fallback, and needs no descriptors."""
+    level = cast(level, level.dtype)
+    if can_run_tiled(level.setting, level.plan, level.previous, level, params):
+        return tiled_solver(level, params, None)(None, params, 0)[0].value
+    return _whole_cost(level, params)

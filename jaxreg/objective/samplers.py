@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import namespace
+from jaxreg.backend.arrays import namespace, to_host
 from jaxreg.backend.loops import compact
+from jaxreg.backend.ops import divide_whole
 from jaxreg.core import trees
 from jaxreg.core.struct import Struct, require_positive, static
 from jaxreg.image import geometry
@@ -80,11 +81,6 @@ def uniform_noise(seed: Sequence[Array], shape: tuple[int, ...], dtype: Any) -> 
         for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
             bits = (bits ^ (bits >> shift)) * xp.uint32(multiplier)
     return (bits >> 8).astype(dtype) / 2**24
-
-
-def _divide(a: Array, b: Array) -> tuple[Any, Any]:
-    """Return the quotient and the remainder. Unlike `jnp.divmod`, it spends nothing on negative numbers."""
-    return np.divmod(a, b) if namespace(a, b) is np else (jax.lax.div(a, b), jax.lax.rem(a, b))
 
 
 def _to_volume(image: LevelImage, level: Sequence[Any]) -> list[Any]:
@@ -160,7 +156,7 @@ class RandomSampler(Sampler):
         flat = flat if members is None else xp.asarray(members)[flat]
         level: list[Array] = []
         for axis in reversed(range(ndim)):
-            flat, voxel = _divide(flat, shape[axis])
+            flat, voxel = divide_whole(flat, shape[axis])
             level.insert(0, (voxel.astype(dtype) + uniform[axis] - 0.5)[None])
         return Samples(Sites(_to_volume(image, level), False), image.at(level), image.weight_at(level), volume)
 
@@ -237,3 +233,10 @@ class RandomGridSampler(Sampler):
             return Samples(Sites(_to_volume(image, level), True), image.at(points), image.weight_at(points), volume)
 
         return draw
+
+
+def key_words(key: Array | None) -> Any:
+    """Return a key as plain integers. The default is `jax.random.key(0)`."""
+    if key is not None and not hasattr(key, "dtype"):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
+    return np.zeros(2, np.uint32) if key is None else to_host(jax.random.key_data(key))

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg.backend.loops import while_loop
+from jaxreg.backend.ops import select
 from jaxreg.core import trees
 from jaxreg.core.struct import require_positive, static
 from jaxreg.core.trees import Params
@@ -79,13 +81,13 @@ class Descent(Optimizer):
                 opening = jnp.where(first, trees.divide(1.0, problem.length(direction)), 2 * old.step)
             moved = (trial, value, direction, trees.dot(gradient, direction), opening)
             stayed = (old.params, old.value, direction, old.slope, old.step / 2)
-            return _State(*trees.where(accepted, moved, stayed), failures, first_slope, trace)  # type: ignore[call-arg]
+            return _State(*select(accepted, moved, stayed), failures, first_slope, trace)  # type: ignore[call-arg]
 
         zero = trees.full(params, 0)
         start = _State(
             params, zero, trees.zeros_like(params), zero, zero, jnp.int32(0), zero, Trace.empty(params, capacity)
         )
-        end = jax.lax.while_loop(lambda state: state.trace.running, attempt, start)
+        end = while_loop(lambda state: state.trace.running, attempt, start, problem._watch(lambda _, new: new.params))
         return Solution(end.params, end.value, end.trace)
 
 

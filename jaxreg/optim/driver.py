@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxreg.backend.loops import while_loop
+from jaxreg.backend.ops import select
 from jaxreg.core import trees
 from jaxreg.core.struct import static
 from jaxreg.core.trees import Params
@@ -60,7 +62,7 @@ def drive(
         met = stopping.met(old.value - value, trace.costs[0], old.moved, norm, first_slope)
         converged = False if noisy else jnp.where(first, norm == 0, met)
         trace = trace.decide(limit, finite=jnp.isfinite(value + norm), converged=converged)
-        best = trees.where(first | noisy | (value <= old.best_value), (old.params, value), (old.best, old.best_value))
+        best = select(first | noisy | (value <= old.best_value), (old.params, value), (old.best, old.best_value))
         inner = jax.tree.map(lambda new, last: jnp.asarray(new).astype(last.dtype), inner, old.inner)
         moved = problem.length(expand(update))
         return _State(
@@ -70,7 +72,7 @@ def drive(
     params, zero = params if scales is None else jax.tree.map(jnp.divide, params, scales), trees.full(params, 0)
     inner = jax.tree.map(jnp.asarray, transformation.init(params))
     start = _State(params, inner, zero, zero, zero, params, zero, Trace.empty(params, capacity))
-    end = jax.lax.while_loop(lambda state: state.trace.running, iterate, start)
+    end = while_loop(lambda x: x.trace.running, iterate, start, problem._watch(lambda old, _: expand(old.params)))
     return Solution(expand(end.best), end.best_value, end.trace)
 
 

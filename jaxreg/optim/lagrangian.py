@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
-from jaxreg.backend.loops import while_loop
+from jaxreg.backend.loops import blank_result, while_loop
 from jaxreg.core import trees
 from jaxreg.core.struct import Struct, require_positive, static
 from jaxreg.core.trees import Params
@@ -70,7 +69,7 @@ class _Round(NamedTuple):
     feasible: Array
     factor: Array
     margins: Params
-    note: Array
+    note: Any
 
 
 class AugmentedLagrangian(Struct):
@@ -144,15 +143,15 @@ class AugmentedLagrangian(Struct):
         """
         params = jax.tree.map(jnp.asarray, params)
 
-        def solve(penalty: Penalty, start: Params, limit: Array | int) -> tuple[Solution, Array]:
-            return inner.run(penalty.augment(problem, constraints), start, limit, capacity), trees.full(params, 0)
+        def solve(penalty: Penalty, start: Params, limit: Array | int) -> tuple[Solution, None]:
+            return inner.run(penalty.augment(problem, constraints), start, limit, capacity), None
 
         zeros = trees.zeros_like(jax.eval_shape(constraints, params))
         return self._rounds(solve, constraints, params, zeros, limits, capacity, tolerance, exact, scale, audit)[0]
 
     def _rounds(
         self,
-        solve: Callable[[Penalty, Params, Any], tuple[Solution, Array]],
+        solve: Callable[[Penalty, Params, Any], tuple[Solution, Any]],
         constraints: Inequalities,
         params: Params,
         zeros: Params,
@@ -162,8 +161,8 @@ class AugmentedLagrangian(Struct):
         exact: bool = False,
         scale: Array | float = 1.0,
         audit: Audit | None = None,
-    ) -> tuple[ConstrainedSolution, Array]:
-        """Like `run`, with each round left to `solve`, which also returns a number. The last of those is passed on.
+    ) -> tuple[ConstrainedSolution, Any]:
+        """Like `run`, with each round left to `solve`, which also returns a pytree. The last of those is passed on.
 
         `zeros` has the shape of the constraints. From NumPy parameters, Python runs the rounds.
         """
@@ -199,13 +198,12 @@ class AugmentedLagrangian(Struct):
             failed = state.solution.trace.stop == Stop.NOT_FINITE.value
             return ~state.feasible & ~failed & (state.solution.rounds < self.rounds)
 
-        zero, findings = trees.full(params, 0), None
-        if audit is not None and xp is not np:  # A compiled loop's state needs its whole structure from the start.
-            findings = trees.zeros_like(jax.eval_shape(audit, params, zeros)[3])
+        zero, findings = trees.full(params, 0), audit and blank_result(lambda *x: audit(*x)[3], params, zeros)
         penalty, trace = Penalty(zeros, trees.full(params, self.penalty * scale), zeros), Trace.empty(params, capacity)
         start = ConstrainedSolution(params, zero, trace, zeros, zero + xp.inf, xp.int32(0), penalty, findings)
+        note = blank_result(lambda *x: solve(*x)[1], penalty, params, xp.where(start.rounds == 0, *limits))
         end, feasible, *_, note = while_loop(
-            unfinished, solve_round, _Round(start, xp.array(False), penalty.factor, zeros, zero)
+            unfinished, solve_round, _Round(start, xp.array(False), penalty.factor, zeros, note)
         )
         kept = feasible | (end.trace.stop == Stop.NOT_FINITE.value)
         return end.replace(trace=end.trace.replace(stop=xp.where(kept, end.trace.stop, Stop.INFEASIBLE.value))), note

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.backend.arrays import namespace, put
+from jaxreg.backend.arrays import namespace
 from jaxreg.backend.loops import while_loop
+from jaxreg.backend.ops import put, select
 from jaxreg.core import trees
 from jaxreg.core.struct import Struct, require_positive, static
 from jaxreg.core.trees import Params
 from jaxreg.optim.linesearch import weak_wolfe
 from jaxreg.optim.preconditioners import FixedPreconditioner, Natural
-from jaxreg.optim.problem import Operator, Optimizer, Problem, Solution, Trace
+from jaxreg.optim.problem import Operator, Optimizer, Problem, Solution, Stop, Trace
 from jaxreg.optim.stopping import Stopping
 
 
@@ -115,7 +116,7 @@ class LBFGS(Optimizer):
 
     def run(self, problem: Problem, params: Params, limit: Array | int, capacity: int) -> Solution:
         params = jax.tree.map(jnp.asarray, params)
-        return self._descend(jax.value_and_grad(problem.value), problem, params, limit, capacity)
+        return self._descend(jax.value_and_grad(problem.value), problem, params, limit, capacity)[0]
 
     def _descend(
         self,
@@ -124,8 +125,11 @@ class LBFGS(Optimizer):
         params: Params,
         limit: Array | int,
         capacity: int,
-    ) -> Solution:
-        """Like `run`, with the cost evaluated by the given function. From NumPy parameters, Python takes the steps."""
+    ) -> tuple[Solution, Params]:
+        """Like `run`, with the cost evaluated by the given function. From NumPy parameters, Python takes the steps.
+
+        Also return the step that it would try next, which is zero if the last line search found no lower cost.
+        """
         xp, precondition = namespace(params), self.preconditioner.operator(problem)
 
         # The first pass searches along a zero direction. That evaluates the start, and the cost compiles once.
@@ -135,8 +139,8 @@ class LBFGS(Optimizer):
             reference = xp.where(first, xp.inf, old.recent.max())
             trial = weak_wolfe(value_and_grad, old.params, old.direction, old.value, slope, reference, self.trials)
             accepted = trial.decreased | first
-            step = trees.where(accepted, trees.scale(trial.step, old.direction), zeros)
-            value, gradient = trees.where(accepted, (trial.value, trial.gradient), (old.value, old.gradient))
+            step = select(accepted, trees.scale(trial.step, old.direction), zeros)
+            value, gradient = select(accepted, (trial.value, trial.gradient), (old.value, old.gradient))
             new = trees.add(old.params, step)
 
             change = trees.subtract(gradient, old.gradient)
@@ -157,7 +161,7 @@ class LBFGS(Optimizer):
                 stuck=~accepted,
             )
             recent = xp.where(first, value, xp.concatenate([value[None], old.recent[:-1]]))
-            best = trees.where(first | (value <= old.best_value), (new, value), (old.best, old.best_value))
+            best = select(first | (value <= old.best_value), (new, value), (old.best, old.best_value))
             direction = trees.scale(-rescale, direction)
             return _State(
                 new, value, gradient, direction, memory, scale * rescale, recent, first_slope, best[0], best[1], trace
@@ -168,5 +172,6 @@ class LBFGS(Optimizer):
         recent = xp.full(self.window, zero)
         trace = Trace.empty(params, capacity)
         start = _State(params, zero, zeros, zeros, memory, zero + 1, recent, zero, params, zero, trace)
-        end = while_loop(lambda state: state.trace.running, iterate, start)
-        return Solution(end.best, end.best_value, end.trace)
+        end = while_loop(lambda state: state.trace.running, iterate, start, problem._watch(lambda _, new: new.params))
+        stuck = end.trace.stop == Stop.NO_PROGRESS.value
+        return Solution(end.best, end.best_value, end.trace), select(stuck, zeros, end.direction)

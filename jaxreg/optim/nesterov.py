@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxreg.backend.ops import select
 from jaxreg.core import trees
 from jaxreg.core.struct import static
 from jaxreg.core.trees import Params
@@ -126,7 +127,7 @@ def _power(
     def multiply(_: Array, state: tuple[Array, Params]) -> tuple[Array, Params]:
         image = precondition(product(state[1]))
         size = trees.norm(image)
-        return size, trees.where(size > 0, trees.scale(trees.divide(1.0, size), image), state[1])
+        return size, select(size > 0, trees.scale(trees.divide(1.0, size), image), state[1])
 
     return jax.lax.fori_loop(jnp.int32(0), steps, multiply, (trees.full(params, 0), vector))
 
@@ -189,7 +190,7 @@ def _scheme(
         iterate = trees.add(params, direction, -length)
         point, anchor, coefficient, reset = momentum(state, _Step(params, direction, iterate, constant, convexity))
         reset = jnp.logical_or(reset, restart and trees.dot(gradient, trees.subtract(iterate, state.iterate)) > 0)
-        point, anchor = trees.where(reset, (iterate, iterate), (point, anchor))
+        point, anchor = select(reset, (iterate, iterate), (point, anchor))
         age = jnp.where(reset, 0, state.age + 1)
         return trees.subtract(point, params), NesterovState(iterate, anchor, coefficient, constant, vector, age)
 

@@ -143,6 +143,18 @@ class Problem:
     smooth: Callable[[Params, Array | float], Params] | None = None
     scales: Params | None = None
     sampling: Sampling | None = None
+    _on_iteration: Callable[[Params, Array], None] | None = dataclasses.field(default=None, repr=False)
+
+    def _watch(self, params_of: Callable[[Any, Any], Params]) -> Callable[[Any, Any], None] | None:
+        """Return the `watch` for an optimiser's loop. `params_of` finds the iterate from the states around a step."""
+        if (notify := self._on_iteration) is None:
+            return None
+
+        def watch(old: Any, new: Any) -> None:
+            if new.trace.iterations > max(old.trace.iterations, 0):
+                notify(params_of(old, new), new.value)
+
+        return watch
 
     @classmethod
     def least_squares(cls, residuals: Callable[[Params], Params]) -> "Problem":

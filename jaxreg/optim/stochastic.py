@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxreg.backend.loops import while_loop
+from jaxreg.backend.ops import select
 from jaxreg.core import trees
 from jaxreg.core.struct import require_positive, static
 from jaxreg.core.trees import Params
@@ -175,25 +177,33 @@ class StochasticOptimizer(Optimizer):
             update, inner = transformation.update(gradient, old.inner, old.params)
             trace, finite = old.trace.record(value), jnp.isfinite(value + trees.dot(update, update))
             state = old._replace(inner=inner, value=value, trace=trace.decide(limit, finite=finite, converged=False))
-            state = state._replace(params=trees.where(state.trace.running, trees.add(old.params, update), old.params))
-            return state if self.patience is None else self._watch(state, update, problem, limit, finite)
+            state = state._replace(params=select(state.trace.running, trees.add(old.params, update), old.params))
+            return state if self.patience is None else self._check_window(state, update, problem, limit, finite)
 
         def epoch(state: _State) -> _State:
             begun = state.trace.evaluations
             transformation = self.transformation(sampling, state.params, begun // (self.refresh or 1))
-            return jax.lax.while_loop(
+            return while_loop(
                 lambda s: s.trace.running & (self.refresh is None or s.trace.evaluations - begun < self.refresh),
                 lambda s: iterate(transformation, s),
                 state,
+                problem._watch(lambda old, _: old.params),
             )
 
         inner = jax.eval_shape(lambda: self.transformation(sampling, params).init(params))
         zero, zeros = trees.full(params, 0), trees.zeros_like(params)
         state = _State(params, trees.zeros_like(inner), zero, params, zero, zeros, Trace.empty(params, capacity))
-        end = epoch(state) if self.refresh is None else jax.lax.while_loop(lambda s: s.trace.running, epoch, state)
-        return Solution(end.params, end.value, end.trace)
+        if self.refresh is None:
+            state = epoch(state)
+        elif problem._on_iteration is None:
+            state = jax.lax.while_loop(lambda s: s.trace.running, epoch, state)
+        while problem._on_iteration is not None and state.trace.running:
+            state = epoch(state)
+        return Solution(state.params, state.value, state.trace)
 
-    def _watch(self, state: _State, update: Params, problem: Problem, limit: Array | int, finite: Array) -> _State:
+    def _check_window(
+        self, state: _State, update: Params, problem: Problem, limit: Array | int, finite: Array
+    ) -> _State:
         """Apply the stopping rule at the end of each window."""
         assert self.patience is not None
 
@@ -204,11 +214,9 @@ class StochasticOptimizer(Optimizer):
         path, total = state.path + square(update), trees.add(state.total, state.params, 1 / self.patience)
         full = state.trace.evaluations % self.patience == 0
         settled = full & (square(trees.subtract(state.params, state.start)) <= path)
-        start, path, kept = trees.where(
-            full, (state.params, 0 * path, trees.zeros_like(total)), (state.start, path, total)
-        )
+        start, path, kept = select(full, (state.params, 0 * path, trees.zeros_like(total)), (state.start, path, total))
         trace = state.trace.decide(limit, finite=finite, converged=settled)
-        return _State(trees.where(settled, total, state.params), state.inner, state.value, start, path, kept, trace)
+        return _State(select(settled, total, state.params), state.inner, state.value, start, path, kept, trace)
 
 
 class FPSGD(StochasticOptimizer):

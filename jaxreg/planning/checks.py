@@ -5,7 +5,7 @@ import itertools
 from jaxreg import metrics, optim
 from jaxreg.constraints import Constraint, NoFolding
 from jaxreg.metrics.base import LeastSquares
-from jaxreg.objective.constrained import has_cell_floor
+from jaxreg.objective.tiled.floor import has_cell_floor
 from jaxreg.optim.stochastic import StochasticOptimizer
 from jaxreg.planning.defaults import needs
 from jaxreg.planning.stage import DEGREES, Level, Search, Stage

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,27 +11,15 @@ from jaxreg.core.struct import Struct, static
 from jaxreg.image.image import Image
 from jaxreg.image.pyramid import shrink_factors
 from jaxreg.image.volume import Layout
-from jaxreg.objective.level import Shapes
+from jaxreg.objective.level import LevelPlan
 from jaxreg.objective.models.parametric import ControlGrid
 from jaxreg.objective.samplers import GridSampler
 from jaxreg.planning.stage import DEGREES, Level, Search, Stage
 from jaxreg.start import discrete
+from jaxreg.transforms import Transform
 
 _LEAST_FIXED, _LEAST_MOVING = 8, 16
 """An axis is not shrunk below this many voxels."""
-
-
-class LevelPlan(NamedTuple):
-    """How a level runs.
-
-    Attributes:
-        filtered: whether its images differ from the volumes.
-        cells: the size of the grid of a discrete search that starts it.
-    """
-
-    shapes: Shapes
-    filtered: bool
-    cells: tuple[int, ...] | None = None
 
 
 class Plan(Struct):
@@ -55,6 +42,9 @@ class Plan(Struct):
     detect_padding: bool = static(default=True)
     back: "Plan | None" = None
     midpoint: "Plan | None" = None
+
+    def _searches(self, initial: Transform | None) -> bool:
+        return initial is None and isinstance(self.stages[0], Search)
 
     def _with_stages_of(self, other: "Plan") -> "Plan":
         back = self.back and other.back and self.back._with_stages_of(other.back)
@@ -130,9 +120,9 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
         enforce = isinstance(stage.constraint, Constraint) and index == len(levels) - 1
         blurred = is_traced(level.smoothing) or bool(level.smoothing)
         filtered = blurred or math.prod(own + other) > 1 or stage.interpolation == "cubic"
-        shapes = Shapes(own, other, strides, grid, max(x.iterations for x in levels), enforce)
         cells = _search_cells(spacing, shape, factors[1]) if stage.discrete and not index else None
-        found.append(LevelPlan(shapes, filtered, cells))
+        capacity = max(x.iterations for x in levels)
+        found.append(LevelPlan(own, other, strides, grid, capacity, enforce, level.shrink, filtered, cells))
     return tuple(found)
 
 

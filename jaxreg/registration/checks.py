@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxreg.backend.arrays import is_traced
 from jaxreg.image.image import Image, check_single
+from jaxreg.image.subject import Subject
 from jaxreg.registration.arrangement import weights_on
-from jaxreg.registration.sides import Subject
 from jaxreg.transforms import Transform
 from jaxreg.transforms.composed import dimension_of
 
@@ -94,15 +94,15 @@ def check_labels(labels: Image, image: Image, name: str) -> None:
             )
 
 
-def check_further(sides: Sequence[Subject[Image]]) -> None:
+def check_further(subjects: Sequence[Subject[Image]]) -> None:
     """Refuse other contrasts and labels that, on their subjects' grids, have nothing to align."""
-    for side, role in zip(sides, ("fixed", "moving"), strict=True):
-        for index, other in enumerate(side.others):
+    for subject, role in zip(subjects, ("fixed", "moving"), strict=True):
+        for index, other in enumerate(subject.others):
             name = f"The {role} image of also[{index}]"
             if not is_traced(other.data) and not np.isfinite(np.asarray(other.data)).any():
                 raise ValueError(f"{name} has no voxel within {role}. Their headers must put them in one space.")
             check_contents(other, None, name, "")
-        if side.labels is not None and not is_traced(side.labels.data) and not np.any(side.labels.data):
+        if subject.labels is not None and not is_traced(subject.labels.data) and not np.any(subject.labels.data):
             raise ValueError(
                 "The two label maps share no label within their images. Number the same structures alike, and check "
                 "that each map's header agrees with its image's."

@@ -1,17 +1,20 @@
 """What a registration returns."""
 
+import collections
 import enum
 import html
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import is_traced
-from jaxreg.core.struct import Struct, static
-from jaxreg.optim import Stop, Trace
+from jaxreg.backend.arrays import is_traced, to_device, to_host
+from jaxreg.core.struct import Struct
 from jaxreg.planning.stage import DEGREES
 from jaxreg.registration.doubts import Doubt
+from jaxreg.registration.history import LevelHistory
 from jaxreg.transforms import Transform
 from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.certificate import can_certify
@@ -77,25 +80,10 @@ class RegistrationError(RuntimeError):
         return f"Registration failed ({status}). {status.message}{advice}"
 
 
-class LevelHistory(Trace):
-    """The record of one level: a `Trace`, with the stage's model and the level's shrink factor."""
-
-    model: str = static()
-    shrink: int | tuple[int, ...] = static()
-
-    def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.iterations):
-            return f"LevelHistory({self.model}, shrink {self.shrink})"
-        costs = np.asarray(self.costs)
-        costs = costs[np.isfinite(costs)] if np.isfinite(costs).any() else costs
-        return (
-            f"LevelHistory({self.model}, shrink {self.shrink}: cost {costs[0]:.4g} to {costs[-1]:.4g} "
-            f"in {int(self.iterations)} iterations; stop: {Stop(int(self.stop)).name.lower().replace('_', ' ')})"
-        )
-
-
 class Result(Struct, eq=False):
     """The outcome of a registration: a pytree.
+
+    A batch from `vmap` is one `Result` of stacked arrays. It has a length, and `results[i]` is that of one pair.
 
     Attributes:
         transform: maps fixed-space points to moving-space points.
@@ -105,6 +93,9 @@ class Result(Struct, eq=False):
         history: the record of each level, in order.
         doubt_code: the sum of the values of its `doubts`.
         stiffness: what the last deformable stage chose from the images. The `stiffness` argument multiplies it.
+        stationarity: an estimate of how far the optimiser stopped from the optimum of its cost, as a root mean square
+            distance in voxels of the level. It is the largest over the stages that decide the result. Above 0.1, a
+            gradient through the result comes with a warning, or is NaN under `jit` and `vmap`.
     """
 
     transform: Transform
@@ -113,6 +104,7 @@ class Result(Struct, eq=False):
     history: tuple[LevelHistory, ...]
     doubt_code: Array | int = 0
     stiffness: Array | float = 1.0
+    stationarity: Array | float = 0.0
 
     @property
     def status(self) -> Any:
@@ -130,16 +122,38 @@ class Result(Struct, eq=False):
         code = self.doubt_code
         return code if is_traced(code) or np.ndim(code) else tuple(doubt for doubt in Doubt if int(code) & doubt)
 
+    def __len__(self) -> int:
+        if not np.ndim(self.code):
+            raise TypeError("This Result is that of one pair. Only a batch from jax.vmap has a length and members.")
+        return len(self.code)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Result":
+        count = len(self)
+        if isinstance(index, int | np.integer) and not -count <= index < count:
+            raise IndexError(f"This batch has {count} results, so there is none at {index}.")
+        whole = self if is_traced(index) else to_host(self)
+        return to_device(jax.tree.map(lambda leaf: leaf[index], whole))
+
+    def __iter__(self) -> Iterator["Result"]:
+        return map(self.__getitem__, range(len(self)))
+
     def __repr__(self) -> str:
-        if not hasattr(self.code, "dtype") or not isinstance(self.status, Status):
+        if not hasattr(self.code, "dtype") or is_traced(self.code):
             return f"Result(code={self.code!r}, levels={len(self.history)})"
-        models = " → ".join(dict.fromkeys(level.model for level in self.history))
+        models = " → ".join(dict.fromkeys(level.model for level in self.history)) or "no stages"
+        if np.ndim(self.code):
+            counts = collections.Counter(Status(code) for code in np.ravel(self.code).tolist())
+            parts = [f"{count} {status}" for status, count in sorted(counts.items())]
+            parts += [f"{in_doubt} doubted"] if (in_doubt := np.count_nonzero(self.doubt_code)) else []
+            return f"Result(batch of {'×'.join(map(str, self.code.shape))}: {', '.join([models, *parts])})"
         iterations = sum(int(level.iterations) for level in self.history)
         doubted = f", doubted ({', '.join(map(str, self.doubts))})" if self.doubts else ""
         least = "det J ≥" if can_certify(self.transform) else "least sampled det J"
         return (
-            f"Result({self.status}{doubted}: {models or 'no stages'}, {iterations} iterations, {least} "
-            f"{float(self.min_jacobian):.3g})"
+            f"Result({self.status}{doubted}: {models}, {iterations} iterations, {least} {float(self.min_jacobian):.3g})"
         )
 
     def _repr_html_(self) -> str:

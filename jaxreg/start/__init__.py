@@ -1,1 +1,18 @@
-"""The first alignment."""
+"""Finding the first alignment, and scoring any alignment. The driver uses these names and no others."""
+
+from jaxreg.start.choice import find_start
+from jaxreg.start.discrete import search_motion
+from jaxreg.start.scene import Scene, scene_of
+from jaxreg.start.score import CHANCE, MatchScore, score_match
+from jaxreg.start.unshared import without_unshared
+
+__all__ = [
+    "CHANCE",
+    "MatchScore",
+    "Scene",
+    "find_start",
+    "scene_of",
+    "score_match",
+    "search_motion",
+    "without_unshared",
+]

@@ -6,20 +6,20 @@ Each cell of a coarse grid tries every displacement by whole cells within a reac
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import cast, namespace
+from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import map_slabs
+from jaxreg.backend.ops import slice_last
 from jaxreg.backend.separable import along, separable
 from jaxreg.core import trees
 from jaxreg.image import geometry, splines
 from jaxreg.image.filters import averaging_matrix
 from jaxreg.image.pyramid import LevelImage
 from jaxreg.metrics import MIND
-from jaxreg.objective.level import LevelData, Shapes, make_objective
+from jaxreg.objective.level import LevelData, LevelPlan, make_objective
 
 CELLS = {2: 32, 3: 21}
 """About how many cells lie along each side of the image."""
@@ -64,13 +64,13 @@ def _costs(fixed: tuple[Array, Array], moving: tuple[Array, Array], moves: np.nd
     rows = xp.concatenate([other, (other**2).sum(0)[None], known[None]]).reshape(len(other) + 2, -1)
     room = cells[0] * math.prod(known.shape[1:])
 
-    def moved(offset: Array) -> Array:
-        there = rows[:, offset : offset + size] if xp is np else jax.lax.dynamic_slice_in_dim(rows, offset, size, 1)
+    def moved(offset: Array, flat: Array, rows: Array) -> Array:
+        there = slice_last(rows, offset, size)
         found = xp.stack([there[-2] - 2 * xp.einsum("cn,cn->n", flat, there[:-2]), there[-1]])
         return xp.pad(found, [(0, 0), (0, room - size)]).reshape(2, cells[0], *known.shape[1:])[inner]
 
     offsets = xp.asarray(np.ravel_multi_index(tuple((moves + reach).T), known.shape), np.int32)
-    found = map_slabs(lambda few: xp.stack(list(map(moved, few))), offsets, rows=2 * reach + 1 if xp is np else 1)
+    found = map_stacked(moved, offsets, flat, rows, width=(2 * reach + 1) ** 2)
     costs, counted = found[:, 0], found[:, 1]
     costs = costs - trees.divide((costs * counted).sum(0), counted.sum(0))[None]
     costs = separable([_blur(n, _WINDOW, own) for n in cells], costs * counted * weights[None])
@@ -90,13 +90,13 @@ def _coupled(costs: Array, moves: np.ndarray) -> Array:
     return field
 
 
-@portable("shapes", "cells", "onto")
-def propose(inputs: LevelData, shapes: Shapes, cells: tuple[int, ...], onto: Shapes) -> Array:
+@portable("onto")
+def search_motion(level: LevelData, onto: LevelPlan) -> Array:
     """Search on one level's images, after an affine. Return the parameters of a spline on another level's grid."""
-    inputs = cast(inputs, inputs.fixed.values.dtype)
-    objective, dtype, grid = make_objective(inputs.plain, shapes), inputs.fixed.values.dtype, onto.grid
-    assert grid is not None and objective.index_matrix is not None
-    xp, fixed, ndim = namespace(inputs), objective.fixed, len(cells)
+    dtype, grid, cells = level.dtype, onto.grid, onto.cells
+    objective = make_objective(cast(level.plain, dtype))
+    assert grid is not None and cells is not None and objective.index_matrix is not None
+    xp, fixed, ndim = namespace(level), objective.fixed, len(cells)
     reach, steps = _REACH[ndim], fixed.extent / (VOXELS * np.array(cells, dtype))
 
     def centres(margin: int) -> list[Any]:

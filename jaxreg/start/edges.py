@@ -6,7 +6,7 @@ between two edges less its mean, so it ignores contrast, and is zero on average 
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,20 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace, to_device
+from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel, portable
 from jaxreg.backend.loops import for_each
-from jaxreg.backend.workers import in_streams
 from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
-from jaxreg.start.views import Scene, Thumbnail
+from jaxreg.start.scene import Scene
+from jaxreg.start.views import Thumbnail
 
 GROUP = 4
 """One call of the program tries so many poses."""
+_WIDTH = 8
+"""An accelerator tries so many groups at once."""
 _BLUR = 0.5
 """In cells of the grid."""
 _PEAK = 0.1
@@ -75,27 +78,28 @@ def _prepare(seen: _Seen, cell: Array, side: int) -> tuple[Array, Array]:
     return edge, _spectra(slopes, edge)
 
 
-@kernel(small=True, hot=True)
-def _best_shifts(source: _Seen, target: Array, linears: Array) -> tuple[Array, Array]:
-    """Return the two best scores of each grid in the source, and their shifts in cells."""
+def _best_shifts(linear: Array, source: _Seen, target: Array) -> tuple[Array, Array]:
+    """Return the two best scores of a grid in the source, and their shifts in cells."""
     side, ndim = target.shape[1], target.ndim - 1
 
     def wrapped(shift: Array) -> Array:
         return shift - side * jnp.round(shift / side)
 
-    def best(linear: Array) -> tuple[Array, Array]:
-        products = jnp.conj(_spectra(_slopes(source, linear, side), source.edge)) * target
-        sums = jnp.stack([functools.reduce(jnp.add, jnp.unstack(products[:-1])), products[-1]])
-        agreement, energy = jnp.fft.irfftn(sums, (side,) * ndim, range(1, ndim + 1)).reshape(2, -1)
-        scores = agreement * jax.lax.rsqrt(abs(energy) + 0.05 * energy.max() + 1e-6)
-        shifts = np.indices((side,) * ndim).reshape(ndim, -1).astype(linear.dtype)
-        first = jnp.asarray(shifts)[:, jnp.argmax(scores)]
-        away = sum(wrapped(x - peak) ** 2 for x, peak in zip(shifts, first, strict=True)) > (_PEAK * side) ** 2
-        others = jnp.where(away, scores, -jnp.inf)
-        second = jnp.asarray(shifts)[:, jnp.argmax(others)]
-        return jnp.stack([scores.max(), others.max()]), wrapped(jnp.stack([first, second]))
+    products = jnp.conj(_spectra(_slopes(source, linear, side), source.edge)) * target
+    sums = jnp.stack([functools.reduce(jnp.add, jnp.unstack(products[:-1])), products[-1]])
+    agreement, energy = jnp.fft.irfftn(sums, (side,) * ndim, range(1, ndim + 1)).reshape(2, -1)
+    scores = agreement * jax.lax.rsqrt(abs(energy) + 0.05 * energy.max() + 1e-6)
+    shifts = np.indices((side,) * ndim).reshape(ndim, -1).astype(linear.dtype)
+    first = jnp.asarray(shifts)[:, jnp.argmax(scores)]
+    away = sum(wrapped(x - peak) ** 2 for x, peak in zip(shifts, first, strict=True)) > (_PEAK * side) ** 2
+    others = jnp.where(away, scores, -jnp.inf)
+    second = jnp.asarray(shifts)[:, jnp.argmax(others)]
+    return jnp.stack([scores.max(), others.max()]), wrapped(jnp.stack([first, second]))
 
-    return jax.lax.map(best, linears)
+
+@kernel(small=True, hot=True)
+def _try_group(linears: Array, source: _Seen, target: Array) -> tuple[Array, Array]:
+    return map_stacked(_best_shifts, linears, source, target)
 
 
 @portable("side")
@@ -114,13 +118,7 @@ def search_edges(scene: Scene, linears: Float[Array, "pose d d"], side: int) -> 
     (source, _), (_, spectra) = for_each(lambda x: see(*x), [(scene.source, origin), (scene.target, middle)])
     sizes = xp.sum(linears**2, (1, 2), keepdims=True) / ndim
     groups = (cell * linears.swapaxes(1, 2) / sizes).reshape(-1, GROUP, ndim, ndim)
-    scores: Any
-    shifts: Any
-    if xp is np:
-        found = in_streams(lambda x: _best_shifts(source, spectra, x), lambda _, x: tuple(map(np.asarray, x)), groups)
-        scores, shifts = map(np.concatenate, zip(*found, strict=True))
-    else:
-        scores, shifts = _best_shifts(source, spectra, groups.reshape(linears.shape))
+    scores, shifts = map_stacked(_try_group, groups, source, spectra, width=_WIDTH)
     scores, shifts, linears = scores.ravel(), shifts.reshape(-1, ndim), xp.repeat(linears, 2, 0)
     offsets = middle[None] + cell * shifts - linears @ origin
     last_row = xp.broadcast_to(xp.eye(ndim + 1, dtype=linears.dtype)[-1:], (len(linears), 1, ndim + 1))

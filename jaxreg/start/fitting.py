@@ -1,4 +1,4 @@
-"""Refining a linear map by the squared correlation of each patch: rigid first, then with a prior on its strain.
+"""Fitting a linear map by the squared correlation of each patch: rigid first, then with a prior on its strain.
 
 A patch pulls only as hard as it matches, so tissue that one image lacks has no say.
 """
@@ -19,7 +19,7 @@ _SCALES = np.repeat([0, 1, 2], [10, 7, 9]).astype(np.int32)
 _RIGID = 6
 """So many steps are rigid, whatever the model."""
 COARSE, FINE = 0, 17
-"""Where a refinement may begin. The coarse scales reach far, but can mistake one of a head's layers for another."""
+"""Where a fit may begin. The coarse scales reach far, but can mistake one of a head's layers for another."""
 _SETTLED = 0.03
 """After a step of fewer samples than this, the rest of the steps of its kind are left out."""
 _ENDS = np.array([_RIGID, *np.cumsum(np.bincount(_SCALES))], np.int32)

@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace, to_device
+from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.fusion import as_index, fuse_outputs
 from jaxreg.backend.kernels import kernel, portable
 from jaxreg.backend.loops import while_loop
-from jaxreg.backend.workers import in_streams
 from jaxreg.image import geometry
 from jaxreg.image.geometry import spread_points
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.metrics.mi import mutual_information
-from jaxreg.start.views import Scene, View
+from jaxreg.start.scene import Scene
+from jaxreg.start.views import View
 from jaxreg.transforms.affine import FAMILIES, rotation_matrix
 
 _SIDE = {2: 64, 3: 32}
@@ -99,13 +100,7 @@ def search_information(scene: Scene, max_angle: Array | float) -> Array:
         last_row = xp.broadcast_to(xp.eye(ndim + 1, dtype=dtype)[-1:], (len(trials), 1, ndim + 1))
         matrices = xp.concatenate([xp.concatenate([rotation_matrix(turns), shifts], 2), last_row], 1)
         groups = (to_target[None] @ matrices).reshape(_GROUPS, -1, ndim + 1, ndim + 1)
-        if xp is np:
-            found = np.concatenate(
-                in_streams(lambda group: _scores(group, *constants), lambda _, x: np.asarray(x), groups)
-            )
-        else:
-            found = jax.lax.map(lambda group: _scores(group, *constants), groups).ravel()
-        return found * (1 - _TURN_PENALTY * xp.linalg.norm(turns, axis=1))
+        return map_stacked(_scores, groups, *constants).ravel() * (1 - _TURN_PENALTY * xp.linalg.norm(turns, axis=1))
 
     starts = _starts(source, target, origin, max_angle)
     radius = xp.sqrt(xp.sum(offsets**2) / _SAMPLES)

@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.fusion import fuse_outputs
-from jaxreg.backend.kernels import kernel, portable
+from jaxreg.backend.kernels import kernel
 from jaxreg.backend.loops import for_each
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate, lookup
-from jaxreg.start.views import SIDE, Scene
+from jaxreg.start.views import SIDE, Thumbnail
 
 _COUNT = {2: 512, 3: 384}
 WIDTH = {2: 6, 3: 4}
@@ -37,7 +37,7 @@ class Patches(NamedTuple):
         steps: the distance between a patch's samples.
         target: one flattened view after another.
         noise: the variance below which a patch is flat.
-        luck: how many times the usual evidence chance gives. It is over 1 if so few voxels make the patches overlap.
+        luck: the score of a chance match, over its usual one. It is above 1 in images so small that patches overlap.
     """
 
     origin: Array
@@ -77,10 +77,8 @@ def _read(view: Array, to_index: Array, centres: Array, step: Array) -> tuple[Ar
     return values, (_NOISE * deviation) ** 2 + 1e-8
 
 
-@portable()
-def patches_of(scene: Scene) -> Patches:
-    source, target = scene.source, scene.target
-    xp, ndim = namespace(scene), source.view.values.ndim
+def patches_of(source: Thumbnail, target: Thumbnail) -> Patches:
+    xp, ndim = namespace(source, target), source.view.values.ndim
     centres = geometry.map_points(source.detail.affine, source.detail.draw(_COUNT[ndim])).T
     origin = centres.mean(1)
     finest = 0.8 * xp.maximum(source.resolution, target.resolution)
@@ -97,7 +95,7 @@ def patches_of(scene: Scene) -> Patches:
     def blur() -> Array:
         return xp.stack([target.view.blurred(_BLUR * step, _SHADING * step) for step in steps])
 
-    found, blurred = for_each(lambda side: side(), [lambda: list(map(read, steps)), blur], scene)
+    found, blurred = for_each(lambda side: side(), [lambda: list(map(read, steps)), blur], source, target)
     values, noise = map(xp.stack, zip(*found, strict=True))
     centres = centres - origin[:, None]
     radius = xp.sqrt(xp.sum(centres**2) / _COUNT[ndim])

@@ -48,7 +48,7 @@ def _usual_mistakes() -> list[tuple[Rotation, list[float]]]:
 
 @functools.cache
 def coarse_sweep(ndim: int) -> Sweep:
-    """Return the quick sweep that every pair gets."""
+    """Return the sweep of the coarse search, which every pair gets."""
     return (
         _sweep(2, [(_circle(24), [1.0])], _COARSE[2], 2) if ndim == 2 else _sweep(3, _usual_mistakes(), _COARSE[3], 2)
     )

@@ -6,20 +6,19 @@ No transform can match it, and a later stage would stretch the rest to try. So i
 import functools
 import operator
 
-import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import namespace
+from jaxreg.backend.arrays import may_hold, namespace
 from jaxreg.backend.kernels import portable
+from jaxreg.backend.ops import select
 from jaxreg.backend.separable import separable
-from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.image.filters import any_within, averaging_matrix, gaussian
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.image.volume import Volume
-from jaxreg.start.choice import Start
-from jaxreg.start.evidence import CLEAR
-from jaxreg.start.views import Scene, Thumbnail
+from jaxreg.start.scene import Scene
+from jaxreg.start.score import MatchScore
+from jaxreg.start.views import Thumbnail
 
 _BACKGROUND = 0.1
 """Empty space lies within this share of the range from the corners' value, which lies as near to one of its ends."""
@@ -41,11 +40,11 @@ def _silhouette(thumbnail: Thumbnail) -> Array:
 
 
 @portable()
-def _unshared(scene: Scene, start: Start) -> tuple[Array, Array]:
+def _unshared(scene: Scene, start: MatchScore) -> tuple[Array, Array]:
     """Return the cells of the fixed image's small view where just one image is empty, and whether to hide them."""
     xp = namespace(scene, start)
     sides = [(_silhouette(thumbnail), thumbnail.detail) for thumbnail in scene[:2]]
-    (own, (_, detail, affine)), (other, (_, _, other_affine)) = trees.where(scene.swapped, sides[::-1], sides)
+    (own, (_, detail, affine)), (other, (_, _, other_affine)) = select(scene.swapped, sides[::-1], sides)
     cells = geometry.mesh([xp.arange(len(own), dtype=own.dtype)] * own.ndim)
     index = geometry.map_coordinates(geometry.invert(other_affine) @ start.matrix @ affine, cells)
     other = xp.where(inside(other.shape, index), interpolate(other, index), 0)
@@ -56,7 +55,7 @@ def _unshared(scene: Scene, start: Start) -> tuple[Array, Array]:
     core = ~any_within(~shared, 5, 2)
     textured = xp.where(core, detail, 0).sum() > _TEXTURED * core.sum(dtype=own.dtype)
     wide = thick.sum(dtype=own.dtype) > _WIDE * shared.sum(dtype=own.dtype)
-    return any_within(thick, 3, 1) & differing, wide & textured & (start.evidence > CLEAR[own.ndim])
+    return any_within(thick, 3, 1) & differing, wide & textured & ~start.is_faint
 
 
 @portable()
@@ -69,9 +68,7 @@ def _weights_without(cells: Array, fixed: Volume) -> Array:
     return kept if fixed.weights is None else kept * fixed.weights
 
 
-def without_unshared(fixed: Volume, scene: Scene, start: Start) -> Volume:
+def without_unshared(fixed: Volume, scene: Scene, start: MatchScore) -> Volume:
     """Return the fixed volume with no weight where only one image has tissue, if that is clear and wide."""
     cells, wide = _unshared(scene, start)
-    if namespace(cells, wide) is np and not wide:
-        return fixed
-    return fixed.replace(weights=_weights_without(cells & wide, fixed))
+    return fixed.replace(weights=_weights_without(cells & wide, fixed)) if may_hold(wide) else fixed

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import for_each
 from jaxreg.backend.separable import separable
 from jaxreg.core import trees
 from jaxreg.image import geometry
@@ -103,7 +102,7 @@ class Thumbnail(NamedTuple):
 
 
 @portable()
-def _thumbnail(volume: Volume) -> Thumbnail:
+def thumbnail_of(volume: Volume) -> Thumbnail:
     xp, ndim, side = namespace(volume), volume.ndim, SIDE[volume.ndim]
     steps, voxel = volume.extent / side, geometry.spacing_of(volume.affine)
     centres = [(xp.arange(side, dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
@@ -121,29 +120,3 @@ def _thumbnail(volume: Volume) -> Thumbnail:
     return Thumbnail(
         view, small._replace(weights=detail), xp.round(trees.divide(small.weights, small.weights.max())), resolution
     )
-
-
-class Scene(NamedTuple):
-    """Both images. Points are drawn in the source, which has the less detail, so that most can find a match.
-
-    Attributes:
-        swapped: whether the source is the moving image.
-    """
-
-    source: Thumbnail
-    target: Thumbnail
-    swapped: Array
-
-    def oriented(self, matrix: Array) -> Array:
-        """Turn a map from the fixed to the moving image into one from the source to the target, or back."""
-        return namespace(self.swapped, matrix).where(self.swapped, geometry.invert(matrix), matrix)
-
-
-@portable()
-def _ordered(thumbnails: list[Thumbnail], may_swap: bool) -> Scene:
-    swapped = may_swap & (thumbnails[1].detail.volume < 0.8 * thumbnails[0].detail.volume)
-    return Scene(*trees.where(swapped, thumbnails[::-1], thumbnails), swapped)  # type: ignore[call-arg]
-
-
-def scene_of(fixed: Volume, moving: Volume, may_swap: bool) -> Scene:
-    return _ordered(for_each(_thumbnail, [fixed, moving]), may_swap)

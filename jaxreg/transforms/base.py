@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.backend.arrays import float_type, is_traced, namespace, runs_on_host, to_device, to_host
+from jaxreg.backend.arrays import float_type, is_traced, namespace, to_device, to_host
 from jaxreg.backend.chunks import in_chunks
-from jaxreg.backend.kernels import kernel
+from jaxreg.backend.kernels import kernel, portable
 from jaxreg.core.struct import Struct
 from jaxreg.transforms import newton
 
@@ -58,8 +58,8 @@ class Transform(Struct, eq=False):
         """Return the same map for a compiled program, with leaves whose shapes do not depend on its size."""
         return self
 
-    def _carry(self, points: Any) -> np.ndarray:
-        """Carry any number of concrete points, by a program that is compiled once. Call it on a packed transform."""
+    def _carry(self, points: Any) -> Array:
+        """Carry any number of points, by a program that is compiled once. Call it on a packed transform."""
         return in_chunks(_apply, self, points)
 
 
@@ -75,10 +75,7 @@ class Inverse(Transform):
     forward: Transform
 
     def __call__(self, points: Float[ArrayLike, "*n d"]) -> Float[Array, "*n d"]:
-        points, forward = as_points(points), integrated(self.forward)
-        if runs_on_host(self, points):
-            return to_device(Inverse(forward._packed(points.dtype))._carry(points))
-        return newton.solve(forward, points)
+        return to_device(_inverted(integrated(self.forward), as_points(points)))
 
     def residual(self, points: Float[ArrayLike, "*n d"]) -> Float[Array, " *n"]:
         """Return by how many millimetres the forward transform misses each point, coming back from its inverse."""
@@ -92,10 +89,15 @@ class Inverse(Transform):
     def _packed(self, dtype: Any) -> Transform:
         return Inverse(self.forward._packed(dtype)) if type(self) is Inverse else self
 
-    def _carry(self, points: Any) -> np.ndarray:
+    def _carry(self, points: Any) -> Array:
         if type(self) is not Inverse:
             return super()._carry(points)
         return in_chunks(newton.solve_chunk, self.forward, points, newton.CHUNK)
+
+
+@portable()
+def _inverted(forward: Transform, points: Array) -> Array:
+    return Inverse(forward._packed(points.dtype))._carry(points)
 
 
 def integrated(transform: Any) -> Any:

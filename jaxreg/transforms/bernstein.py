@@ -22,13 +22,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.backend.arrays import namespace, take
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.chunks import pack
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
 from jaxreg.backend.loops import update_where
+from jaxreg.backend.ops import take
 from jaxreg.backend.separable import apply_along
 from jaxreg.image.geometry import cofactors, determinant
-from jaxreg.image.packed import pack
 
 _BEZIER = {1: np.eye(2), 3: np.array([[1, 4, 1, 0], [0, 4, 2, 0], [0, 2, 4, 0], [0, 1, 4, 1]]) / 6}
 _CHUNK = {1: 8000, 3: 2000}

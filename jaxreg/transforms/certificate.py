@@ -1,9 +1,14 @@
 """A proof that a transform does not fold."""
 
+import functools
+from typing import Any
+
 import jax
 from jax import Array
 
 from jaxreg.backend.arrays import cast, float_type, namespace, stop_gradient, to_device
+from jaxreg.backend.batching import member_by_member
+from jaxreg.backend.boundary import allowing_nan
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.separable import apply_along
 from jaxreg.core.struct import Struct
@@ -120,14 +125,15 @@ def _certify(transform: Transform) -> Certificate:
     return bound_chain(stop_gradient(transform), False, pieces=8)
 
 
-def certify(transform: Transform) -> Certificate:
+def certify(transform: Any) -> Certificate:
     """Bound det J from below over a transform's whole domain, between voxels too.
 
     The domain is that of the first deformation in the chain, which for a registration's result covers the fixed image.
     A positive bound proves that the map is locally one-to-one and keeps orientation everywhere in it.
 
     Args:
-        transform: an affine, a field, a `Velocity`, an inverse, or a chain of them.
+        transform: an affine, a field, a `Velocity`, an inverse, or a chain of them; or a `Result` that has one. For a
+            batch from `vmap`, each field of the certificate has an entry for each member.
 
     Returns:
         A `Certificate`, whose `ok` says whether the transform is proved free of folds.
@@ -137,9 +143,14 @@ def certify(transform: Transform) -> Certificate:
         >>> bool(certify(Affine.translation([1, 2, 3])).ok)
         True
     """
+    transform = transform if isinstance(transform, Transform) else getattr(transform, "transform", transform)
     if not isinstance(transform, Transform) or not can_certify(transform):
         raise TypeError(
             f"Only built-in transforms and their chains can be certified, not this {type(transform).__name__}. "
             "transforms.approximate turns any transform into a BSpline, and jacobian_determinant samples its det J."
         )
-    return to_device(_certify(integrated(transform)))
+    part = jax.tree.leaves(transform, lambda node: isinstance(node, Affine | Field))[0]
+    if (part.matrix if isinstance(part, Affine) else part.affine).ndim > 2:
+        return jax.vmap(functools.partial(member_by_member, certify))(stop_gradient(transform))
+    with allowing_nan():
+        return to_device(_certify(integrated(transform)))

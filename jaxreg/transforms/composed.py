@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxreg.backend.arrays import float_type, is_traced
-from jaxreg.image.geometry import product, with_last_row
+from jaxreg.backend.ops import matmul
+from jaxreg.image.geometry import with_last_row
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.base import Inverse, Transform, as_points
 
@@ -83,4 +84,4 @@ def _merge(first: Affine, second: Affine) -> Affine:
     if not is_traced(first, second):
         return Affine(np.asarray(second.matrix, np.float64) @ np.asarray(first.matrix, np.float64))
     dtype = float_type(*(part.matrix for part in (first, second) if is_traced(part)))
-    return Affine(product(*(with_last_row(jnp.asarray(part.matrix, dtype)) for part in (second, first))))
+    return Affine(matmul(*(with_last_row(jnp.asarray(part.matrix, dtype)) for part in (second, first))))

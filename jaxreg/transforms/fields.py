@@ -10,27 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.backend.arrays import (
-    cast,
-    float_type,
-    is_traced,
-    namespace,
-    runs_on_host,
-    stop_gradient,
-    to_device,
-    to_host,
-)
-from jaxreg.backend.kernels import kernel, portable
-from jaxreg.backend.loops import map_slabs
+from jaxreg.backend.arrays import cast, float_type, is_traced, namespace, stop_gradient, to_device, to_host
+from jaxreg.backend.chunks import pack
+from jaxreg.backend.kernels import portable
+from jaxreg.backend.ops import matmul
 from jaxreg.backend.separable import along, apply_along, apply_with_adjoint, mix_components, separable
 from jaxreg.core.struct import static
 from jaxreg.image import splines
-from jaxreg.image.geometry import invert, map_coordinates, product, scaling, split
+from jaxreg.image.geometry import invert, map_coordinates, scaling, split
 from jaxreg.image.image import Image, check_affine, check_single, is_one_matrix
-from jaxreg.image.packed import pack
 from jaxreg.transforms.base import Transform, as_points
 
-_CHUNK = 8192
 _FINEST = 0.05
 """Control points that are fewer voxels apart are taken for a mistake of units, which would exhaust the memory."""
 
@@ -70,10 +60,7 @@ class Field(Transform):
         return tuple(self.coefficients.shape[-1 - self.ndim : -1])
 
     def __call__(self, points: Float[ArrayLike, "*n d"]) -> Float[Array, "*n d"]:
-        points = as_points(points, self.ndim)
-        if runs_on_host(self, points):
-            return to_device(_PackedField.of(self, points.dtype)._carry(points))
-        return _map_points(self, points)
+        return to_device(_map_points(self, as_points(points, self.ndim)))
 
     def refine(self) -> Self:
         """Return the same deformation with its points half as far apart. Within the domain it is exact.
@@ -84,7 +71,7 @@ class Field(Transform):
         """
         halving = scaling([0.5] * self.ndim, [self.degree // 2 / 2] * self.ndim, self.affine.dtype)
         coefficients = to_device(_halved(self.coefficients, self.degree))
-        return self.replace(coefficients=coefficients, affine=product(to_host(self._grid), halving))
+        return self.replace(coefficients=coefficients, affine=matmul(to_host(self._grid), halving))
 
     @property
     def _grid(self) -> Any:
@@ -283,10 +270,9 @@ class _PackedField(Transform):
         return 2 * points - self(points)
 
 
-@kernel()
+@portable()
 def _map_points(field: Field, points: Array) -> Array:
-    packed = _PackedField.of(field, points.dtype)
-    return map_slabs(packed, points.reshape(-1, field.ndim), rows=_CHUNK).reshape(points.shape)
+    return _PackedField.of(field, points.dtype)._carry(points)
 
 
 def spline_slopes(bases: Sequence[Sequence[Any]], array: Array, apply: Any = apply_along) -> list[Array]:

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.backend.arrays import float_type, is_traced, namespace, stop_gradient, to_device, to_host
+from jaxreg.backend.arrays import is_traced, namespace, stop_gradient, to_device, to_host
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import while_loop
+from jaxreg.backend.ops import widest_float
 from jaxreg.core.names import choose
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
@@ -106,7 +107,7 @@ def _linear(model: str, fixed: Points, moving: Points, weights: Array | None) ->
 def _checked(fixed: Any, moving: Any, model: str) -> tuple[Points, Points]:
     given = to_host([x if is_traced(x) else np.asarray(x, np.float64) for x in (fixed, moving)])
     xp = namespace(given)
-    fixed, moving = (xp.asarray(x, np.float64 if xp is np else float_type(*given)) for x in given)
+    fixed, moving = (xp.asarray(x, widest_float(*given)) for x in given)
     if fixed.shape != moving.shape or fixed.shape[1:] not in ((2,), (3,)):
         raise ValueError(f"Both sets of points need one shape, (n, 2) or (n, 3), not {fixed.shape} and {moving.shape}.")
     ndim = fixed.shape[1]

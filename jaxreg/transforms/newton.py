@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.backend.kernels import kernel
-from jaxreg.backend.loops import map_slabs
 from jaxreg.image.geometry import cofactors, determinant, join
 
 _ITERATIONS = 60
@@ -59,11 +58,6 @@ def _iterate(transform: Any, targets: Array) -> Array:
     return jax.lax.while_loop(moving, attempt, state).points
 
 
-@kernel(small=True)
-def solve_chunk(transform: Any, targets: Array) -> Array:
-    return _iterate(transform, targets)
-
-
 @jax.custom_jvp
 def _root(transform: Any, targets: Array) -> Array:
     return _iterate(transform, targets)
@@ -79,8 +73,7 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return points, jnp.sum(inverse * (target_tangent - moved)[:, None], -1)
 
 
-@kernel()
-def solve(transform: Any, targets: Array) -> Array:
+@kernel(small=True)
+def solve_chunk(transform: Any, targets: Array) -> Array:
     """Return the points that the transform carries to `targets`. Steps that do not lower the error are cut."""
-    flat = targets.reshape(-1, targets.shape[-1])
-    return map_slabs(lambda chunk: _root(transform, chunk), flat, rows=CHUNK).reshape(targets.shape)
+    return _root(transform, targets)

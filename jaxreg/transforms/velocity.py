@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxreg.backend.arrays import cast, float_type, to_host
 from jaxreg.backend.kernels import kernel
+from jaxreg.backend.ops import matmul
 from jaxreg.backend.separable import mix_components, separable_each
 from jaxreg.core.struct import static, unchecked
 from jaxreg.image import geometry, splines
@@ -72,7 +73,7 @@ class Velocity(Transform):
         """Return the transform as a dense field. Keep that, to use one transform many times."""
         field, parts = self.field, self._parts
         zoom = geometry.scaling([1 / parts] * self.ndim, [0.0] * self.ndim, field._grid.dtype)
-        affine = geometry.product(to_host(field._grid), zoom)
+        affine = matmul(to_host(field._grid), zoom)
         return unchecked(DisplacementField, _flow(field, parts, self.steps), affine, field.outside, field.frozen_grid)
 
 

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import cast, float_type, is_traced, namespace, to_device
+from jaxreg.backend.arrays import cast, concrete, float_type, is_traced, namespace, to_device
 from jaxreg.backend.chunks import in_chunks
 from jaxreg.backend.kernels import kernel, portable
 from jaxreg.backend.loops import SLAB_SIZE, map_slabs, slab_rows
+from jaxreg.backend.ops import contiguous
 from jaxreg.backend.separable import along, mix_components
 from jaxreg.core.names import choose
+from jaxreg.core.struct import altered
 from jaxreg.image import geometry, voting
 from jaxreg.image.image import Image
 from jaxreg.image.interpolation import DEGREES, inside, nearest_offsets
@@ -44,18 +46,19 @@ class _GridMap:
     """A transform and then a matrix, applied to tensor-product grids of an image's voxel indices."""
 
     def __init__(self, transform: Transform, affine: Array, alignment: Alignment, after: Array | None = None) -> None:
-        self.affine, self.alignment, self.host = affine, alignment, namespace(transform, affine) is np
+        self.affine, self.alignment = affine, alignment
         parts: list[Any] = list(parts_of(cast(transform, affine.dtype)))
         self.field: Any = None if alignment is None else parts.pop(0)
         self.matrix: Any = np.eye(len(affine), dtype=affine.dtype) if after is None else after
         while parts and type(parts[-1]) is Affine:
             self.matrix = self.matrix @ geometry.with_last_row(parts.pop().matrix)
-        self.between = [part._packed(affine.dtype) if self.host else part for part in parts]
+        self.between = [part._packed(affine.dtype) for part in parts]
         if self.field is not None:
             self.to_knots = geometry.invert(self.field._grid) @ affine
-            if self.host:  # With the components first in memory, each slab reads them where they lie.
-                first = np.ascontiguousarray(np.moveaxis(self.field.coefficients, -1, 0))
-                self.field = self.field.replace(coefficients=np.moveaxis(first, 0, -1))
+            # With the components first in memory, each slab reads them where they lie.
+            xp = namespace(self.field.coefficients)
+            first = contiguous(xp.moveaxis(self.field.coefficients, -1, 0))
+            self.field = altered(self.field, coefficients=xp.moveaxis(first, 0, -1))
 
     def displacement(self, axes: Sequence[Array], derivative: int | None = None) -> Array:
         """Return the leading field's displacement, or its derivative along one of its own axes."""
@@ -76,14 +79,13 @@ class _GridMap:
             points = [x + u for x, u in zip(points, self.displacement(axes), strict=True)]
         joined = geometry.join(points)
         for part in self.between:
-            joined = part._carry(joined) if self.host else part(joined)
+            joined = part._carry(joined)
         return geometry.map_coordinates(self.matrix, geometry.split(joined))
 
 
 def _by_slabs(function: Callable[[list[Array]], Any], shape: Sequence[int], like: Array) -> Any:
     first, *rest = geometry.index_axes(shape, like)
-    rows = slab_rows(shape, (2 if namespace(like) is np else 4) * SLAB_SIZE)
-    return map_slabs(lambda part: function([part, *rest]), first, rows=rows)
+    return map_slabs(lambda part: function([part, *rest]), first, rows=slab_rows(shape, 2 * SLAB_SIZE))
 
 
 @portable("shape", "degree", "alignment")
@@ -147,7 +149,7 @@ def warp_labels(
     voters = voting.numbered(labels.data, labels.ndim) if smooth else None
     offsets, within = _chosen(transform, voters, labels.affine, like.affine, labels.shape, like.shape, alignment)
     # On the host where possible, because JAX would narrow 64-bit labels.
-    xp: Any = jnp if is_traced(offsets, labels.data) else np
+    xp = namespace(concrete(offsets), concrete(labels.data))
     extra = labels.data.shape[labels.ndim :]
     values = xp.asarray(labels.data).reshape(math.prod(labels.shape), *extra)[xp.asarray(offsets)]
     within = xp.asarray(within).reshape(like.shape + (1,) * len(extra))
@@ -170,16 +172,8 @@ def _volume_changes(transform: Transform, points: Array) -> Array:
 def _determinants(transform: Transform, affine: Array, shape: tuple[int, ...], alignment: Alignment) -> Array:
     mapping, ndim = _GridMap(transform, affine, alignment), len(shape)
 
-    def by_autodiff(axes: list[Array]) -> Array:
-        def shifted(shift: Array) -> list[Array]:
-            return mapping([x + s for x, s in zip(axes, shift, strict=True)])
-
-        tangent = jax.linearize(shifted, jnp.zeros(ndim, affine.dtype))[1]
-        columns = [tangent(axis) for axis in jnp.eye(ndim, dtype=affine.dtype)]
-        return geometry.determinant(columns) / geometry.determinant(affine[:-1, :-1])
-
     def by_bases(axes: Any) -> Any:
-        volume = np.full([len(x) for x in axes], geometry.determinant(mapping.matrix[:-1, :-1]))
+        volume = namespace(axes).full([len(x) for x in axes], geometry.determinant(mapping.matrix[:-1, :-1]))
         if mapping.field is None:
             return volume
         edges = mapping.field.affine[:-1, :-1]
@@ -190,10 +184,10 @@ def _determinants(transform: Transform, affine: Array, shape: tuple[int, ...], a
         points = geometry.join(geometry.map_coordinates(affine, geometry.mesh(axes)))
         return in_chunks(_volume_changes, packed, points)
 
-    if mapping.host and mapping.between:
+    if mapping.between:
         packed = cast(transform, affine.dtype)._packed(affine.dtype)
         return _by_slabs(at_points, shape, affine)
-    return _by_slabs(by_bases if mapping.host else by_autodiff, shape, affine)
+    return _by_slabs(by_bases, shape, affine)
 
 
 def jacobian_determinant(transform: Transform, like: Image) -> Image:

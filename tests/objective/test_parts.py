@@ -10,44 +10,42 @@ from hypothesis import strategies as st
 
 import jaxreg
 from jaxreg import GridSampler, Level, RandomSampler, Stage, constraints, metrics, optim
-from jaxreg.backend.arrays import cast
-from jaxreg.objective import level
+from jaxreg.image.subject import Subject
 from jaxreg.objective.constrained import inequalities
+from jaxreg.objective.level import make_objective, make_objectives, pose
 from jaxreg.objective.tiled import boxes
 from jaxreg.objective.tiled import data_term as tiles
 from jaxreg.objective.tiled.floor import CellFloor
 from jaxreg.objective.tiled.scattered import ScatteredCost
 from jaxreg.optim.lagrangian import Penalty
-from jaxreg.registration import solve
 from tests import support
 
 STAGGERED = GridSampler(2, staggered=True)
 
 
 def posed(stage, fixed, moving, /, detect_padding=True, **changes):
-    """Return a level's inputs, shapes and objective, and parameters near its start."""
+    """Return a level, its objective, its start, and parameters near its start."""
     plan = jaxreg.plan(fixed, moving, [stage], detect_padding=detect_padding)
-    inputs, start, shapes = solve.first_level(plan, fixed, moving, support.linear(fixed.ndim, (0, 0, 0.02), (1, 0, 0)))
-    inputs = cast(
-        inputs.replace(**{k: getattr(inputs, k).replace(**v(getattr(inputs, k))) for k, v in changes.items()}),
-        start.dtype,
-    )
+    level, start = support.first_level(plan, fixed, moving, support.linear(fixed.ndim, (0, 0, 0.02), (1, 0, 0)))
+    for role, change in changes.items():
+        image = getattr(level, role).image
+        level = level.replace(**{role: Subject(image.replace(**change(image)))})
     nudge = (0.02 if start.ndim == 1 else 0.3) * np.random.default_rng(0).normal(size=start.shape)
-    return inputs, shapes, level.make_objective(inputs, shapes), start, nudge.astype(start.dtype)
+    return level, make_objective(level), start, nudge.astype(start.dtype)
 
 
-def compare(inputs, shapes, objective, start, *path):
-    sampler = inputs.terms.sampler
-    samples = sampler.prepare(objective.fixed, shapes.strides)(inputs.seed)
+def compare(level, objective, start, *path):
+    sampler = level.setting.sampler
+    samples = sampler.prepare(objective.fixed, level.plan.strides)(level.seed)
     parts = (tiles.TiledCost if sampler.gridded else ScatteredCost)(objective, samples, start)
 
     @jax.jit
-    def whole(inputs, start, params):
-        problem, overlap = level.pose(inputs, shapes, level.make_objective(inputs, shapes), start)
+    def whole(level, start, params):
+        problem, _, overlap = pose(level, make_objectives(level), start)
         return *jax.value_and_grad(problem.value)(params), overlap
 
     for params in path:
-        (value, gradient), (expected, slope, overlap) = parts(params), whole(inputs, start, params)
+        (value, gradient), (expected, slope, overlap) = parts(params), whole(level, start, params)
         assert value.dtype == gradient.dtype == start.dtype
         np.testing.assert_allclose([value, parts.overlap], [expected, overlap], rtol=2e-4)
         np.testing.assert_allclose(gradient, slope, atol=2e-3 * np.abs(slope).max())
@@ -126,12 +124,12 @@ def test_tiles_follow_a_blob_through_a_quarter_of_the_image(monkeypatch, ndim, m
     grids = support.oblique(shape), support.oblique(shape, (-0.1, 0.05, -0.1), 108)
     blobs = [np.linalg.norm(support.world(shape, x) - support.CENTRE[:ndim], axis=-1) / 16 for x in grids]
     pair = [jaxreg.Image(np.float32(np.maximum(1 - r**2, 0) ** 2), x) for r, x in zip(blobs, grids, strict=True)]
-    inputs, shapes, objective, start, nudge = posed(stage(model, metric, GridSampler()), *pair, False)
+    level, objective, start, nudge = posed(stage(model, metric, GridSampler()), *pair, False)
     shift = np.ones_like(start) if start.ndim > 1 else np.float32(np.arange(len(start)) >= len(start) - ndim)
     path = [nudge + share * shape[0] * shift / ndim**0.5 for share in (0.02, 0.05, 0.12, -0.2, 0.25, 0)]
-    left_out = compare(inputs, shapes, objective, start, nudge).left_out
+    left_out = compare(level, objective, start, nudge).left_out
     assert left_out.mean() > 0.5
-    assert compare(inputs, shapes, objective, start, *path).left_out.sum() < left_out.sum()
+    assert compare(level, objective, start, *path).left_out.sum() < left_out.sum()
 
 
 def test_tiles_follow_single_control_points_that_drag_far_background_onto_a_blob(monkeypatch):
@@ -140,13 +138,13 @@ def test_tiles_follow_single_control_points_that_drag_far_background_onto_a_blob
     shape, grid = (120, 110), support.oblique((120, 110))
     radius = np.linalg.norm(support.world(shape, grid) - support.CENTRE[:2], axis=-1) / 16
     blob = jaxreg.Image(np.float32(np.maximum(1 - radius**2, 0) ** 2), grid)
-    *level, start, _ = posed(stage("bspline", metrics.SSD(), GridSampler()), blob, blob, False)
+    *posed_level, start, _ = posed(stage("bspline", metrics.SSD(), GridSampler()), blob, blob, False)
     (_, rows, columns), path = start.shape, [start]
     for share in (0.02, 0.2, 0.4, 0.7, 1.0):
         for axis, place, way in ((0, (rows // 4, columns // 2), 1), (1, (rows // 2, 3 * columns // 4), -1)):
             path.append(path[-1].copy())
             path[-1][axis, *place] = way * share * 90
-    before, after = (compare(*level, start, *steps).left_out for steps in (path[:1], path))
+    before, after = (compare(*posed_level, start, *steps).left_out for steps in (path[:1], path))
     assert 0.5 * before.sum() < after.sum() < before.sum()
 
 
@@ -168,9 +166,9 @@ def test_long_thin_grids_are_covered(shape):
 @pytest.mark.parametrize(("ndim", "model"), [(3, "bspline"), (2, "elastic")])
 def test_the_floor_and_its_penalty(monkeypatch, ndim, model):
     monkeypatch.setattr("jaxreg.objective.tiled.floor._SLAB", 200)
-    *_, objective, _, params = posed(Stage(model, levels=[Level(1)]), *support.pair(ndim, None))
+    level, objective, _, params = posed(Stage(model, levels=[Level(1)]), *support.pair(ndim, None))
     params, floor = (10 if ndim == 3 else 2) * params, CellFloor(constraints.NoFolding(0.5), objective.model)
-    reference = inequalities(constraints.NoFolding(0.5), objective.model, (1,) * ndim)
+    reference = inequalities(level.with_setting(constraint=constraints.NoFolding(0.5)))
     extras = np.random.default_rng(1).random((2, *floor(params).shape), np.float32)
     penalty = Penalty(extras[0], np.float32(7), 0.1 * extras[1])
     expected = jax.jit(jax.value_and_grad(penalty.augment(optim.Problem(lambda _: 0.0), reference).value))(params)
@@ -193,6 +191,6 @@ def test_python_and_xla_take_the_same_steps(x64):
 
     evaluate, start, lbfgs = jax.jit(jax.value_and_grad(cost)), np.linspace(-1, 0.5, 6), optim.LBFGS(memory=3)
     with np.errstate(all="ignore"):
-        stepped = lbfgs._descend(lambda x: tuple(map(np.asarray, evaluate(x))), optim.Problem(cost), start, 25, 25)
+        stepped, _ = lbfgs._descend(lambda x: tuple(map(np.asarray, evaluate(x))), optim.Problem(cost), start, 25, 25)
     assert isinstance(stepped.params, np.ndarray)
     np.testing.assert_allclose(stepped.trace.costs, lbfgs.minimize(cost, start, 25).trace.costs, rtol=1e-7)

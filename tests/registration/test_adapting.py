@@ -7,7 +7,7 @@ from scipy import ndimage
 import jaxreg
 from jaxreg import Level, Stage
 from jaxreg.evaluation.report import describe
-from jaxreg.registration import approach
+from jaxreg.registration.stages import deformable, stiffness
 from jaxreg.transforms import Affine
 from tests import support
 
@@ -78,15 +78,15 @@ def test_the_discrete_search_alone_comes_close_in_a_volume():
 
 def test_a_search_that_misleads_is_dropped(monkeypatch):
     pair, calls = support.pair(2, support.wave), []
-    usual, propose = jaxreg.register(*pair), approach.propose
-    monkeypatch.setattr(approach, "_SETTLED", 2.0)
-    monkeypatch.setattr(approach, "propose", lambda *x: calls.append(x) or propose(*x) + 12)
+    usual, propose = jaxreg.register(*pair), deformable.search_motion
+    monkeypatch.setattr(stiffness, "_POOR", 2.0)
+    monkeypatch.setattr(deformable, "search_motion", lambda *x: calls.append(x) or propose(*x) + 12)
     assert support.error(jaxreg.register(*pair).transform, usual.transform, 2) == 0
     assert calls
 
 
 def test_a_level_that_only_interpolates_gets_no_steps(monkeypatch):
-    monkeypatch.setattr(approach, "_LARGE", 10_000)
+    monkeypatch.setattr(stiffness, "_LARGE", 10_000)
     truth = support.linear(2)
     coarse = [x.replace(data=x.data + 0.05 * texture(n, 0.5, x.shape)) for n, x in enumerate(support.pair(2, truth))]
     fine = [

@@ -84,7 +84,7 @@ def endless(*_):
     import jax, numpy as np
     from jaxreg.backend.kernels import kernel
     kernel()(lambda x: jax.lax.while_loop(lambda x: x[0] > 0, lambda x: abs(x) + 1, x))(np.ones(9999, "f"))
-minimize.make_solver = endless
+minimize.tiled_solver = endless
 sys.argv[1:] = "cohort a.nii a.nii -o out -q".split()
 jaxreg.cli.main()
 """

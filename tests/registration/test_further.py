@@ -10,12 +10,11 @@ from scipy import ndimage
 
 import jaxreg
 from jaxreg import Level, Stage, evaluation
-from jaxreg.backend.arrays import cast
-from jaxreg.objective import level
+from jaxreg.image.subject import Subject
+from jaxreg.objective.level import make_objectives
 from jaxreg.objective.samplers import GridSampler, RandomSampler
 from jaxreg.objective.tiled.data_term import TiledCost
 from jaxreg.objective.tiled.scattered import ScatteredCost
-from jaxreg.registration import solve
 from jaxreg.transforms import Affine
 from tests import support
 
@@ -74,13 +73,12 @@ def test_labels_align_what_the_images_do_not_show(ndim):
 def test_overlap_is_that_of_one_channel_for_each_label(model, sampler):
     fixed, moving = support.pair(2, support.wave)
     plan = jaxreg.plan(fixed, moving, [Stage(model, "ssd", "lbfgs", [Level(1)], sampler)])
-    inputs, start, shapes = solve.first_level(plan, fixed, moving, Affine.identity(2))
-    maps = [
-        np.float32(np.indices(x.values.shape[1:]).sum(0, keepdims=True) // 13) for x in (inputs.fixed, inputs.moving)
-    ]
-    inputs = cast(inputs.replace(labels=tuple(maps)), np.float32)
-    (objective,) = level.further_objectives(inputs, shapes)
-    samples = sampler.prepare(objective.fixed, shapes.strides)(inputs.seed)
+    level, start = support.first_level(plan, fixed, moving, Affine.identity(2))
+    images = level.fixed.image, level.moving.image
+    maps = [np.float32(np.indices(x.values.shape[1:]).sum(0, keepdims=True) // 13) for x in images]
+    labelled = [Subject(image, (), image.replace(values=own)) for image, own in zip(images, maps, strict=True)]
+    _, objective = make_objectives(level.replace(fixed=labelled[0], moving=labelled[1]))
+    samples = sampler.prepare(objective.fixed, level.plan.strides)(level.seed)
     batch, places = objective.weigh(samples, start), objective.positions(start, samples.sites)
     places = [np.clip(x, 0, last) for x, last in zip(places, objective.moving.last, strict=True)]
     shares = sum(

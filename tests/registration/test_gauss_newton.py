@@ -7,10 +7,8 @@ from jax.scipy.ndimage import map_coordinates
 import jaxreg
 from jaxreg import Level, Stage, metrics, optim
 from jaxreg.image.pyramid import LevelImage
-from jaxreg.objective import level
 from jaxreg.objective.gauss_newton import moments
 from jaxreg.optim import linear
-from jaxreg.registration import solve
 from tests import support
 
 
@@ -75,16 +73,16 @@ def test_linear_models_converge_in_a_few_steps(model, metric, ndim):
 def test_a_fields_curvature_diagonal_and_majorizer_against_dense_matrices(x64):
     stage = Stage("bspline", "ssd", levels=[Level(1, control_spacing=30.0)], regularizer=False, interpolation="cubic")
     pair = support.pair(2, support.wave, np.float64)
-    inputs, start, shapes = solve.first_level(jaxreg.plan(*pair, [stage]), *pair, jaxreg.transforms.Affine.identity(2))
+    level, start = support.first_level(jaxreg.plan(*pair, [stage]), *pair, jaxreg.transforms.Affine.identity(2))
 
     @jax.jit
-    def matrices(inputs, start):
-        problem = level.pose(inputs, shapes, level.make_objective(inputs, shapes), start)[0]
+    def matrices(level, start):
+        problem = support.problem_of(level, start)
         model, true = problem.gauss_newton(start), optim.Newton().model(problem, start)
         dense = [linear.dense(m.curvature.product, start)[0] for m in (model, true)]
         return *dense, model.curvature.diagonal(), problem.majorizer(start), model.gradient - true.gradient
 
-    fisher, hessian, diagonal, lift, difference = map(np.asarray, matrices(inputs, start))
+    fisher, hessian, diagonal, lift, difference = map(np.asarray, matrices(level, start))
     np.testing.assert_allclose(difference, 0, atol=1e-15)
     np.testing.assert_allclose(diagonal.ravel(), fisher.diagonal(), atol=1e-15)
     assert np.linalg.eigvalsh(fisher + np.diag(lift.ravel()) - hessian).min() > -1e-15

@@ -7,9 +7,7 @@ import pytest
 import jaxreg
 from jaxreg import Level, RandomGridSampler, RandomSampler, Stage, optim
 from jaxreg.image.pyramid import LevelImage
-from jaxreg.objective import level
 from jaxreg.planning.stage import OPTIMIZERS
-from jaxreg.registration import solve
 from tests import support
 
 SMALL = support.linear(2, (0, 0, 0.06), (2.5, -2, 0))
@@ -114,14 +112,14 @@ def test_psgd_h_knows_how_far_its_hessian_couples_control_points(x64):
     """The banded factor reads no entry beyond that reach, so one that is too short would go unnoticed."""
     fixed, moving = support.pair(2, wave, np.float64)
     stage = Stage("bspline", "ssd", "psgd-h", [Level(1, 1, control_spacing=10.0)], RandomSampler(100))
-    inputs, start, shapes = solve.first_level(jaxreg.plan(fixed, moving, [stage]), fixed, moving, support.linear(2))
+    level, start = support.first_level(jaxreg.plan(fixed, moving, [stage]), fixed, moving, support.linear(2))
 
     @jax.jit
-    def column(inputs, unit):
-        hessian = level.pose(inputs, shapes, level.make_objective(inputs, shapes), start)[0].sampling.hessian()
+    def column(level, unit):
+        hessian = support.problem_of(level, start).sampling.hessian()
         return hessian.product(unit), hessian.reach
 
     unit = np.zeros(start.shape)
     unit[0, 6, 6] = 1
-    entries, reach = column(inputs, unit)
+    entries, reach = column(level, unit)
     assert np.abs(np.argwhere(entries)[:, 1:] - 6).max() == reach

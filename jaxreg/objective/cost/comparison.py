@@ -21,7 +21,7 @@ from jaxreg.image.pyramid import LevelImage
 from jaxreg.metrics import Landmarks, Metric
 from jaxreg.metrics.summed import Summed
 from jaxreg.objective.cost import roughness
-from jaxreg.objective.level import LevelData, Shapes, further_objectives, landmark_residuals, make_objective
+from jaxreg.objective.level import LevelData, landmark_residuals, make_objectives
 from jaxreg.objective.models.charts import Chart, with_constant_geometry, with_first_part
 from jaxreg.objective.models.parametric import Frame, SplineModel
 from jaxreg.objective.objective import Objective
@@ -96,12 +96,10 @@ class Comparison(Struct, eq=False):
     count: int = static(default=0)
 
     @classmethod
-    def of(cls, inputs: LevelData) -> "Comparison":
-        ones, terms = (1,) * inputs.pair.frame.ndim, inputs.terms
-        shapes = Shapes(ones, ones, ones, None, 0, False)
-        pairs = tuple(map(_Pair.of, (make_objective(inputs, shapes), *further_objectives(inputs, shapes))))
-        found = cls(pairs, inputs.pair.frame, inputs.previous, terms.regularizer, terms.constraint, terms.landmarks)
-        if type(terms.metric).adapt is Metric.adapt:
+    def of(cls, level: LevelData) -> "Comparison":
+        pairs, setting = tuple(map(_Pair.of, make_objectives(level))), level.setting
+        found = cls(pairs, level.frame, level.previous, setting.regularizer, setting.constraint, setting.landmarks)
+        if type(setting.metric).adapt is Metric.adapt:
             return found
         return found.replace(pairs=tuple(x._replace(adapted=y) for x, y in zip(pairs, _adapted(found), strict=True)))
 

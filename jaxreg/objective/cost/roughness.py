@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.ops import matmul
 from jaxreg.constraints import Constraint, NoFolding
 from jaxreg.core import trees
 from jaxreg.core.trees import Params
@@ -115,4 +116,4 @@ def carried(frame: Frame, chart: Chart) -> Frame:
     """Return where the next link of a chain finds the fixed image. Only an affine is taken to move it."""
     if chart.base is None:
         return frame
-    return Frame.of(geometry.product(chart.base.matrix, frame.affine), frame.extent)
+    return Frame.of(matmul(chart.base.matrix, frame.affine), frame.extent)

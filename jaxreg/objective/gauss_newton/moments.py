@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.fusion import fuse_outputs
+from jaxreg.backend.ops import select
 from jaxreg.backend.separable import along
 from jaxreg.core import trees
 from jaxreg.image import geometry
@@ -93,7 +94,7 @@ def affine_sums(
             sums = _ngf_tile(metric, fixed, moving, matrix, axes, spacing, tile)
         else:
             sums = _ssd_tile(metric, fixed, moving, matrix, axes, tile)
-        return trees.where(index < tiles, trees.add(total, sums), total)
+        return select(index < tiles, trees.add(total, sums), total)
 
     def add_tiles(number: Array, totals: list[Sums]) -> list[Sums]:
         return [add_tile(lane * passes + number, total) for lane, total in enumerate(totals)]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxreg.backend.arrays import cast, stop_gradient
+from jaxreg.backend.ops import matmul
 from jaxreg.core.names import choose
 from jaxreg.core.struct import altered, unchecked
 from jaxreg.core.trees import Params
@@ -66,4 +67,4 @@ class Chart(NamedTuple):
 
     def part(self, params: Params) -> Transform:
         own: Any = self.model.transform(params)
-        return own if self.base is None else unchecked(Affine, geometry.product(self.base.matrix, own.matrix))
+        return own if self.base is None else unchecked(Affine, matmul(self.base.matrix, own.matrix))

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.kernels import kernel
+from jaxreg.backend.ops import unstack
 from jaxreg.backend.separable import along, apply_along, separable, separable_each
 from jaxreg.core.struct import unchecked
 from jaxreg.core.trees import Params
@@ -203,8 +204,7 @@ class FieldModel(SplineModel):
     def evaluate(self, field: Array, sites: Sites) -> list[Array]:
         """Return each component of a spline at the sites."""
         if sites.gridded:
-            components = list(field) if namespace(field) is np else jnp.unstack(field)
-            return [separable_each(self.grid.bases(sites.axes), component) for component in components]
+            return [separable_each(self.grid.bases(sites.axes), component) for component in unstack(field)]
         knots = self.grid.knots([x[0] for x in sites.axes])
         return list(jnp.unstack(at_points(field, knots, self.grid.degree)[:, None]))
 
@@ -230,7 +230,7 @@ def collect(bases: Sequence[Any], values: Float[Array, "d lattice *n"], power: i
 def family_slopes(params: Array, family: Family, ndim: int) -> Array:
     """Return the derivative of a family's matrix, without its last row, with shape (d, d + 1, parameter)."""
     slopes = _family_slopes(params, next(name for name, known in FAMILIES.items() if known is family), ndim)
-    return np.asarray(slopes) if namespace(params) is np else slopes  # type: ignore[return-value]
+    return namespace(params).asarray(slopes)
 
 
 @kernel("name", "ndim", small=True)

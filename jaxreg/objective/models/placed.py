@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxreg.backend.adjoints import linear_map
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.loops import any_member, map_slabs, slab_rows
+from jaxreg.backend.ops import matmul
 from jaxreg.backend.separable import mix_components, separable_each
 from jaxreg.core.struct import altered
 from jaxreg.image import geometry, splines
@@ -131,7 +132,7 @@ class PlacedField(SplineModel):
 
     @property
     def knots_to_index(self) -> Array:
-        return geometry.product(geometry.invert(self.frame.affine), self.field.affine)
+        return matmul(geometry.invert(self.frame.affine), self.field.affine)
 
     @property
     def _axes(self) -> Array:

@@ -8,10 +8,12 @@ import math
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxreg.backend import workers
+from jaxreg.backend.choice import is_numpy
 from jaxreg.backend.loops import slab_rows
-from jaxreg.constraints import JacobianFloor
+from jaxreg.constraints import Constraint, JacobianFloor, NoFolding
 from jaxreg.image import geometry, splines
 from jaxreg.objective.models.parametric import FieldModel
 from jaxreg.optim.lagrangian import Penalty
@@ -81,3 +83,14 @@ class CellFloor:
             return value, gradient.reshape(params.shape)
 
         return evaluate
+
+
+def has_cell_floor(constraint: Constraint) -> bool:
+    """Whether `CellFloor` computes the constraint."""
+    return type(constraint) is NoFolding and constraint.exempt is None
+
+
+def floor_values(constraint: Constraint, model: FieldModel, params: Array) -> Array | None:
+    """Return a constraint's g by `CellFloor`, or None if that does not apply."""
+    applies = is_numpy(params) and has_cell_floor(constraint)
+    return CellFloor(constraint, model)(params) if applies else None  # type: ignore[arg-type]

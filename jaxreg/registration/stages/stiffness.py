@@ -1,4 +1,4 @@
-"""How much of a level's detail the two images share, measured in a few thousand windows."""
+"""How stiff a deformation should be and how fine it should go, from how much detail the two images share."""
 
 import math
 from typing import NamedTuple
@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxreg.backend.arrays import cast, namespace, to_host
 from jaxreg.backend.kernels import portable
+from jaxreg.backend.ops import select
 from jaxreg.core import trees
 from jaxreg.image import geometry
-from jaxreg.objective.level import LevelData, Shapes, make_objective
+from jaxreg.objective.level import LevelData, LevelPlan, make_objective
 from jaxreg.objective.models.parametric import FieldModel
 from jaxreg.objective.objective import Objective
 from jaxreg.objective.samplers import Sites
@@ -22,10 +23,21 @@ _FLAT = 2e-4
 """A window with much less variance than this does not count."""
 _FEWEST = 20
 """Fewer windows with detail than this cannot show that the detail does not match."""
+_POOR = 0.8
+"""After a first level that matches worse than this, large motion may be left to find."""
+_SIGNAL, _STIFFEST = 9.0, 100.0
+"""Where the finest detail differs, the stiffness is the cube of `_SIGNAL` over its signal, up to `_STIFFEST`."""
+_CLEAN, _WHITE = 1.5, 3.0
+"""The grain of a scan without noise, and that of noise alone."""
+_WORTH_REPEATING = 2.0
+"""A lower stiffness counts as 1."""
+_SMOOTH, _EXACT, _LARGE = 0.35, 0.95, 400_000
+"""A level of over `_LARGE` voxels is left out if the geometric mean of its roughness and grain is below `_SMOOTH`,
+unless the match is above `_EXACT`, which shows images that differ by rounding alone."""
 
 
-class Support(NamedTuple):
-    """The windows' squared correlations under one transform.
+class DetailMatch(NamedTuple):
+    """The squared correlations of a few thousand windows, under one transform.
 
     Attributes:
         match: their mean over the windows that have detail.
@@ -44,8 +56,37 @@ class Support(NamedTuple):
     scores: Array
     known: Array
 
+    @property
+    def is_poor(self) -> Array:
+        return self.match < _POOR
 
-def _measure(objective: Objective, params: Array) -> Support:
+    @property
+    def is_interpolated(self) -> Array:
+        """Whether the level shows nothing that the one before does not."""
+        return (self.roughness * self.grain < _SMOOTH**2) & (self.match < _EXACT)
+
+    @property
+    def stiffness(self) -> Array:
+        """The larger of the stiffnesses that unlike detail and that noise call for."""
+        xp = namespace(self)
+        unlike = (_SIGNAL / xp.maximum(self.signal, 1e-3)) ** 3
+        noise = xp.clip((self.grain - _CLEAN) / (_WHITE - _CLEAN) * (1 - self.match), 0, 0.99)
+        wanted = xp.minimum(xp.maximum(unlike, (1 - noise) ** -2), _STIFFEST)
+        return xp.where(wanted > _WORTH_REPEATING, wanted, 1).astype(self.signal.dtype)
+
+    def beats(self, other: "DetailMatch") -> Array:
+        """Compare the windows that both know, so that neither gains by changing the overlap."""
+        ours, theirs = ((self.known * other.known * x.scores).sum() for x in (self, other))
+        return ours > theirs
+
+
+def is_worth_skipping(plan: LevelPlan) -> bool:
+    """Whether a level is large enough to be left out if it `is_interpolated`."""
+    assert plan.grid is not None
+    return math.prod(plan.grid.shape) > _LARGE * math.prod(plan.fixed)
+
+
+def _measure(objective: Objective, params: Array) -> DetailMatch:
     fixed, xp, dtype = objective.fixed, namespace(objective.fixed, params), params.dtype
     assert isinstance(objective.model, FieldModel)
     ndim, axes, shape = len(fixed.extent), [], []
@@ -89,14 +130,13 @@ def _measure(objective: Objective, params: Array) -> Support:
     match = trees.divide(scores.sum(), worth.sum())
     rough = xp.array([[roughness(x, axis) for axis in inner if x.shape[axis] > 2] for x in (own, other)])
     signal = xp.where(worth.sum() > _FEWEST, (match - chance) * math.prod(shape[1::2]), np.inf)
-    return Support(match, signal, rough.max(), rough.min(1).max(), scores - chance * worth, known[:, 0])
+    return DetailMatch(match, signal, rough.max(), rough.min(1).max(), scores - chance * worth, known[:, 0])
 
 
-@portable("shapes")
-def measure(inputs: LevelData, params: Array, shapes: Shapes) -> Support:
-    """Return the support for a spline. Of several contrasts, the best one speaks."""
-    inputs = cast(inputs, inputs.fixed.values.dtype)
-    best, *others = (_measure(make_objective(own.plain, shapes), params) for own in inputs.contrasts)
+@portable()
+def match_detail(level: LevelData, params: Array) -> DetailMatch:
+    """Measure a level's images under a spline. With several contrasts, use the one with the highest signal."""
+    best, *others = (_measure(make_objective(own.plain), params) for own in cast(level, level.dtype).contrasts)
     for other in others:
-        best = trees.where(other.signal > best.signal, other, best)
+        best = select(other.signal > best.signal, other, best)
     return best

@@ -1,37 +1,22 @@
-"""All that is known of one subject: its image, other contrasts and labels, on one grid."""
+"""Further images of a subject, other contrasts and labels, on the grid of its first."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxreg.backend.arrays import float_type, is_traced, to_host
+from jaxreg.backend.arrays import concrete, float_type, is_traced, namespace
+from jaxreg.backend.ops import isin
 from jaxreg.backend.separable import separable
 from jaxreg.image.filters import averaging_matrix
 from jaxreg.image.image import Image
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.warping import warp, warp_labels
 
-Form = TypeVar("Form")
-
 _EXACT = 16_777_213
 """The largest prime that single precision holds. Labels are compared by their remainders."""
 _FINER = 1.3
 """An image with this many voxels to one of the new grid is averaged before it is resampled."""
-
-
-class Subject(NamedTuple, Generic[Form]):
-    """One of the two subjects, as `Image`s, as `Volume`s or as the images of a level."""
-
-    image: Form
-    others: tuple[Form, ...] = ()
-    labels: Form | None = None
-
-    def map(self, intensities: Callable[[Form], Any], labels: Callable[[Form], Any] | None = None) -> "Subject[Any]":
-        """Apply a function to each image, and the same or another to the labels."""
-        new = None if self.labels is None else (labels or intensities)(self.labels)
-        return Subject(intensities(self.image), tuple(map(intensities, self.others)), new)
 
 
 def same_grid(image: Image, other: Image) -> bool:
@@ -49,7 +34,7 @@ def _averaged(image: Image, like: Image) -> Image:
     widths = np.linalg.norm(np.linalg.solve(image.affine, like.affine)[:-1, :-1], axis=1)
     if widths.max() < _FINER:
         return image
-    xp: Any = jnp if is_traced(image.data) else np
+    xp = namespace(concrete(image.data))
     data = xp.moveaxis(xp.asarray(image.data).reshape(*image.shape, -1), -1, 0).astype(float_type(image.data))
     axes = zip(image.shape, np.maximum(widths, 1), strict=True)
     matrices = [averaging_matrix(n, n, np.arange(n, dtype=data.dtype), width, 0.3) for n, width in axes]  # type: ignore[arg-type]
@@ -72,19 +57,14 @@ def labels_on(maps: Sequence[Image], likes: Sequence[Image]) -> list[Image]:
         (own if same_grid(own, like) else warp_labels(own, Affine.identity(like.ndim), like, 0)).data
         for own, like in zip(maps, likes, strict=True)
     ]
-    xp: Any = jnp if is_traced(placed) else np
-    first, second = (_numbered(xp.asarray(to_host(data)), xp) for data in placed)
-    if xp is np:
-        shared: list[Any] = [np.isin(first, np.unique(second)), np.isin(second, np.unique(first))]
-    else:
-        shared = [jnp.isin(*pair, method="binary_search") for pair in ((first, second), (second, first))]
+    first, second = (_numbered(concrete(data)) for data in placed)
     return [
-        like.replace(data=xp.where(keep, data, 0).reshape(like.shape))
-        for like, keep, data in zip(likes, shared, (first, second), strict=True)
+        like.replace(data=namespace(own, other).where(isin(own, other), own, 0).reshape(like.shape))
+        for like, own, other in zip(likes, (first, second), (second, first), strict=True)
     ]
 
 
-def _numbered(labels: Any, xp: Any) -> Any:
+def _numbered(labels: Any) -> Any:
     if labels.dtype.kind == "f":
-        labels = xp.round(xp.nan_to_num(labels))
+        labels = namespace(labels).nan_to_num(labels).round()
     return (labels % _EXACT if labels.dtype.itemsize >= 4 else labels).astype(np.int32)

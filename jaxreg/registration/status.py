@@ -1,16 +1,21 @@
 """The status of a finished registration, and its least Jacobian determinant."""
 
+from collections.abc import Sequence
+
 import jax
 from jax import Array
 
-from jaxreg.backend.arrays import cast, namespace, to_host
+from jaxreg.backend.arrays import cast, namespace, stop_gradient, to_host
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import cond
+from jaxreg.constraints import NoFolding
 from jaxreg.image.image import Image
 from jaxreg.image.volume import Volume
+from jaxreg.objective.minimize import Outcome
 from jaxreg.optim import Stop
+from jaxreg.planning.stage import DEGREES, Stage
 from jaxreg.registration.result import Status
-from jaxreg.transforms import Certificate, Composed, Transform
+from jaxreg.registration.state import State
+from jaxreg.transforms import Composed, Transform
 from jaxreg.transforms.base import integrated
 from jaxreg.transforms.certificate import bound_chain, can_certify, chain
 from jaxreg.transforms.composed import parts_of
@@ -24,49 +29,30 @@ def _is_blank(volume: Volume) -> Array:
     return (volume.scale <= 0).all() | (False if volume.weights is None else ~(volume.weights > 0).any())
 
 
-def _sampled(transform: Transform, affine: Array, shape: tuple[int, ...]) -> Array:
+def sampled_determinants(transform: Transform, affine: Array, shape: tuple[int, ...]) -> Array:
     xp = namespace(affine)
     return xp.asarray(jacobian_determinant(transform, Image(xp.zeros(shape, affine.dtype), affine)).data)
 
 
-@portable("shape")
-def may_fold(initial: Transform, affine: Array, least: Array, shape: tuple[int, ...]) -> Array:
-    """Return whether det J of an initial transform may change its sign. A reflection as a whole is no fold.
-
-    It is not looked at if the `least` det J of the result, which includes it, is positive.
-    """
-
-    def changes_sign() -> Array:
-        if not can_certify(initial):
-            volumes = _sampled(initial, affine, shape)
-            return ~((volumes > 0).all() | (volumes < 0).all())
-        bounds = bound_chain(cast(initial, affine.dtype), everywhere=True)
-        return ~(bounds.ok | (bounds.upper_bound < 0))
-
-    return cond(least > 0, lambda: least <= 0, changes_sign)
+def find_status(state: State, initial: Transform | None) -> tuple[Array, Array]:
+    """Return the value of the status, and the least det J."""
+    constraints = [x.constraint for x in state.plan.stages if isinstance(x, Stage) and x.name in DEGREES]
+    promised = initial is None and all(isinstance(x, NoFolding) and x.exempt is None for x in constraints)
+    volumes = [volume.replace(data=None) for x in (state.fixed, state.moving) for volume in (x.image, *x.others)]
+    return _status(*stop_gradient((state.transform, state.outcomes, volumes)), state.plan.fixed.shape, promised)
 
 
 @portable("shape", "promised")
-def judge(
-    transform: Transform,
-    certificate: Certificate | None,
-    volumes: list[Volume],
-    stops: list[Array],
-    overlaps: list[Array],
-    shape: tuple[int, ...],
-    promised: bool,
+def _status(
+    transform: Transform, outcomes: Sequence[Outcome], volumes: list[Volume], shape: tuple[int, ...], promised: bool
 ) -> tuple[Array, Array]:
-    """Return the status and the least det J.
-
-    Args:
-        certificate: of the transform's first part, if the last level proved one.
-        shape: the fixed volume's, on which a user's transform is sampled.
-        promised: whether the whole transform must be free of folds.
-    """
+    """A user's transform is sampled on the fixed volume's `shape`. One that is `promised` must be free of folds."""
+    certificate = outcomes[-1].certificate if outcomes else None  # It is that of the transform's first part.
+    stops, overlaps = [x.trace.stop for x in outcomes], [x.findings.overlap for x in outcomes]
     xp, affine = namespace(volumes), volumes[0].affine
     transform = cast(to_host(integrated(transform)), affine.dtype)
     if not can_certify(transform):
-        least = _sampled(transform, affine, shape).min()
+        least = sampled_determinants(transform, affine, shape).min()
     elif certificate is None:
         least = bound_chain(transform, everywhere=False).lower_bound
     else:

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import cast, namespace, runs_on_host, stop_gradient, to_host
+from jaxreg.backend.arrays import cast, is_traced, may_hold, namespace, stop_gradient, to_host
 from jaxreg.backend.kernels import portable
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
 from jaxreg.image.intensities import normalize
 from jaxreg.image.pyramid import unchanged
+from jaxreg.image.subject import Subject
 from jaxreg.image.volume import Volume
 from jaxreg.objective.models.parametric import Frame
 from jaxreg.planning.symmetric import sizes_between
-from jaxreg.registration.sides import Subject
 from jaxreg.transforms import Transform
 from jaxreg.transforms.warping import warp, warp_labels
 
@@ -41,16 +41,16 @@ def _miss(frame: Frame, round_trip: Array) -> Array:
 
 
 @portable()
-def agreed(frames: list[Frame], matrices: list[Array], evidence: list[Array]) -> list[Array]:
+def agreed(frames: list[Frame], matrices: list[Array], scores: list[Array]) -> list[Array]:
     """Return the geometric mean of the affines that were found each way, as a matrix and its inverse.
 
-    Where they disagree, one is wrong, and the one with more evidence stands alone.
+    Where they disagree, one is wrong, and the one with the higher score is used alone.
     """
     xp, (forth, back) = namespace(frames, matrices), cast(matrices, frames[0].affine.dtype)
     at_odds = _miss(frames[0], back @ forth) + _miss(frames[1], forth @ back) > 2 * _AT_ODDS**2
     forth, back = (
-        xp.where(at_odds & (evidence[0] < evidence[1]), geometry.invert(back), forth),
-        xp.where(at_odds & (evidence[1] < evidence[0]), geometry.invert(forth), back),
+        xp.where(at_odds & (scores[0] < scores[1]), geometry.invert(back), forth),
+        xp.where(at_odds & (scores[1] < scores[0]), geometry.invert(forth), back),
     )
     for _ in range(4):  # Denman and Beavers' iteration, which doubles the correct digits each time.
         forth, back = (forth + geometry.invert(back)) / 2, (back + geometry.invert(forth)) / 2
@@ -97,7 +97,7 @@ def _unpacked(volume: Volume) -> tuple[Array, Array]:
     """Return a volume's own intensities, channels last, with its edge repeated into any padding; and its weights."""
     xp, data = namespace(volume), volume.data
     for axis, end in enumerate(volume.extent, 1):
-        if xp is not np or end < data.shape[axis]:
+        if may_hold(end < data.shape[axis]):
             data = xp.take(
                 data, xp.minimum(np.arange(data.shape[axis], dtype=np.int32), end.astype(np.int32) - 1), axis
             )
@@ -106,7 +106,7 @@ def _unpacked(volume: Volume) -> tuple[Array, Array]:
 
 
 def resample(
-    side: Subject[Volume], transform: Transform, affine: Array, shape: tuple[int, ...], how: str
+    subject: Subject[Volume], transform: Transform, affine: Array, shape: tuple[int, ...], how: str
 ) -> Subject[Volume]:
     """Pull a subject onto the grid. What lies outside its images has no weight."""
     like = unchecked(Image, np.broadcast_to(np.zeros((), affine.dtype), shape), affine, None)
@@ -118,7 +118,7 @@ def resample(
 
     def intensities(volume: Volume) -> Volume:
         data, weights = (unchecked(Image, x, volume.affine, None) for x in _unpacked(volume))
-        whole = volume.weights is None and runs_on_host(volume) and data.shape == tuple(volume.extent)
+        whole = volume.weights is None and not is_traced(volume.extent) and data.shape == tuple(volume.extent)
         moved = warp(data, transform, like, how, np.nan).data
         return normalize(on_grid(moved, None if whole else warp(weights, transform, like).data), False)
 
@@ -127,4 +127,4 @@ def resample(
             warp_labels(unchecked(Image, _unpacked(volume)[0], volume.affine, None), transform, like, 0).data, None
         )
 
-    return side.map(intensities, labels)
+    return subject.map(intensities, labels)
