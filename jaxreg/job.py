@@ -1,6 +1,7 @@
 """One pair as a caller gave it: read, checked, planned and handed to the driver."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxreg.backend.arrays import is_traced
+from jaxreg.backend.batching import each_member
 from jaxreg.backend.boundary import allowing_nan, unsharded
 from jaxreg.backend.progress import progress_bar
 from jaxreg.core.names import choose
@@ -151,7 +153,7 @@ class Job(NamedTuple):
             return run_plan(plan, job.arrange(plan), words, job.initial, observer)
 
         with allowing_nan():
-            return unsharded(solve, self._replace(names=()), plan, key_words(key))
+            return unsharded(functools.partial(each_member, solve), self._replace(names=()), plan, key_words(key))
 
     def register(self, plan: Plan, key: Array | None, progress: bool, callback: Any = None) -> Result:
         """Like `solve`, but raise for an empty input and for a numerical failure."""

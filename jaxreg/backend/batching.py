@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
@@ -40,6 +41,24 @@ def member_by_member(function: Callable[..., Any], *arguments: Any, width: int |
     call = _Call(function, arguments, width)
     found = _members.bind(*jax.tree.leaves(arguments), call=call, batches=())
     return jax.tree.unflatten(call.results, found)
+
+
+def each_member(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Like `member_by_member`, for a function that has a derivative. That is taken of the function as it stands."""
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = {n: leaf for n, leaf in enumerate(leaves) if is_traced(leaf)}
+    known = [None if n in traced else leaf for n, leaf in enumerate(leaves)]
+
+    def call(given: dict[int, Any]) -> Any:
+        return function(*jax.tree.unflatten(structure, [given.get(n, leaf) for n, leaf in enumerate(known)]))
+
+    def derivative(primals: Any, tangents: Any) -> Any:
+        moves = {n: move for n, move in tangents[0].items() if not isinstance(move, SymbolicZero)}
+        return jax.jvp(lambda moved: call(primals[0] | moved), ({n: primals[0][n] for n in moves},), (moves,))
+
+    members = jax.custom_jvp(functools.partial(member_by_member, call))
+    members.defjvp(derivative, symbolic_zeros=True)
+    return members(traced) if traced else function(*arguments)
 
 
 def map_stacked(function: Callable[..., Any], items: Any, *shared: Any, width: int | None = None) -> Any:

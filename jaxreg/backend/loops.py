@@ -61,9 +61,39 @@ def blank_result(function: Callable[..., Value], *arguments: Any) -> Value | Non
     return None if is_numpy(arguments) else jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
 
+def fold(step: Callable[[Value, Any], tuple[Value, Any]], state: Value, items: np.ndarray) -> tuple[Value, Any]:
+    """Like `lax.scan`. A state without JAX arrays is stepped by Python."""
+    if not is_numpy(state):
+        return jax.lax.scan(step, state, items)
+    results = []
+    for item in items:
+        state, result = step(state, item)
+        results.append(result)
+    return state, jax.tree.map(lambda *column: np.stack(column), *results)
+
+
 def for_each(function: Callable[[Any], Value], items: Sequence[Any], *others: Any) -> list[Value]:
-    """Apply a function to each item: side by side, unless they or the other values that it uses are traced."""
-    return workers.each(function, items) if runs_on_host(items, others) else list(map(function, items))
+    """Like `map_alike`, but on the host the items run side by side in threads."""
+    return workers.each(function, items) if runs_on_host(items, others) else map_alike(function, items, *others)
+
+
+def map_alike(function: Callable[[Any], Value], items: Sequence[Any], *others: Any) -> list[Value]:
+    """Apply a function to each item. `others` are the arrays that it uses besides.
+
+    XLA compiles code again wherever it is called. So under a trace, items of the same shapes go through one `vmap`.
+    """
+    if not (len(items) > 1 and (is_traced(others) or all(map(is_traced, items))) and _are_alike(items)):
+        return list(map(function, items))
+    found, structure = jax.tree.flatten(jax.vmap(function)(jax.tree.map(lambda *own: jnp.stack(own), *items)))
+    return [jax.tree.unflatten(structure, own) for own in zip(*map(jnp.unstack, found), strict=True)]
+
+
+def _are_alike(items: Sequence[Any]) -> bool:
+    if not all(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(items)):
+        return False
+    return (
+        len({(jax.tree.structure(x), *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(x))) for x in items}) == 1
+    )
 
 
 def apply_if(condition: Any, change: Callable[..., Value], value: Value, *arguments: Any) -> Value:

@@ -61,8 +61,8 @@ def slice_last(array: Any, start: Any, size: int) -> Any:
     )
 
 
-def unstack(array: Any) -> Sequence[Any]:
-    return list(array) if is_numpy(array) else jnp.unstack(array)
+def unstack(array: Any, axis: int = 0) -> Sequence[Any]:
+    return list(np.moveaxis(array, axis, 0) if axis else array) if is_numpy(array) else jnp.unstack(array, axis=axis)
 
 
 def contiguous(array: Any) -> Any:

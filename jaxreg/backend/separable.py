@@ -5,13 +5,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxreg.backend.adjoints import linear_map
 from jaxreg.backend.choice import is_numpy
-from jaxreg.backend.ops import matmul
 
 _BLOCK = 16
 """How many rows of a banded matrix NumPy multiplies by at once."""
@@ -30,17 +30,29 @@ def apply_along(matrix: Any, array: Array, axis: int) -> Array:
     A stack of matrices goes with the array's first axis.
     """
     axis %= array.ndim
-    stack = matrix.astype(array.dtype).reshape(-1, *matrix.shape[-2:])
-    shape = (*array.shape[:axis], stack.shape[1], *array.shape[axis + 1 :])
-    on_host = is_numpy(matrix, array)
-    if on_host and len(stack) == 1 and stack.shape[2] > 2 * _BLOCK and array.size * shape[axis] > _WORTH_BANDING:
-        return _banded(stack[0], array.reshape(math.prod(shape[:axis]), array.shape[axis], -1)).reshape(shape)
+    shape = (*array.shape[:axis], matrix.shape[-2], *array.shape[axis + 1 :])
+    return (_on_host if is_numpy(matrix, array) else _by_xla)(matrix.astype(array.dtype), array, axis).reshape(shape)
+
+
+def _on_host(matrix: Any, array: Any, axis: int) -> Any:
+    stack, before = matrix.reshape(-1, *matrix.shape[-2:]), math.prod(array.shape[:axis])
+    if len(stack) == 1 and stack.shape[2] > 2 * _BLOCK and array.size * stack.shape[1] > _WORTH_BANDING:
+        return _banded(stack[0], array.reshape(before, array.shape[axis], -1))
     if axis == array.ndim - 1:
-        return matmul(array.reshape(len(stack), -1, array.shape[-1]), stack.swapaxes(1, 2)).reshape(shape)
-    blocks = array.reshape(len(stack), math.prod(array.shape[:axis]) // len(stack), array.shape[axis], -1)
-    if on_host:
-        return (stack[:, None] @ blocks).reshape(shape)
-    return matmul(jnp.broadcast_to(stack[:, None], (*blocks.shape[:2], *stack.shape[1:])), blocks).reshape(shape)
+        return array.reshape(len(stack), -1, array.shape[-1]) @ stack.swapaxes(1, 2)
+    return stack[:, None] @ array.reshape(len(stack), before // len(stack), array.shape[axis], -1)
+
+
+def _by_xla(matrix: Any, array: Array, axis: int) -> Array:
+    """It is one product, with as few operations around it as can be, since each adds to the time to compile."""
+    count, before = math.prod(matrix.shape[:-2]), math.prod(array.shape[:axis])
+    stack, size = matrix.reshape(count, *matrix.shape[-2:]), array.shape[axis]
+    if axis == array.ndim - 1:
+        return jax.lax.dot_general(array.reshape(count, -1, size), stack, (((2,), (2,)), ((0,), (0,))), "highest")
+    if before > count:
+        stack = jax.lax.broadcast_in_dim(stack, (count, before // count, *stack.shape[1:]), (0, 2, 3))
+    stack, blocks = stack.reshape(before, -1, size), array.reshape(before, size, -1)
+    return jax.lax.dot_general(stack, blocks, (((2,), (1,)), ((0,), (0,))), "highest")
 
 
 def apply_with_adjoint(matrix: Any, array: Array, axis: int) -> Array:
@@ -80,11 +92,22 @@ def _banded(matrix: np.ndarray, blocks: Any) -> Any:
 
 def separable(matrices: Sequence[Any], array: Array) -> Array:
     """Apply one matrix to each of the last axes, with the innermost axis handled while the array is smallest."""
+    if not is_numpy(matrices, array) and all(matrix.ndim == 2 for matrix in matrices):
+        return _by_turning(matrices, array)
     axes = range(-len(matrices), 0)
     growing = math.prod(m.shape[-2] for m in matrices) >= math.prod(array.shape[-len(matrices) :])
     for axis in reversed(axes) if growing else axes:
         array = apply_along(matrices[axis], array, axis)
     return array
+
+
+def _by_turning(matrices: Sequence[Any], array: Array) -> Array:
+    """Each product takes the last axis and puts its result first. XLA's library does that with no loop to compile."""
+    leading = array.shape[: -len(matrices)]
+    for matrix in reversed(matrices):
+        rows = array.reshape(-1, matrix.shape[1])
+        array = jax.lax.dot_general(matrix.astype(array.dtype), rows, (((1,), (1,)), ((), ())), "highest")
+    return array.reshape(-1, math.prod(leading)).T.reshape(*leading, *map(len, matrices))
 
 
 def separable_each(stacks: Sequence[Any], array: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxreg.backend import workers
 from jaxreg.backend.arrays import is_traced
+from jaxreg.backend.batching import member_by_member
 from jaxreg.backend.boundary import allowing_nan
 from jaxreg.backend.progress import progress_bar
 from jaxreg.core.names import choose
@@ -62,7 +63,10 @@ def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int
 @functools.cache
 def _stacked_program(mesh: jax.sharding.Mesh) -> Callable[..., Result]:
     """Return the solver of a stack of pairs. Each device takes its own share, and waits for no other."""
-    batch, pairs = jax.vmap(lambda *pair: run_plan(*pair, observer=Observer())), jax.sharding.PartitionSpec("pair")  # type: ignore[misc]
+    batch, pairs = (
+        jax.vmap(functools.partial(member_by_member, functools.partial(run_plan, observer=Observer()))),
+        jax.sharding.PartitionSpec("pair"),
+    )  # type: ignore[misc]
     return jax.jit(jax.shard_map(batch, mesh=mesh, in_specs=pairs, out_specs=pairs, check_vma=False))
 
 

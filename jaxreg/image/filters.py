@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
-from jaxreg.backend.ops import cache_numbers, erf
+from jaxreg.backend.ops import cache_numbers, erf, unstack, with_numpy_form
 from jaxreg.backend.separable import separable
 
 
@@ -48,7 +49,7 @@ def flat_box_sum(vector: Array, strides: Array, radius: int, longest: int) -> Ar
 @cache_numbers
 def _gaussian_matrix(size: int, sigma: Any, dtype: Any) -> Array:
     xp = namespace(sigma)
-    index = xp.arange(size, dtype=dtype)
+    index = np.arange(size, dtype=dtype)
     distance = (index[:, None] - index[None]) / sigma
     kernel = xp.where(xp.abs(distance) < 6, xp.exp(-(distance**2) / 2), 0)
     scale = 1 / xp.sqrt(kernel.sum(1))
@@ -67,12 +68,29 @@ def averaging_matrix(size: int, extent: Array, centres: Array, width: Any, sigma
     The kernel is a box of `width` voxels blurred by a Gaussian. A centre beyond the extent repeats the edge.
     """
     xp = namespace(extent, centres, width, sigma)
-    index = xp.arange(size, dtype=centres.dtype)[None]
+    # XLA computes ahead what follows from a NumPy constant, but not what follows from its own `arange`.
+    index = np.arange(size, dtype=centres.dtype)[None]
     distance = index - xp.minimum(centres, extent - 1)[:, None]
     scale = 2**0.5 * xp.maximum(sigma, 1e-3)
     kernel = erf((distance + width / 2) / scale) - erf((distance - width / 2) / scale)
     kernel = xp.where((index < extent) & (xp.abs(distance) < width / 2 + 3 * scale), kernel, 0)
     return kernel / kernel.sum(1, keepdims=True)
+
+
+def _each_matrix(sizes: Sequence[int], *settings: Any) -> list[Array]:
+    return list(map(averaging_matrix, sizes, *settings))
+
+
+@with_numpy_form(_each_matrix)
+def averaging_matrices(
+    sizes: Sequence[int], extents: Any, centres: Sequence[Array], widths: Any, sigmas: Any
+) -> list[Array]:
+    """Return the `averaging_matrix` of each axis. They are cut from one stack, so that the kernel is compiled once."""
+    count, dtype = max(map(len, centres)), centres[0].dtype
+    stack = jnp.stack([namespace(x).pad(x, (0, count - len(x))) for x in centres])
+    extents, widths, sigmas = (jnp.asarray(x, dtype) for x in (extents, widths, sigmas))
+    matrices = jax.vmap(functools.partial(averaging_matrix, max(sizes)))(extents, stack, widths, sigmas)
+    return [matrix[: len(x), :size] for matrix, x, size in zip(unstack(matrices), centres, sizes, strict=True)]
 
 
 def any_within(flags: Array, width: int, padding: int) -> Array:

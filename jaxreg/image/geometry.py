@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace, stop_gradient
-from jaxreg.backend.ops import matmul
+from jaxreg.backend.ops import matmul, unstack
 
 Coordinates = Sequence[Array]
 """Points as one array for each axis; the arrays broadcast against each other."""
@@ -61,16 +61,22 @@ def cofactors(rows: Any) -> list[list[Any]]:
 
 def determinant(rows: Any) -> Array:
     """Return the determinant of a 2 by 2 or 3 by 3 matrix whose entries `rows[i][j]` are arrays."""
+    rows = [unstack(row) for row in unstack(rows)] if getattr(rows, "ndim", 0) == 2 else rows
     first, *rest = [rows[0][j] * cofactor for j, cofactor in enumerate(cofactors(rows)[0])]
     return sum(rest, first)
 
 
 def invert_linear(linear: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    # In closed form: an LU factorisation takes several times as long to compile.
+    """Invert in closed form, by a few operations on whole arrays. Any other way takes far longer to compile."""
     xp = namespace(linear)
     scale = xp.max(xp.abs(linear))
     rows = linear / scale
-    return xp.array(cofactors(rows)).T / (determinant(rows) * scale)
+    if len(rows) == 2:
+        minors = rows[::-1, ::-1] * np.array([[1, -1], [-1, 1]], rows.dtype)
+    else:
+        twice = xp.tile(rows, (2, 2))
+        minors = twice[1:4, 1:4] * twice[2:5, 2:5] - twice[1:4, 2:5] * twice[2:5, 1:4]
+    return minors.T / ((rows[0] * minors[0]).sum() * scale)
 
 
 def invert(matrix: Float[Array, "d+1 d+1"]) -> Float[Array, "d+1 d+1"]:
@@ -84,7 +90,7 @@ def spacing_of(affine: Float[Array, "d+1 d+1"]) -> Float[Array, " d"]:
 
 def map_coordinates(matrix: Float[Array, "d+1 d+1"], coordinates: Coordinates) -> list[Array]:
     """Apply a homogeneous matrix to points."""
-    return [sum((row[j] * x for j, x in enumerate(coordinates)), row[-1]) for row in matrix[:-1]]
+    return [sum((row[j] * x for j, x in enumerate(coordinates)), row[-1]) for row in map(unstack, unstack(matrix)[:-1])]
 
 
 def map_points(matrix: Float[Array, "d+1 d+1"], points: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
@@ -92,7 +98,7 @@ def map_points(matrix: Float[Array, "d+1 d+1"], points: Float[Array, "*n d"]) ->
 
 
 def split(points: Float[Array, "*n d"]) -> list[Array]:
-    return [points[..., axis] for axis in range(points.shape[-1])]
+    return list(unstack(points, -1))
 
 
 def join(coordinates: Coordinates) -> Float[Array, "*n d"]:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxreg.backend.arrays import may_hold, namespace
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import apply_if, cond
+from jaxreg.backend.loops import apply_if, cond, map_alike
 from jaxreg.backend.ops import select, take
 from jaxreg.backend.separable import along
 from jaxreg.core import trees
@@ -162,7 +162,7 @@ def _shape(none: _Findings, volume: Volume, constant: Array) -> _Findings:
         return found
     change, spacing = xp.nan_to_num(abs(sections - value)), geometry.spacing_of(volume.affine)
     tolerances = xp.array(_FRAME_NOISE, change.dtype) * xp.sort(change.reshape(-1))[int(0.98 * change.size)]
-    clean, stray = ((*_circle(change > x, steps[0] * spacing, spacing.max()), x) for x in tolerances)
+    clean, stray = map_alike(lambda x: (*_circle(change > x, steps[0] * spacing, spacing.max()), x), list(tolerances))
     centre, radius, share, tolerance = select(clean[2] > 0.9 * stray[2], clean, stray)
     is_round = (share > _ROUND) & _has_detail(sections, change > tolerance, value, 3)
     # The rim of a lens is blurred and fringed.
@@ -178,16 +178,14 @@ def _examine(volume: Volume) -> _Findings:
     return apply_if(constant | (volume.ndim == 2), _shape, none, volume, constant)
 
 
-def _beyond_cuts(filled: Array, axis: int, size: Array) -> Array:
-    """Return the planes across an axis that lie beyond an abrupt end of the contents, and the plane of that end."""
-    xp, ndim = namespace(filled), filled.ndim
-    areas = filled.sum(tuple(a for a in range(ndim) if a != axis), xp.int32).astype(size.dtype)
-    index = xp.arange(len(areas), dtype=size.dtype)
-    first, last = xp.where(areas > 0, index, size).min(), xp.where(areas > 0, index, 0).max()
-    ball = (6 / (last - first + 1)) ** ((ndim - 1) / 2)  # Its second plane, over its middle one.
-    abrupt = areas > xp.minimum(_ABRUPT * ball, 0.9) * areas.max()
-    before = (abrupt & (index == first + 1)).any() & (first > 0) & (index <= first)
-    return along(before | ((abrupt & (index == last - 1)).any() & (last < size - 1) & (index >= last)), axis, ndim)
+def _beyond_cuts(areas: Array, sizes: Array) -> Array:
+    """From the area of each plane across each axis, find those at or beyond an abrupt end of the contents."""
+    xp, index, sizes = namespace(areas), np.arange(areas.shape[1], dtype=areas.dtype)[None], sizes[:, None]
+    first, last = xp.where(areas > 0, index, sizes).min(1)[:, None], xp.where(areas > 0, index, 0).max(1)[:, None]
+    ball = (6 / (last - first + 1)) ** ((len(areas) - 1) / 2)  # Its second plane, over its middle one.
+    least = xp.minimum(_ABRUPT * ball, 0.9) * areas.max(1)[:, None]
+    starts, ends = (xp.where(index == x, areas, 0).max(1)[:, None] > least for x in (first + 1, last - 1))
+    return (starts & (first > 0) & (index <= first)) | (ends & (last < sizes - 1) & (index >= last))
 
 
 def _around(filled: Array, volume: Volume, found: _Findings, index: list[Array]) -> Array:
@@ -202,7 +200,10 @@ def _around(filled: Array, volume: Volume, found: _Findings, index: list[Array])
 
 
 def _cut_off(filled: Array, volume: Volume) -> Array:
-    return functools.reduce(operator.or_, [_beyond_cuts(filled, *axis) for axis in enumerate(volume.extent)])
+    xp, axes, dtype = namespace(filled), range(filled.ndim), volume.extent.dtype
+    areas = [filled.sum(tuple(a for a in axes if a != axis), dtype) for axis in axes]
+    cuts = _beyond_cuts(xp.stack([xp.pad(x, (0, max(filled.shape) - len(x))) for x in areas]), volume.extent)
+    return functools.reduce(operator.or_, [along(cuts[a, :n], a, filled.ndim) for a, n in enumerate(filled.shape)])
 
 
 @portable()

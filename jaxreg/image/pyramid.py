@@ -16,7 +16,7 @@ from jaxreg.backend.ops import map_channels
 from jaxreg.backend.separable import separable
 from jaxreg.core.struct import Struct, static
 from jaxreg.image import geometry
-from jaxreg.image.filters import averaging_matrix, neighbours
+from jaxreg.image.filters import averaging_matrices, neighbours
 from jaxreg.image.interpolation import cubic_coefficients, interpolate, value_and_gradient
 from jaxreg.image.packed import channel_reader
 from jaxreg.image.volume import Volume
@@ -130,7 +130,7 @@ class LevelImage(Struct, eq=False):
 def average(volume: Volume, centres: Sequence[Array], widths: Any, sigma: Array) -> tuple[Array, Array | None]:
     """Average the data and weights in boxes around a grid of centres, blurred by `sigma` millimetres."""
     sigmas, shape = sigma / geometry.spacing_of(volume.affine), volume.data.shape[1:]
-    matrices = [averaging_matrix(*axis) for axis in zip(shape, volume.extent, centres, widths, sigmas, strict=True)]
+    matrices = averaging_matrices(shape, volume.extent, centres, widths, sigmas)
     return separable(matrices, volume.data), None if volume.weights is None else separable(matrices, volume.weights)
 
 
@@ -142,7 +142,7 @@ def level_blur(shrink: Any) -> Any:
 def block_centres(volume: Volume, factors: tuple[int, ...]) -> tuple[list[Array], Array]:
     """Return the centres of the blocks of `factors` voxels along each axis, and their widths."""
     xp, shape, dtype = namespace(volume), volume.data.shape[1:], volume.data.dtype
-    centres = [(xp.arange(-(-n // f), dtype=dtype) + 0.5) * f - 0.5 for n, f in zip(shape, factors, strict=True)]
+    centres = [(np.arange(-(-n // f), dtype=dtype) + 0.5) * f - 0.5 for n, f in zip(shape, factors, strict=True)]
     return centres, xp.array(factors, dtype)
 
 

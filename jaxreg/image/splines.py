@@ -59,12 +59,10 @@ def basis(x: Any, count: int, degree: int, derivative: int = 0) -> Any:
     xp = namespace(x)
     cell = xp.floor(x)
     cell, offset = fuse_outputs([cell, x - cell])
-    columns = xp.arange(count, dtype=x.dtype).reshape(*(1,) * x.ndim, -1)
-    terms = [
-        xp.where(xp.clip(cell + k - degree // 2, 0, count - 1)[..., None] == columns, (w + 0 * x)[..., None], 0)
-        for k, w in enumerate(weights(offset, degree, derivative))
-    ]
-    return sum(terms[1:], terms[0])
+    shares = xp.stack([share + 0 * x for share in weights(offset, degree, derivative)])
+    taps = np.arange(degree + 1, dtype=x.dtype).reshape(-1, *(1,) * x.ndim) - degree // 2
+    columns = np.arange(count, dtype=x.dtype).reshape(1, *(1,) * x.ndim, -1)
+    return xp.where(xp.clip(cell[None] + taps, 0, count - 1)[..., None] == columns, shares[..., None], 0).sum(0)
 
 
 def knot_coordinates(index: Any, spacing: int, degree: int) -> Any:

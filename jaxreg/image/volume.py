@@ -71,9 +71,15 @@ class Volume(Struct, eq=False):
         return self.extent.shape[-1]
 
     def padded(self, shape: tuple[int, ...]) -> "Volume":
-        """Return it in arrays of a larger size."""
+        """Return it in arrays of another size, which must hold its extent."""
         if self.data.shape[1:] == shape:
             return self
-        margins = [(0, room - size) for room, size in zip(shape, self.data.shape[1:], strict=True)]
-        weights = None if self.weights is None else namespace(self.weights).pad(self.weights, margins)
-        return self.replace(data=namespace(self.data).pad(self.data, [(0, 0), *margins]), weights=weights)
+
+        def resized(array: Array) -> Array:
+            array = array[..., *map(slice, shape)]
+            return namespace(array).pad(
+                array,
+                [(0, room - n) for room, n in zip((*array.shape[: -self.ndim], *shape), array.shape, strict=True)],
+            )
+
+        return self.replace(data=resized(self.data), weights=None if self.weights is None else resized(self.weights))

@@ -13,7 +13,7 @@ from jaxreg.backend.separable import separable
 from jaxreg.core import trees
 from jaxreg.core.struct import require_positive
 from jaxreg.image import geometry
-from jaxreg.image.filters import averaging_matrix
+from jaxreg.image.filters import averaging_matrices
 from jaxreg.image.interpolation import inside
 from jaxreg.metrics.base import Metric, weighted_mean
 
@@ -51,8 +51,8 @@ class MIND(Metric):
         ndim, index = len(shape), geometry.index_axes(shape, axes)
 
         def filters(offset: Any, sigmas: Any) -> list[Array]:
-            lines = zip(shape, extent, index, offset, sigmas, strict=True)
-            return [averaging_matrix(n, end, xp.maximum(x + step, 0), 1, sigma) for n, end, x, step, sigma in lines]
+            centres = [xp.maximum(x + step, 0) for x, step in zip(index, offset, strict=True)]
+            return averaging_matrices(shape, extent, centres, [1] * ndim, sigmas)
 
         offsets = self.distance * xp.concatenate([axes.T, -axes.T])
         near = [separable(filters(offset, [_BLUR] * ndim), values) for offset in offsets]

@@ -1,5 +1,6 @@
 """From an image and its mask to the volume that the solver works on."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from jaxreg.image.volume import Layout, Volume
 from jaxreg.registration.further import same_grid
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.warping import warp
+
+_WORTH_PADDING = 2
 
 
 def weights_on(mask: Image, image: Image) -> Any:
@@ -77,4 +80,13 @@ def padded(subject: Subject[Volume], shape: tuple[int, ...] | None) -> Subject[V
 
 
 def normalized(subjects: Sequence[Subject[Volume]], detect_padding: bool) -> list[Subject[Volume]]:
-    return for_each(lambda one: one.map(lambda x: normalize(x, detect_padding), lambda labels: labels), subjects)
+    return for_each(lambda one: one.map(lambda x: normalize(x, detect_padding), lambda x: x), _one_shape(subjects))
+
+
+def _one_shape(subjects: Sequence[Subject[Volume]]) -> Sequence[Subject[Volume]]:
+    """Pad two traced subjects of similar shapes alike, so that what is done to each is compiled once."""
+    shapes = [subject.image.data.shape[1:] for subject in subjects]
+    common = tuple(map(max, *shapes))
+    if not all(map(is_traced, subjects)) or math.prod(common) > _WORTH_PADDING * min(map(math.prod, shapes)):
+        return subjects
+    return [padded(subject, common) for subject in subjects]

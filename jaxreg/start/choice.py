@@ -8,12 +8,12 @@ from jax import Array
 from jaxreg.backend.arrays import namespace, stop_gradient, to_device
 from jaxreg.backend.batching import map_stacked, member_by_member
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import while_loop
+from jaxreg.backend.loops import fold, while_loop
 from jaxreg.backend.phases import branch
 from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.start import poses
-from jaxreg.start.edges import search_edges
+from jaxreg.start.edges import EdgeGrid, edge_grid, search_edges
 from jaxreg.start.fitting import COARSE, FINE, fit_patches
 from jaxreg.start.information import search_information
 from jaxreg.start.patches import Patches
@@ -57,16 +57,17 @@ class _Candidates(NamedTuple):
     scores: Array
 
 
-def _best_few(scene: Scene, sweep: poses.Sweep, max_angle: Array, apart: float) -> tuple[Array, Array]:
-    """Return the best maps of a sweep that lie `apart` from each other, and their scores."""
-    xp, patches, dtype = namespace(scene), scene.patches, scene.patches.origin.dtype
-    scores, matrices = search_edges(scene, sweep.linears.astype(dtype), sweep.side)
-    allowed = xp.repeat(sweep.angles.astype(dtype) <= max_angle + 1e-3, len(scores) // len(sweep.angles))
-    scores, kept = xp.where(allowed & xp.isfinite(scores), scores, -xp.inf), []
-    for _ in range(sweep.kept):
-        kept.append((matrices[xp.argmax(scores)], scores.max()))
-        scores = xp.where(patches.distances(matrices, kept[-1][0]) < apart, -xp.inf, scores)
-    return xp.stack([matrix for matrix, _ in kept]), xp.stack([score for _, score in kept])
+def _best_few(patches: Patches, grid: EdgeGrid, sweep: poses.Sweep, max_angle: Array, apart: float) -> _Candidates:
+    """Return the best maps of a sweep that lie `apart` from each other, with their scores in the search."""
+    xp, dtype = namespace(patches), patches.origin.dtype
+    scores, matrices = search_edges(grid, sweep.linears.astype(dtype))
+    allowed = np.repeat(sweep.angles.astype(dtype), len(scores) // len(sweep.angles)) <= max_angle + 1e-3
+
+    def take_best(scores: Array, _: Any) -> tuple[Array, _Candidates]:
+        best = _Candidates(matrices[xp.argmax(scores)], scores.max())
+        return xp.where(patches.distances(matrices, best.matrices) < apart, -xp.inf, scores), best
+
+    return fold(take_best, xp.where(allowed & xp.isfinite(scores), scores, -xp.inf), np.arange(sweep.kept))[1]
 
 
 def _fit(seed: tuple[Array, Array], patches: Patches, locks: Array, bends: Array) -> _Candidates:
@@ -104,11 +105,10 @@ def _without_drift(matrix: Array, patches: Patches, locks: Array) -> Array:
     return geometry.homogeneous(linear + change, matrix[:-1, -1] - change @ patches.origin)
 
 
-def _early_candidates(scene: Scene, max_angle: Array, locks: Array) -> _Candidates:
+def _early_candidates(patches: Patches, grid: EdgeGrid, max_angle: Array, locks: Array) -> _Candidates:
     """Fit the headers' map and the best of the coarse search, two at a time, and no more of them than are needed."""
-    xp, patches = namespace(scene, max_angle), scene.patches
-    ndim, dtype = len(patches.origin), patches.origin.dtype
-    (searched, runner_up), scores = _best_few(scene, poses.coarse_sweep(ndim), max_angle, _DISTINCT)
+    xp, ndim, dtype = namespace(patches, max_angle), len(patches.origin), patches.origin.dtype
+    (searched, runner_up), scores = _best_few(patches, grid, poses.coarse_sweep(ndim), max_angle, _DISTINCT)
     header = xp.eye(ndim + 1, dtype=dtype)
     seeds = xp.stack([header, searched, header, searched, runner_up, runner_up])
     firsts = xp.array([COARSE, COARSE, FINE, FINE, COARSE, FINE], xp.int32)
@@ -144,7 +144,8 @@ def _find_start(scene: Scene, max_angle: Array, model: str) -> Start:
     max_angle, header = xp.asarray(max_angle, dtype) * (1 - _LOCKS[model][0]), xp.eye(ndim + 1, dtype=dtype)
     locks = xp.where((max_angle > 0) | np.array([False, True, True]), xp.array(_LOCKS[model], dtype), 1)
 
-    early = _early_candidates(scene, max_angle, locks)
+    coarse = edge_grid(scene, side := poses.coarse_sweep(ndim).side)
+    early = _early_candidates(patches, coarse, max_angle, locks)
     start = _choose(patches, early)
     # The headers and the coarse search must each lead here. A candidate that was not fitted need only lie near.
     near = patches.distances(early.matrices, start.matrix) < xp.where(early.scores < 0, _DISTINCT, _SAME)
@@ -154,7 +155,8 @@ def _find_start(scene: Scene, max_angle: Array, model: str) -> Start:
     def search_widely() -> _Choice:
         groups = [search_information(scene, xp.minimum(max_angle, 90))[None]]
         for sweep in poses.sweeps(ndim, scaled=not _LOCKS[model][1]):
-            matrices, scores = _best_few(scene, sweep, max_angle, _SAME)
+            grid = coarse if sweep.side == side else edge_grid(scene, sweep.side)
+            matrices, scores = _best_few(patches, grid, sweep, max_angle, _SAME)
             groups.append(xp.where(scores[:, None, None] > -xp.inf, matrices, header[None]))
         seeds = xp.concatenate([*groups, groups[0], groups[1][:3]])
         firsts = np.where(np.arange(len(seeds)) < len(seeds) - 4, COARSE, FINE).astype(np.int32)

@@ -12,11 +12,12 @@ from jax import Array
 from jaxreg.backend.arrays import cast, namespace
 from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import fold
 from jaxreg.backend.ops import slice_last
 from jaxreg.backend.separable import along, separable
 from jaxreg.core import trees
 from jaxreg.image import geometry, splines
-from jaxreg.image.filters import averaging_matrix
+from jaxreg.image.filters import averaging_matrices, averaging_matrix
 from jaxreg.image.pyramid import LevelImage
 from jaxreg.metrics import MIND
 from jaxreg.objective.level import LevelData, LevelPlan, make_objective
@@ -39,8 +40,8 @@ def _blur(count: int, sigma: float, like: Array) -> Array:
 
 def _averaged(image: LevelImage, steps: Array, centres: list[Any]) -> tuple[Array, Array]:
     """Return an image and its weights in boxes of `steps` voxels."""
-    xp, axes = namespace(image), zip(image.values.shape[1:], image.extent, centres, steps, strict=True)
-    matrices = [averaging_matrix(n, end, x, xp.maximum(step, 1), 0.2 * step) for n, end, x, step in axes]
+    xp = namespace(image)
+    matrices = averaging_matrices(image.values.shape[1:], image.extent, centres, xp.maximum(steps, 1), 0.2 * steps)
     values = separable(matrices, image.values)
     return values, xp.ones_like(values[0]) if image.weights is None else separable(matrices, image.weights)
 
@@ -83,11 +84,13 @@ def _coupled(costs: Array, moves: np.ndarray) -> Array:
     costs, moves = xp.asarray(costs.reshape(len(moves), -1).T, order="K").copy(), xp.asarray(moves, costs.dtype)
     blurs, field = [_blur(n, 1.0, costs) for n in cells], xp.zeros((len(cells), *cells), costs.dtype)
     terms = xp.concatenate([-2 * moves.T, (moves**2).sum(1)[None]])
-    for coupling in _COUPLINGS:
+
+    def turn(field: Array, coupling: Any) -> tuple[Array, None]:
         mean = xp.concatenate([field, xp.ones_like(field[:1])]).reshape(len(terms), -1)
         best = xp.argmin(costs + mean.T @ (coupling * terms), 1)
-        field = separable(blurs, moves[best].T.reshape(field.shape))
-    return field
+        return separable(blurs, moves[best].T.reshape(field.shape)), None
+
+    return fold(turn, field, np.array(_COUPLINGS, costs.dtype))[0]
 
 
 @portable("onto")
@@ -96,7 +99,7 @@ def search_motion(level: LevelData, onto: LevelPlan) -> Array:
     dtype, grid, cells = level.dtype, onto.grid, onto.cells
     objective = make_objective(cast(level.plain, dtype))
     assert grid is not None and cells is not None and objective.index_matrix is not None
-    xp, fixed, ndim = namespace(level), objective.fixed, len(cells)
+    fixed, ndim = objective.fixed, len(cells)
     reach, steps = _REACH[ndim], fixed.extent / (VOXELS * np.array(cells, dtype))
 
     def centres(margin: int) -> list[Any]:
@@ -111,7 +114,7 @@ def search_motion(level: LevelData, onto: LevelPlan) -> Array:
 
     widths = objective.frame.extent / np.array(cells, dtype)
     knots = [
-        (xp.arange(n, dtype=dtype) - grid.degree // 2) * step for n, step in zip(grid.counts, grid.spacing, strict=True)
+        (np.arange(n, dtype=dtype) - grid.degree // 2) * step for n, step in zip(grid.counts, grid.spacing, strict=True)
     ]
     bases = [splines.basis(x / width - 0.5, n, 1) for x, width, n in zip(knots, widths, cells, strict=True)]
     return separable(bases, field * along(widths * objective.frame.spacing, 0, ndim + 1))

@@ -17,13 +17,13 @@ from jaxtyping import Float
 from jaxreg.backend.arrays import namespace, to_device
 from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.fusion import fuse_outputs
-from jaxreg.backend.kernels import kernel, portable
-from jaxreg.backend.loops import for_each
+from jaxreg.backend.kernels import kernel
+from jaxreg.backend.loops import for_each, map_alike
 from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.start.scene import Scene
-from jaxreg.start.views import Thumbnail
+from jaxreg.start.views import View
 
 GROUP = 4
 """One call of the program tries so many poses."""
@@ -102,20 +102,42 @@ def _try_group(linears: Array, source: _Seen, target: Array) -> tuple[Array, Arr
     return map_stacked(_best_shifts, linears, source, target)
 
 
-@portable("side")
-def search_edges(scene: Scene, linears: Float[Array, "pose d d"], side: int) -> tuple[Array, Array]:
-    """For each linear map from the source to the target, return the scores and the matrices of its two best shifts."""
-    xp, ndim = namespace(scene), linears.shape[-1]
-    (origin, own), (middle, other) = (x.detail.moments(x.detail.weights) for x in (scene.source, scene.target))
+class EdgeGrid(NamedTuple):
+    """Both images, ready for a search on one grid.
+
+    Attributes:
+        spectra: those of the target.
+        cell: the size of the grid's cells.
+        origin: with `middle`, the centres of the source's and of the target's detail.
+    """
+
+    source: _Seen
+    spectra: Array
+    cell: Array
+    origin: Array
+    middle: Array
+
+
+def edge_grid(scene: Scene, side: int) -> EdgeGrid:
+    """Prepare a grid that has `side` cells along each axis."""
+    xp, ndim = namespace(scene), scene.source.view.values.ndim
+    (origin, own), (middle, other) = map_alike(lambda x: x.detail.moments(x.detail.weights), scene[:2])
     cell = (1.2 * xp.sqrt(12 * other.max()) + 0.35 * xp.sqrt(12 * own.max())) / side
 
-    def see(thumbnail: Thumbnail, centre: Array) -> tuple[_Seen, Array]:
-        to_index = geometry.invert(thumbnail.view.affine) @ geometry.scaling([1.0] * ndim, centre, centre.dtype)
-        seen = to_device(_Seen(thumbnail.view.blurred(_BLUR * cell), to_index, cell))
+    def see(view: View, centre: Array) -> tuple[_Seen, Array]:
+        to_index = geometry.invert(view.affine) @ geometry.scaling([1.0] * ndim, centre, centre.dtype)
+        seen = to_device(_Seen(view.blurred(_BLUR * cell), to_index, cell))
         edge, spectra = _prepare(seen, cell, side)
         return seen._replace(edge=edge), spectra
 
-    (source, _), (_, spectra) = for_each(lambda x: see(*x), [(scene.source, origin), (scene.target, middle)])
+    (source, _), (_, spectra) = for_each(lambda x: see(*x), [(scene.source.view, origin), (scene.target.view, middle)])
+    return EdgeGrid(source, spectra, cell, origin, middle)
+
+
+def search_edges(grid: EdgeGrid, linears: Float[np.ndarray, "pose d d"]) -> tuple[Array, Array]:
+    """For each linear map from the source to the target, return the scores and the matrices of its two best shifts."""
+    source, spectra, cell, origin, middle = grid
+    xp, ndim = namespace(cell), linears.shape[-1]
     sizes = xp.sum(linears**2, (1, 2), keepdims=True) / ndim
     groups = (cell * linears.swapaxes(1, 2) / sizes).reshape(-1, GROUP, ndim, ndim)
     scores, shifts = map_stacked(_try_group, groups, source, spectra, width=_WIDTH)

@@ -7,13 +7,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxreg.backend.arrays import namespace
+from jaxreg.backend.arrays import namespace, to_host
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
-from jaxreg.backend.loops import for_each
+from jaxreg.backend.loops import for_each, map_alike
+from jaxreg.backend.ops import unstack
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate, lookup
-from jaxreg.start.views import SIDE, Thumbnail
+from jaxreg.start.views import SIDE, Thumbnail, View
 
 _COUNT = {2: 512, 3: 384}
 WIDTH = {2: 6, 3: 4}
@@ -88,19 +89,18 @@ def patches_of(source: Thumbnail, target: Thumbnail) -> Patches:
     steps = coarsest * (finest / coarsest) ** xp.linspace(0, 1, SCALES, dtype=centres.dtype)
     to_source = geometry.invert(source.view.affine)
 
-    def read(step: Array) -> tuple[Array, Array]:
-        values, noise = _read(source.view.blurred(_BLUR * step, _SHADING * step), to_source, centres, step)
-        return xp.asarray(values), xp.asarray(noise)
+    def bands(view: View) -> list[Array]:
+        return map_alike(lambda step: view.blurred(_BLUR * step, _SHADING * step), unstack(steps))
 
-    def blur() -> Array:
-        return xp.stack([target.view.blurred(_BLUR * step, _SHADING * step) for step in steps])
-
-    found, blurred = for_each(lambda side: side(), [lambda: list(map(read, steps)), blur], source, target)
+    seen, blurred = for_each(bands, [source.view, target.view])
+    found = map_alike(
+        lambda band: to_host(_read(band[0], to_source, centres, band[1])), list(zip(seen, steps, strict=True))
+    )
     values, noise = map(xp.stack, zip(*found, strict=True))
     centres = centres - origin[:, None]
     radius = xp.sqrt(xp.sum(centres**2) / _COUNT[ndim])
     to_target, chance_level = geometry.invert(target.view.affine), xp.sqrt(finest * 2 ** (SCALES - 1) / wanted)
-    return Patches(origin, radius, centres, steps, values, blurred.ravel(), to_target, noise, chance_level)
+    return Patches(origin, radius, centres, steps, values, xp.stack(blurred).ravel(), to_target, noise, chance_level)
 
 
 class Match(NamedTuple):

@@ -6,14 +6,16 @@ No transform can match it, and a later stage would stretch the rest to try. So i
 import functools
 import operator
 
+import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import may_hold, namespace
 from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import map_alike
 from jaxreg.backend.ops import select
 from jaxreg.backend.separable import separable
 from jaxreg.image import geometry
-from jaxreg.image.filters import any_within, averaging_matrix, gaussian
+from jaxreg.image.filters import any_within, averaging_matrices, gaussian
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.image.volume import Volume
 from jaxreg.start.scene import Scene
@@ -43,7 +45,7 @@ def _silhouette(thumbnail: Thumbnail) -> Array:
 def _unshared(scene: Scene, start: MatchScore) -> tuple[Array, Array]:
     """Return the cells of the fixed image's small view where just one image is empty, and whether to hide them."""
     xp = namespace(scene, start)
-    sides = [(_silhouette(thumbnail), thumbnail.detail) for thumbnail in scene[:2]]
+    sides = map_alike(lambda thumbnail: (_silhouette(thumbnail), thumbnail.detail), scene[:2])
     (own, (_, detail, affine)), (other, (_, _, other_affine)) = select(scene.swapped, sides[::-1], sides)
     cells = geometry.mesh([xp.arange(len(own), dtype=own.dtype)] * own.ndim)
     index = geometry.map_coordinates(geometry.invert(other_affine) @ start.matrix @ affine, cells)
@@ -62,8 +64,9 @@ def _unshared(scene: Scene, start: MatchScore) -> tuple[Array, Array]:
 def _weights_without(cells: Array, fixed: Volume) -> Array:
     xp, side, dtype = namespace(cells, fixed), len(cells), fixed.extent.dtype
     axes = zip(fixed.data.shape[1:], fixed.extent, strict=True)
-    centres = [xp.maximum((xp.arange(n, dtype=dtype) + 0.5) * side / end - 0.5, 0) for n, end in axes]
-    matrices = [averaging_matrix(side, xp.asarray(side, dtype), x, 1, 0.2) for x in centres]
+    centres = [xp.maximum((np.arange(n, dtype=dtype) + 0.5) * side / end - 0.5, 0) for n, end in axes]
+    ones = xp.ones(fixed.ndim, dtype)
+    matrices = averaging_matrices(cells.shape, side * ones, centres, ones, 0.2 * ones)
     kept = xp.clip(1 - 2 * separable(matrices, cells.astype(dtype)), 0, 1)
     return kept if fixed.weights is None else kept * fixed.weights
 

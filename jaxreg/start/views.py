@@ -1,5 +1,6 @@
 """Thumbnails of a fixed size, on which the start is found and judged with programs that all images share."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ from jax import Array
 
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.kernels import portable
+from jaxreg.backend.loops import map_alike
+from jaxreg.backend.ops import take, unstack
 from jaxreg.backend.separable import separable
 from jaxreg.core import trees
 from jaxreg.image import geometry
@@ -68,21 +71,24 @@ class View(NamedTuple):
     def shrunk(self, side: int, sigma: Array) -> "View":
         """Return it on a smaller array, blurred by `sigma` millimetres."""
         size, step = len(self.values), len(self.values) / side
-        centres = (namespace(self, sigma).arange(side, dtype=self.values.dtype) + 0.5) * step - 0.5
-        matrices = [averaging_matrix(size, size, centres, step, x) for x in sigma / self.spacing]  # type: ignore[arg-type]
-        zoom = np.full(self.values.ndim, step)
+        centres, zoom = (np.arange(side, dtype=self.values.dtype) + 0.5) * step - 0.5, np.full(self.values.ndim, step)
+        matrices = map_alike(lambda x: averaging_matrix(size, size, centres, step, x), unstack(sigma / self.spacing))  # type: ignore[arg-type]
         return View(*(separable(matrices, x) for x in self[:2]), geometry.zoomed(self.affine, zoom))  # type: ignore[call-arg, arg-type]
 
     def _smooth(self, sigma: Array) -> Array:
         index = np.arange(len(self.values), dtype=self.values.dtype)
-        # Every row of a filter is one kernel, shifted.
-        kernels = [averaging_matrix(len(index), len(index), index[:1], 1, x)[0] for x in sigma / self.spacing]  # type: ignore[arg-type]
-        rows = [kernel[abs(index[:, None] - index).astype(np.int32)] for kernel in kernels]
-        return separable([x / x.sum(1, keepdims=True) for x in rows], self.values)
+
+        def matrix(sigma: Array) -> Array:
+            """Every row is one kernel, shifted."""
+            kernel = averaging_matrix(len(index), len(index), index[:1], 1, sigma)[0]  # type: ignore[arg-type]
+            rows = take(kernel, abs(index[:, None] - index).astype(np.uint32))
+            return rows / rows.sum(1, keepdims=True)
+
+        return separable(map_alike(matrix, unstack(sigma / self.spacing)), self.values)
 
     def blurred(self, sigma: Array, shading: Array | None = None) -> Array:
         """Return the values blurred by `sigma` millimetres, with NaN for those that do not count."""
-        smooth = self._smooth(sigma) if shading is None else self._smooth(sigma) - self._smooth(shading)
+        smooth = self._smooth(sigma) if shading is None else operator.sub(*map_alike(self._smooth, [sigma, shading]))
         return namespace(smooth).where(self.weights > 0.5 * self.weights.max(), smooth, np.nan)
 
 
@@ -105,7 +111,7 @@ class Thumbnail(NamedTuple):
 def thumbnail_of(volume: Volume) -> Thumbnail:
     xp, ndim, side = namespace(volume), volume.ndim, SIDE[volume.ndim]
     steps, voxel = volume.extent / side, geometry.spacing_of(volume.affine)
-    centres = [(xp.arange(side, dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
+    centres = [(np.arange(side, dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
     values, weights = average(volume, centres, xp.maximum(steps, 1), 0.15 * voxel.min())
     weights = (
         xp.ones_like(values[0]) if weights is None else xp.where(too_small(weights, weights.size, 1.0), 1, weights)

@@ -254,10 +254,10 @@ def cell_bounds(
     grid, flat, chunk = coefficients.shape[1:], pack(coefficients), _CHUNK[degree]
     cells, points = tuple(n - degree for n in grid), np.indices((ndim, *(degree + 1,) * ndim))
     offsets = np.ravel_multi_index(tuple(points), coefficients.shape).reshape(ndim, -1).astype(np.uint32)
+    firsts = xp.arange(math.prod(grid), dtype=np.uint32).reshape(grid)[*map(slice, cells)].ravel()
 
     def chosen(index: Array) -> _Cells:
-        first = xp.ravel_multi_index(xp.unravel_index(index, cells), grid, mode="clip")
-        return _Cells(flat, offsets, first.astype(np.uint32))
+        return _Cells(flat, offsets, take(firsts, index.astype(np.uint32)))
 
     def by_intervals(index: Array) -> list[Array]:
         return _by_intervals(chosen(index), degree, error)

@@ -7,6 +7,8 @@ import pytest
 
 import jaxreg
 from jaxreg import cohort
+from jaxreg.backend import batching
+from jaxreg.cohort import batch
 from jaxreg.transforms import Affine
 from tests import support
 
@@ -21,15 +23,49 @@ def group():
 @pytest.mark.parametrize("strategy", ["threads", "vmap"])
 def test_each_result_is_that_of_its_pair_alone(strategy):
     fixed, (_, movings) = support.image(2), group()
-    batch = [movings[2], fixed.replace(data=0 * fixed.data), *movings]
-    results = jaxreg.register_batch(fixed, batch, "rigid", strategy=strategy, memory=2_100_000)
+    images = [movings[2], fixed.replace(data=0 * fixed.data), *movings]
+    results = jaxreg.register_batch(fixed, images, "rigid", strategy=strategy, memory=2_100_000)
     assert [str(result.status) for result in results] == ["ok", "no-contrast", "ok", "ok", "ok"]
-    for moving, result in zip(batch[2:], results[2:], strict=True):
+    for moving, result in zip(images[2:], results[2:], strict=True):
         assert (
             support.error(result.transform, jaxreg.register(fixed, moving, "rigid").transform, 2)
             <= (strategy == "vmap") * 0.02
         )
     np.testing.assert_array_equal(results[0].transform.matrix, results[-1].transform.matrix)
+
+
+def test_a_second_chunk_compiles_nothing(compilations):
+    fixed, (_, movings) = support.image(2), group()
+    holed = movings[1].replace(data=np.where(movings[1].data > 0.9, np.nan, movings[1].data))
+    jaxreg.register_batch(fixed, movings[:1], STAGES, strategy="vmap", memory=1)
+    assert len(compilations) == 1
+    results = jaxreg.register_batch(fixed, [*movings, holed], STAGES, strategy="vmap", memory=1)
+    assert len(compilations) == 1 and all(result.ok for result in results)
+
+
+@pytest.mark.filterwarnings("ignore::jaxreg.DoubtWarning")
+def test_an_accelerators_phases_give_each_pair_its_own_result(monkeypatch):
+    """One pair needs the wide search, one a stiffer second attempt, and the others neither."""
+    monkeypatch.setattr(batching, "SERIAL_PLATFORMS", set())
+    monkeypatch.setattr(batch, "_stacked_program", batch._stacked_program.__wrapped__)
+    truths = [
+        support.linear(2),
+        support.linear(2, (0, 0, 2.2), (6, -9, 0), 1.25),
+        support.linear(2),
+        Affine.identity(2),
+    ]
+    fixed, moving = [support.image(2, truth) for truth in truths], support.image(2)
+    fixed[2] = fixed[2].replace(data=fixed[2].data + np.float32(np.random.default_rng(0).normal(0, 0.1, moving.shape)))
+    stages = [jaxreg.Search(180, "similarity"), jaxreg.Stage("bspline")]
+    wide, plain = (
+        jaxreg.register_batch(fixed, moving=[moving] * 4, model=stages, strategy=x) for x in ("vmap", "threads")
+    )
+    assert [bool(result.stiffness > 1) for result in wide] == [False, False, True, False]
+    for ours, theirs, truth in zip(wide, plain, truths, strict=True):
+        assert ours.ok and ours.stiffness == pytest.approx(float(theirs.stiffness), rel=0.05)
+        assert (
+            support.error(ours.transform, theirs.transform, 2) < 0.05 and support.error(ours.transform, truth, 2) < 0.7
+        )
 
 
 def test_padding_never_counts():

@@ -125,7 +125,7 @@ def test_an_image_against_itself_does_not_deform():
 def test_the_pyramid_respects_thick_slices_and_leaves_thin_axes_alone():
     def factors(shape, spacing):
         image = jaxreg.Image(np.zeros(shape, np.uint8), np.diag([*spacing, 1]))
-        return [x.shapes.fixed for x in jaxreg.plan(image, image).levels[-1]]
+        return [x.fixed for x in jaxreg.plan(image, image).levels[-1]]
 
     assert factors((256, 256, 32), (1, 1, 8)) == [(8, 8, 1), (4, 4, 1), (1, 1, 1)]
     assert factors((256, 256, 6), (1, 1, 1)) == [(4, 4, 1), (2, 2, 1), (1, 1, 1)]

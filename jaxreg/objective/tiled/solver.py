@@ -55,18 +55,17 @@ def can_run_tiled(setting: LevelSetting, plan: LevelPlan, previous: Transform, *
     )
 
 
-def _evaluate(costs: list[Any], penalties: list[Term], params: Any) -> list[tuple[Any, Any]]:
-    """Return the first cost, each penalty and the other costs. NumPy does the penalties while XLA does the first."""
-    data, *others = costs
+def _evaluate(data: Any, penalties: dict[str, Term], params: Any) -> dict[str, tuple[Any, Any]]:
+    """Return the value and the gradient of each term. NumPy computes the penalties while XLA computes the data term."""
     if not penalties:
-        found = [data(params)]
-    elif params.size >= _WORTH_A_THREAD:
-        found = workers.each(lambda term: term(params), [data, *penalties])
-    else:
-        waiting, found = iter(penalties), []
-        found.append(data(params, lambda: found.extend(term(params) for term in itertools.islice(waiting, 1))))
-        found.extend(term(params) for term in waiting)
-    return [*found, *(other(params) for other in others)]
+        return {"metric": data(params)}
+    if params.size >= _WORTH_A_THREAD:
+        terms = {"metric": data, **penalties}
+        return dict(zip(terms, workers.each(lambda term: term(params), terms.values()), strict=True))
+    found: dict[str, tuple[Any, Any]] = {}
+    waiting = ((name, term(params)) for name, term in penalties.items())
+    found["metric"] = data(params, lambda: found.update(itertools.islice(waiting, 1)))
+    return found | dict(waiting)
 
 
 def tiled_solver(level: LevelData, start: Any, watch: Watch) -> Solver:
@@ -95,9 +94,10 @@ def tiled_solver(level: LevelData, start: Any, watch: Watch) -> Solver:
         terms_by_value = {}
 
         def evaluate(params: Any) -> tuple[Any, Any]:
-            values, gradients = zip(*_evaluate(costs, list(penalties.values()), params), strict=True)
+            found, further = _evaluate(costs[0], penalties, params), [cost(params) for cost in costs[1:]]
+            values, gradients = zip(*found.values(), *further, strict=True)
             labels = {"labels": values[-1]} if objectives[-1].compares_labels else {}
-            terms_by_value[repr(sum(values))] = dict(zip(penalties, values[1:], strict=False)) | labels
+            terms_by_value[repr(sum(values))] = {name: found[name][0] for name in penalties} | labels
             return sum(values), functools.reduce(operator.iadd, gradients)
 
         solution, step = optimizer._descend(evaluate, problem, params, limit, level.plan.capacity)

@@ -144,10 +144,13 @@ def finish_stage(
         outcome = outcome._replace(findings=outcome.findings._replace(stationarity=distance))
         transform = level.transform(outcome.params)
         history.append(LevelHistory.of(level, outcome, transform))
+    if decides:
+        state = state._replace(
+            stationarity=namespace(state.stationarity, distance).maximum(state.stationarity, distance)
+        )
     if decides and is_traced(level):
         transform = level.transform(under_metric(level, outcome.start, lambda own: optimum(own, outcome), cond))
     return state.with_transform(transform)._replace(
-        stationarity=namespace(state.stationarity, distance).maximum(state.stationarity, distance * decides),
         history=(*state.history, *history),
         outcomes=(*state.outcomes, *(x._replace(params=None, start=None, penalty=None) for x in outcomes)),
         last_level=level,

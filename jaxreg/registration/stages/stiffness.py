@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxreg.backend.arrays import cast, namespace, to_host
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.ops import select
+from jaxreg.backend.ops import select, take
 from jaxreg.core import trees
 from jaxreg.image import geometry
+from jaxreg.image.interpolation import nearest_offsets
 from jaxreg.objective.level import LevelData, LevelPlan, make_objective
 from jaxreg.objective.models.parametric import FieldModel
 from jaxreg.objective.objective import Objective
@@ -104,7 +105,11 @@ def _measure(objective: Objective, params: Array) -> DetailMatch:
         return values.reshape(math.prod(shape[::2]), -1, *shape[1::2])
 
     sites = Sites([(x + 0.5) * factor - 0.5 for x, factor in zip(axes, fixed.factors, strict=True)], True)
-    own, weights = map(windows, fixed.sampled(geometry.mesh(axes)))
+    voxels = nearest_offsets(fixed.values.shape[1:], geometry.mesh(axes))
+    own, weights = take(fixed.values.reshape(len(fixed.values), -1), voxels), fixed.fade_at(geometry.mesh(axes))
+    own, weights = map(
+        windows, (own, weights if fixed.weights is None else weights * take(fixed.weights.ravel(), voxels))
+    )
     other, reached = map(windows, objective.moving.sampled(to_host(objective.positions(params, sites))))
     inner = tuple(range(2, ndim + 2))
     known = ((weights * reached).mean(inner) > 0.7).astype(dtype)

@@ -1,0 +1,103 @@
+"""`solve` as one compiled program, against the plain call; and under JAX's other transformations and settings."""
+
+import os
+import subprocess
+import sys
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jaxreg
+from jaxreg import Level, Stage
+from jaxreg.start import choice
+from tests import support
+
+RIGID = [Stage("rigid", "ssd", levels=[Level(1, 10)])]
+
+
+def rough(points):
+    """A deformation with more detail than a model can follow, so that the error is no matter of rounding."""
+    return support.wave(points) + 0.8 * np.sin(np.asarray(points) * 1.3)
+
+
+def turned(points):
+    return np.asarray(support.linear(2, (0, 0, 2.2), (6, -9, 0), 1.25)(points)) + 0.8 * np.sin(np.asarray(points) * 1.3)
+
+
+@pytest.mark.parametrize(
+    ("ndim", "truth", "model", "sigma"),
+    [(3, rough, "bspline", 0.1), (2, turned, "similarity", 0.05), (2, rough, "symmetric", 0.02)],
+    ids=["volume", "hard start", "symmetric"],
+)
+def test_a_traced_call_makes_the_plain_calls_choices(monkeypatch, ndim, truth, model, sigma):
+    pair, noise = support.pair(ndim, truth), np.random.default_rng(0)
+    pair = [x.replace(data=x.data + np.float32(noise.normal(0, sigma, x.shape))) for x in pair]
+    plan, searches, search = jaxreg.plan(*pair, model), [], choice.search_information
+    monkeypatch.setattr(choice, "search_information", lambda *x: searches.append(x) or search(*x))
+    plain = jaxreg.solve(plan, *pair)
+    assert searches or truth is not turned  # The hard start needs the wide search.
+    assert plain.stiffness > 2 or ndim == 2  # The volume's noise makes the coarse levels run again.
+    traced = jax.jit(jaxreg.solve)(plan, *pair)
+    assert (traced.status, traced.doubts) == (plain.status, plain.doubts) and plain.ok
+    assert traced.stiffness == pytest.approx(float(plain.stiffness), rel=0.05)
+    for ours, theirs in zip(traced.history, plain.history, strict=True):
+        assert sum(ours.terms.values()) == pytest.approx(float(sum(theirs.terms.values())), rel=0.02)
+    errors = [support.error(result.transform, truth, ndim) for result in (traced, plain)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.01) and errors[1] < 0.8
+
+
+def test_jax_debug_nans_finds_none_in_a_result():
+    fixed, moving = support.pair(2, support.linear(2))
+    plan = jaxreg.plan(fixed, moving, RIGID)
+
+    def solve(data):
+        return jaxreg.solve(plan, fixed, moving.replace(data=data))
+
+    with jax.debug_nans(True), jax.debug_infs(True):
+        assert jaxreg.certify(jaxreg.register(fixed, moving)).ok
+        assert jaxreg.register_batch(fixed, [moving] * 2, "rigid")[1].ok
+        assert np.isfinite(jaxreg.Cost(fixed, moving)(support.linear(2)))
+        assert jax.jit(solve)(moving.data).ok
+        assert jax.grad(lambda data: solve(data).transform.matrix[0, 2])(moving.data).any()
+        with pytest.raises(FloatingPointError):  # The user's own checks go on.
+            jax.numpy.log(-jax.numpy.ones(2))
+
+
+def on_two_devices():
+    from jax.sharding import AxisType, PartitionSpec
+
+    fixed, pairs = support.image(2), PartitionSpec("pair")
+    truths = [support.linear(2, (0, 0, 0.02 * n), (n, 1 - n, 0)) for n in range(4)]
+    stack, plan = np.stack([support.image(2, x.inverse()).data for x in truths]), jaxreg.plan(fixed, fixed, RIGID)
+
+    def matrices(gain, stack):
+        """`gain` is shared, so its gradient is a sum over the devices."""
+        shaded = fixed.replace(data=fixed.data * (1 + gain * np.linspace(0, 1, fixed.shape[1], dtype=np.float32)))
+        return jax.vmap(lambda data: jaxreg.solve(plan, shaded, fixed.replace(data=data)).transform.matrix)(stack)
+
+    def with_slope(function):
+        return jax.jit(jax.grad(lambda gain, x: ((found := function(gain, x)).sum(), found), has_aux=True))
+
+    mesh = jax.make_mesh((2,), ("pair",), axis_types=(AxisType.Auto,))
+    manual = with_slope(jax.shard_map(matrices, mesh=mesh, in_specs=(PartitionSpec(), pairs), out_specs=pairs))(
+        0.0, stack
+    )
+    with jax.set_mesh(jax.make_mesh((2,), ("pair",))):
+        explicit = with_slope(matrices)(0.0, jax.device_put(stack, pairs))
+        assert jaxreg.register(fixed, fixed.replace(data=stack[1]), "rigid").ok
+    for _, found in (manual, explicit):
+        assert len(found.sharding.device_set) == 2 and not found.sharding.is_fully_replicated
+        for matrix, truth in zip(np.asarray(found), truths, strict=True):
+            assert support.error(jaxreg.transforms.Affine(matrix), truth, 2) < 0.05
+    assert float(manual[0]) == pytest.approx(float(explicit[0]), rel=0.02) and abs(manual[0]) > 0.1
+
+    with jax.default_device(jax.devices()[1]), warnings.catch_warnings(action="ignore"):
+        results = [jaxreg.register(fixed, fixed, "rigid"), *jaxreg.register_batch(fixed, [fixed] * 2, "rigid")]
+    assert all(result.transform.matrix.devices() == {jax.devices()[1]} for result in results)
+
+
+def test_shard_map_explicit_axes_and_a_default_device():
+    script = "from tests.registration.test_traced import on_two_devices; on_two_devices()"
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
