@@ -28,7 +28,11 @@ def turned(points):
 
 @pytest.mark.parametrize(
     ("ndim", "truth", "model", "sigma"),
-    [(3, rough, "bspline", 0.1), (2, turned, "similarity", 0.05), (2, rough, "symmetric", 0.02)],
+    [
+        (3, rough, "bspline", 0.1),
+        (2, turned, "similarity", 0.05),
+        (2, rough, [Stage("affine", levels=[Level(2)]), Stage("symmetric")], 0),
+    ],
     ids=["volume", "hard start", "symmetric"],
 )
 def test_a_traced_call_makes_the_plain_calls_choices(monkeypatch, ndim, truth, model, sigma):

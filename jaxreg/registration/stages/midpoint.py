@@ -106,9 +106,10 @@ def _unpacked(volume: Volume) -> tuple[Array, Array]:
 
 
 def resample(
-    subject: Subject[Volume], transform: Transform, affine: Array, shape: tuple[int, ...], how: str
+    source: tuple[Subject[Volume], Transform], affine: Array, shape: tuple[int, ...], how: str
 ) -> Subject[Volume]:
-    """Pull a subject onto the grid. What lies outside its images has no weight."""
+    """Pull a subject through a transform onto the grid. What lies outside its images has no weight."""
+    subject, transform = source
     like = unchecked(Image, np.broadcast_to(np.zeros((), affine.dtype), shape), affine, None)
 
     def on_grid(data: Array, weights: Array | None) -> Volume:

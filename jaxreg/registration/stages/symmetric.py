@@ -12,16 +12,16 @@ from jax import Array
 
 from jaxreg.backend.arrays import namespace, stop_gradient, to_device, to_host
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import while_loop
+from jaxreg.backend.loops import map_alike, while_loop
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import cubic_coefficients
-from jaxreg.metrics import Landmarks
-from jaxreg.objective.level import geometry_of
+from jaxreg.objective.level import LevelPlan, geometry_of
+from jaxreg.objective.minimize import Outcome
 from jaxreg.optim import Stop
 from jaxreg.planning.stage import Stage
-from jaxreg.planning.symmetric import reversed_stage, steps_of
-from jaxreg.registration.history import Observer
+from jaxreg.planning.symmetric import steps_of
+from jaxreg.registration.history import Iteration, Observer
 from jaxreg.registration.stages import midpoint
 from jaxreg.registration.stages.deformable import run_deformable
 from jaxreg.registration.state import State
@@ -68,41 +68,45 @@ def _in_fixed_space(fields: list[BSpline], halves: list[Array]) -> Composed:
     return Composed((*parts, unchecked(Affine, halves[1] @ geometry.invert(halves[0]))))
 
 
-def _landmarks_between(landmarks: Landmarks | None, paths: Sequence[Transform]) -> Landmarks | None:
-    if landmarks is None:
-        return None
-    points = (landmarks.fixed, landmarks.moving)
-    fixed, moving = (Inverse(path)(own) for path, own in zip(paths, points, strict=True))
-    return landmarks.replace(fixed=fixed, moving=moving)
-
-
-def _observing(observer: Observer, paths: Sequence[Transform]) -> Observer:
-    if (callback := observer.on_iteration) is None:
-        return observer
-    return observer._replace(
-        on_iteration=lambda x: callback(x._replace(transform=to_device(_whole(x.transform, paths))))
-    )
-
-
 def _whole(step: Transform, paths: Sequence[Transform]) -> Transform:
     """Return a map between the two images on the midpoint's grid as one from the fixed image to the moving one."""
     return stop_gradient(Composed((Inverse(paths[0]), step, paths[1])))
 
 
-def _with_step(state: State, ways: Sequence[State], paths: Sequence[Transform]) -> State:
-    """Record both ways of a step. The status comes from a proof of the halves, so their own proofs do not count."""
-    history = [level.replace(transform=_whole(level.transform, paths)) for level in ways[0].history]
-    outcomes = []
-    for outcome in (*ways[1].outcomes, *ways[0].outcomes):
-        stop = outcome.trace.stop
-        stop = namespace(stop).where(stop == Stop.INFEASIBLE.value, Stop.ITERATIONS.value, stop)
-        outcomes.append(outcome._replace(trace=outcome.trace.replace(stop=stop), certificate=None))
+def _with_step(
+    state: State, step: Stage, plans: Sequence[LevelPlan], pair: list[Any], paths: Sequence[Transform]
+) -> tuple[State, list[Any]]:
+    """Fit a spline from each of a pair on the midpoint's grid to the other. Return the new state and the splines."""
+    plan, (on_iteration, on_level), marks = state.plan.midpoint, state.observer, step.landmarks
+    points = [] if marks is None else [Inverse(paths[0])(marks.fixed), Inverse(paths[1])(marks.moving)]
+
+    def tell(iteration: Iteration) -> None:
+        assert on_iteration is not None
+        on_iteration(iteration._replace(transform=to_device(_whole(iteration.transform, paths))))
+
+    def one_way(way: tuple[Any, ...]) -> tuple[Any, ...]:
+        subjects, points = way
+        assert plan is not None
+        own = step if marks is None else step.replace(landmarks=marks.replace(fixed=points[0], moving=points[1]))
+        observer = Observer(tell if on_iteration is not None and subjects is pair else None, on_level)
+        end = run_deformable(State.first(plan, subjects, state.key, observer), own, plans, state.stiffness)
+        return parts_of(end.transform)[0], end.history, end.outcomes, end.stiffness, end.stationarity
+
+    ways = map_alike(one_way, [(pair, points), (pair[::-1], points[::-1])])
+    fields, histories, outcomes, stiffnesses, distances = zip(*ways, strict=True)
     return state._replace(
-        history=(*state.history, *history),
-        outcomes=(*state.outcomes, *outcomes),
-        stiffness=state.stiffness * (ways[0].stiffness * ways[1].stiffness) ** 0.5,
-        stationarity=_largest([way.stationarity for way in (state, *ways)]),
-    )
+        history=(*state.history, *(level.replace(transform=_whole(level.transform, paths)) for level in histories[0])),
+        outcomes=(*state.outcomes, *map(_unproved, outcomes[1] + outcomes[0])),
+        stiffness=state.stiffness * (stiffnesses[0] * stiffnesses[1]) ** 0.5,
+        stationarity=_largest([state.stationarity, *distances]),
+    ), list(fields)
+
+
+def _unproved(outcome: Outcome) -> Outcome:
+    """The status comes from a proof of the halves, so that of the whole way does not count."""
+    stop = outcome.trace.stop
+    stop = namespace(stop).where(stop == Stop.INFEASIBLE.value, Stop.ITERATIONS.value, stop)
+    return outcome._replace(trace=outcome.trace.replace(stop=stop), certificate=None)
 
 
 def _largest(values: list[Any]) -> Array:
@@ -121,21 +125,13 @@ def run_symmetric(state: State, back: State) -> State:
     paths, steps = [Composed((unchecked(Affine, half),)) for half in halves], steps_of(stage)
     for step, plans in zip(steps, plan.levels, strict=True):
         how = "cubic" if step is steps[-1] else "linear"
-        pair = [
-            midpoint.resample(x.fixed, path, affine, plan.fixed.shape, how) for x, path in zip(both, paths, strict=True)
+        resample = functools.partial(midpoint.resample, affine=affine, shape=plan.fixed.shape, how=how)
+        pair = map_alike(resample, [(x.fixed, path) for x, path in zip(both, paths, strict=True)])
+        state, fields = _with_step(state, step, plans, pair, paths)
+        halfway = [
+            _spline((other.coefficients - own.coefficients) / 4, own.affine) for own, other in (fields, fields[::-1])
         ]
-        step = step.replace(landmarks=_landmarks_between(stage.landmarks, paths))
-        observers = _observing(state.observer, paths), state.observer._replace(on_iteration=None)
-        ways = [
-            run_deformable(State.first(plan, subjects, state.key, observer), own, plans, state.stiffness)  # type: ignore[arg-type]
-            for subjects, own, observer in zip((pair, pair[::-1]), (step, reversed_stage(step)), observers, strict=True)
-        ]
-        state = _with_step(state, ways, paths)
-        fields: list[Any] = [parts_of(way.transform)[0] for way in ways]
-        paths = [
-            Composed((_proved(_spline((other.coefficients - own.coefficients) / 4, own.affine)), *path.parts))
-            for path, own, other in zip(paths, fields, fields[::-1], strict=True)
-        ]
+        paths = [Composed((move, *path.parts)) for move, path in zip(map_alike(_proved, halfway), paths, strict=True)]
 
     inwards = [_fitted_inverse(field, paths[0].parts[0]) for field in paths[0].parts[-2::-1]]  # type: ignore[arg-type]
     transform = _in_fixed_space([*inwards, *paths[1].parts[:-1]], halves)
