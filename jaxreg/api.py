@@ -74,7 +74,7 @@ def solve(
     A numerical failure is the result's status.
 
     Gradients are implicit: they hold where the last level of each stage has converged. Where the result's
-    `stationarity` says that one has not, a gradient comes with a warning, or is NaN under `jit` and `vmap`.
+    `stationarity` says that one has not, a gradient comes with a warning, or is NaN under `jit`.
 
     Args:
         plan: from `jaxreg.plan`.

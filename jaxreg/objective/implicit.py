@@ -5,12 +5,15 @@ iterations; in return the derivative is right only where the level has converged
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxreg.backend.arrays import cast, is_traced
+from jaxreg.backend.arrays import cast, is_traced, namespace, stop_gradient
+from jaxreg.backend.batching import member_by_member
 from jaxreg.backend.kernels import kernel
 from jaxreg.core import trees
 from jaxreg.core.notices import warn
@@ -22,8 +25,8 @@ from jaxreg.optim import Problem, linear
 from jaxreg.optim.problem import Curvature
 
 _ITERATIONS = 1000
-FAR = 0.1
-"""A level whose `stationarity` is above this gives no gradient in silence."""
+_FAR = 0.1
+"""A gradient is not returned in silence above this `stationarity`. It is then about half wrong, or worse."""
 
 
 def _problem(level: LevelData, outcome: Outcome) -> Problem:
@@ -59,13 +62,20 @@ def optimum(level: LevelData, outcome: Outcome) -> Params:
 @optimum.defjvp
 def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Params, Params]:
     level, outcome = primals
-    tangent, distance = _tangent(level, tangents[0], outcome), outcome.findings.stationarity
-    if is_traced(distance):  # Nothing can warn from a compiled program.
-        tangent = trees.scale(jnp.where(distance > FAR, jnp.nan, jnp.ones_like(distance)), tangent)
-    elif distance > FAR:
+    distance = stop_gradient(outcome.findings.stationarity)
+    trust = member_by_member(functools.partial(_trust, level.setting.model), distance)
+    return optimum(level, outcome), trees.scale(trust, _tangent(level, tangents[0], outcome))
+
+
+def _trust(model: str, distance: Array) -> Array:
+    """Return the factor of a gradient: 1, with a warning if the optimum is far. A program cannot warn, so there NaN."""
+    one = namespace(distance).ones_like(distance)
+    if is_traced(distance):
+        return jnp.where(distance > _FAR, jnp.nan, one)
+    if distance > _FAR:
         warn(
-            f"This gradient may be far off: the {level.setting.model} stage stopped about {float(distance):.2g} voxels "
-            "short of its optimum, and the gradient holds only there. Give its last level more iterations. Under jit "
-            "or vmap such a gradient is NaN."
+            f"This gradient may be far off: the {model} stage stopped about {float(distance):.2g} voxels short of its "
+            "optimum, and the gradient holds only there. Give its last level more iterations. Under jit such a "
+            "gradient is NaN."
         )
-    return optimum(level, outcome), tangent
+    return one

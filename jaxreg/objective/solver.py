@@ -1,7 +1,6 @@
 """Minimising a level's cost once, as one program for its shape. `tiled.solver` does the same in shared programs."""
 
 import dataclasses
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.backend.arrays import namespace, to_device, to_host
+from jaxreg.backend.arrays import to_device, to_host
 from jaxreg.backend.kernels import kernel
 from jaxreg.core import trees
 from jaxreg.core.trees import Params
@@ -44,12 +43,10 @@ class Findings(NamedTuple):
         cls, level: LevelData, problem: Problem, overlap: Array, value: Array, terms: Any, step: Params
     ) -> "Findings":
         """The metric's term is what the other terms leave of the value."""
-        is_field, xp = level.plan.grid is not None, namespace(step)
-        length = (
-            trees.norm(step) / xp.sqrt(trees.full(step, step[0].size)) / level.resolution
-            if is_field
-            else problem.length(step)
-        )
+        if level.plan.grid is None:
+            length = problem.length(step)
+        else:  # A field's own `length` is its largest move.
+            length = trees.norm(step) / step[0].size ** 0.5 / level.resolution
         return cls(overlap, {"metric": value - sum(terms.values()), **terms}, length)
 
 
@@ -72,8 +69,8 @@ def _step_to_optimum(problem: Problem, params: Params) -> Params:
     return trees.scale(trees.divide(-before, abs(after - before)), step)
 
 
-def solve_whole(
-    level: LevelData, start: Params, penalty: Penalty | None, params: Params, limit: Any, watch: Watch = None
+def _solve(
+    level: LevelData, start: Params, watch: Watch, penalty: Penalty | None, params: Params, limit: Any
 ) -> tuple[Solution, Findings]:
     """A `Solver` for a level whose samples get their weights at `start`."""
     setting, plan, objectives = level.setting, level.plan, make_objectives(level)
@@ -95,15 +92,11 @@ def solve_whole(
     return solution, Findings.of(level, problem, overlap, solution.value, found, step)
 
 
-@kernel()
-def _compiled(
-    level: LevelData, start: Params, penalty: Penalty | None, params: Params, limit: Any
-) -> tuple[Solution, Findings]:
-    return solve_whole(level, start, penalty, params, limit)
+_compiled = kernel()(_solve)
 
 
 def whole_solver(level: LevelData, start: Params, watch: Watch) -> Solver:
     if watch is not None:  # Python takes the steps, so that it can look at each.
-        return lambda *round: to_host(functools.partial(solve_whole, watch=watch)(*to_device((level, start, *round))))
+        return lambda *round: to_host(_solve(*to_device((level, start, watch, *round))))
     level = level.replace(plan=level.plan._replace(enforce=False, cells=None))  # More levels then share a program.
-    return lambda *round: to_host(_compiled(level, start, *round))
+    return lambda *round: to_host(_compiled(level, start, None, *round))

@@ -95,7 +95,7 @@ class Result(Struct, eq=False):
         stiffness: what the last deformable stage chose from the images. The `stiffness` argument multiplies it.
         stationarity: an estimate of how far the optimiser stopped from the optimum of its cost, as a root mean square
             distance in voxels of the level. It is the largest over the stages that decide the result. Above 0.1, a
-            gradient through the result comes with a warning, or is NaN under `jit` and `vmap`.
+            gradient through the result comes with a warning, or is NaN under `jit`.
     """
 
     transform: Transform

@@ -38,7 +38,7 @@ class Patches(NamedTuple):
         steps: the distance between a patch's samples.
         target: one flattened view after another.
         noise: the variance below which a patch is flat.
-        luck: the score of a chance match, over its usual one. It is above 1 in images so small that patches overlap.
+        chance_level: the score of a chance match, over its usual one. It is above 1 in tiny images.
     """
 
     origin: Array

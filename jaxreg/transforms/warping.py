@@ -85,7 +85,7 @@ class _GridMap:
 
 def _by_slabs(function: Callable[[list[Array]], Any], shape: Sequence[int], like: Array) -> Any:
     first, *rest = geometry.index_axes(shape, like)
-    return map_slabs(lambda part: function([part, *rest]), first, rows=slab_rows(shape, 2 * SLAB_SIZE))
+    return map_slabs(lambda part: function([part, *rest]), first, rows=slab_rows(shape, 4 * SLAB_SIZE))
 
 
 @portable("shape", "degree", "alignment")

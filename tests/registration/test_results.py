@@ -108,4 +108,6 @@ def test_a_gradient_far_from_the_optimum_is_not_silent(recwarn):
     assert np.isfinite(slope(moving.data, 50)).all() and not recwarn
     with pytest.warns(UserWarning, match="affine stage stopped about .* voxels short"):
         assert np.isfinite(slope(moving.data, 1)).all()
+    with pytest.warns(UserWarning, match="voxels short"):
+        assert np.isfinite(jax.vmap(slope, (0, None))(moving.data[None], 1)).all()
     assert jnp.isnan(jax.jit(slope, static_argnums=1)(moving.data, 1)).any()
