@@ -88,7 +88,7 @@ def _stacked(
         members = [member(*job) for job in jobs[start : start + size]]
         # The last chunk is filled with repeats, so that every chunk has one shape.
         stack = jax.tree.map(lambda *leaves: np.stack(leaves), *members, *members[-1:] * (size - len(members)))
-        with allowing_nan():
+        with allowing_nan(), jax.set_mesh(mesh):
             results = jax.device_get(_stacked_program(mesh)(*stack))
         yield from itertools.islice(results, len(members))
 

@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -74,19 +70,6 @@ def test_padding_never_counts():
     assert own.moving.shape != larger.moving.shape
     matrices = [jaxreg.solve(plan, fixed, moving).transform.matrix for plan in (own, larger)]
     np.testing.assert_allclose(*matrices, atol=1e-4)
-
-
-def test_sharding_over_devices():
-    script = """
-import jax, jaxreg
-from tests import support
-from tests.cohort.test_batch import STAGES, group
-assert jax.device_count() == 2
-truths, movings = group()
-for truth, result in zip(truths, jaxreg.register_batch(support.image(2), movings, STAGES), strict=True):
-    assert support.error(result.transform, truth, 2) < 0.05
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
 
 
 def test_lists_must_agree_and_errors_name_the_pair():

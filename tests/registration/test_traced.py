@@ -91,6 +91,9 @@ def on_two_devices():
     with jax.set_mesh(jax.make_mesh((2,), ("pair",))):
         explicit = with_slope(matrices)(0.0, jax.device_put(stack, pairs))
         assert jaxreg.register(fixed, fixed.replace(data=stack[1]), "rigid").ok
+        stacked = jaxreg.register_batch(fixed, [fixed.replace(data=x) for x in stack[:3]], RIGID)
+    for result, truth in zip(stacked, truths[:3], strict=True):
+        assert support.error(result.transform, truth, 2) < 0.05
     for _, found in (manual, explicit):
         assert len(found.sharding.device_set) == 2 and not found.sharding.is_fully_replicated
         for matrix, truth in zip(np.asarray(found), truths, strict=True):
@@ -102,6 +105,6 @@ def on_two_devices():
     assert all(result.transform.matrix.devices() == {jax.devices()[1]} for result in results)
 
 
-def test_shard_map_explicit_axes_and_a_default_device():
+def test_meshes_a_sharded_batch_and_a_default_device():
     script = "from tests.registration.test_traced import on_two_devices; on_two_devices()"
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
