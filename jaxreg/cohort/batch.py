@@ -63,10 +63,8 @@ def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int
 @functools.cache
 def _stacked_program(mesh: jax.sharding.Mesh) -> Callable[..., Result]:
     """Return the solver of a stack of pairs. Each device takes its own share, and waits for no other."""
-    batch, pairs = (
-        jax.vmap(functools.partial(member_by_member, functools.partial(run_plan, observer=Observer()))),
-        jax.sharding.PartitionSpec("pair"),
-    )  # type: ignore[misc]
+    solve = functools.partial(run_plan, observer=Observer())
+    batch, pairs = jax.vmap(functools.partial(member_by_member, solve)), jax.sharding.PartitionSpec("pair")
     return jax.jit(jax.shard_map(batch, mesh=mesh, in_specs=pairs, out_specs=pairs, check_vma=False))
 
 

@@ -63,10 +63,8 @@ class State(NamedTuple):
         initial: Transform | None = None,
     ) -> "State":
         fixed, moving = subjects
-        start, one = (
-            Affine.identity(fixed.image.ndim) if initial is None else initial,
-            np.ones((), fixed.image.data.dtype),
-        )
+        start = Affine.identity(fixed.image.ndim) if initial is None else initial
+        one = np.ones((), fixed.image.data.dtype)
         return cls(plan, fixed, moving, key, observer, scene, start, start, one, 0 * one)  # type: ignore[arg-type]
 
     def with_transform(self, transform: Transform, score: MatchScore | None = None) -> "State":
