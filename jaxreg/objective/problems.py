@@ -20,7 +20,6 @@ from jaxreg.objective.models.parametric import LinearModel, SplineModel, point_j
 from jaxreg.objective.objective import Batch, Objective
 from jaxreg.optim.linear import absolute_inverse
 from jaxreg.optim.problem import Problem
-from jaxreg.regularizers import Quadratic
 from jaxreg.transforms import Affine
 
 _PROBES = 1000
@@ -69,14 +68,14 @@ def _few_parameters(objective: Objective, problem: Problem, params: Params, voxe
 
 def _field(objective: Objective, problem: Problem, voxel: Array) -> Problem:
     """Measure a step by the largest move of a control point, and smooth the gradient."""
-    model, regularizer = objective.model, objective.regularizer
+    model, regularizer = objective.model, objective.regularizer and objective.regularizer._near_identity()
     assert isinstance(model, SplineModel)
 
     def smooth(field: Array, sigma: Array | float) -> Array:
         return gaussian(field, sigma, objective.frame.ndim)
 
     def inverse_regularizer(field: Array, shift: Array | float) -> Array:
-        assert isinstance(regularizer, Quadratic)
+        assert regularizer is not None
         mean = regularizer.eigenvalues(model.counts, model.spacing).mean()
         return mean * regularizer.cosine_inverse(field, model.spacing, shift * mean)
 
@@ -86,7 +85,7 @@ def _field(objective: Objective, problem: Problem, voxel: Array) -> Problem:
         precondition=lambda field: smooth(field, 1.0 if model.degree == 3 else 2.0),
         smooth=smooth,
         scales=voxel,
-        inverse_regularizer=inverse_regularizer if isinstance(regularizer, Quadratic) else None,
+        inverse_regularizer=None if regularizer is None else inverse_regularizer,
     )
 
 

@@ -44,6 +44,10 @@ class Regularizer(Struct):
         """
         raise TypeError(f"{type(self).__name__} must define energy(field, spacing).")
 
+    def _near_identity(self) -> "Quadratic | None":
+        """Return a quadratic energy that is close to this one for small strains, if one is known. It preconditions."""
+        return None
+
     def __add__(self, other: "Regularizer") -> "Regularizer":
         if not isinstance(other, Regularizer):
             return NotImplemented
@@ -89,6 +93,9 @@ class Quadratic(WithForce):
     def operator(self, field: Displacements, spacing: Array) -> Displacements:
         """Return R u, without forming R."""
         raise TypeError(f"{type(self).__name__} must define operator(field, spacing).")
+
+    def _near_identity(self) -> "Quadratic":
+        return self
 
     def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
         force = self.operator(field, spacing)

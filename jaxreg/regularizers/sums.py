@@ -11,6 +11,7 @@ from jax import Array
 from jaxreg.regularizers.base import Displacements, Quadratic, Regularizer
 from jaxreg.regularizers.bending import Bending
 from jaxreg.regularizers.elastic import Elastic
+from jaxreg.regularizers.hyperelastic import Hyperelastic
 from jaxreg.regularizers.membrane import Membrane
 from jaxreg.regularizers.total_variation import TotalVariation
 
@@ -24,6 +25,10 @@ class Sum(Regularizer):
     def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
         values, forces = zip(*(term._with_force(field, spacing) for term in self.terms), strict=True)
         return functools.reduce(add, values), functools.reduce(iadd, forces)
+
+    def _near_identity(self) -> Quadratic | None:
+        terms = tuple(term._near_identity() for term in self.terms)
+        return None if any(term is None for term in terms) else QuadraticSum(terms)
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
@@ -57,4 +62,6 @@ def _leaves(regularizer: Regularizer) -> list[Any]:
 
 def is_built_in(regularizer: Regularizer) -> bool:
     """Whether NumPy can compute its `_with_force`. Types are exact, as a subclass may compute otherwise."""
-    return all(type(leaf) in (Membrane, Bending, Elastic, TotalVariation) for leaf in _leaves(regularizer))
+    return all(
+        type(leaf) in (Membrane, Bending, Elastic, Hyperelastic, TotalVariation) for leaf in _leaves(regularizer)
+    )

@@ -8,7 +8,8 @@ from jax import Array
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.separable import apply_along
 from jaxreg.core.struct import require_positive
-from jaxreg.regularizers.base import Displacements, WithForce
+from jaxreg.regularizers.base import Displacements, Quadratic, WithForce
+from jaxreg.regularizers.membrane import Membrane
 
 
 def _forward_differences(size: int, step: Any) -> Any:
@@ -42,6 +43,9 @@ class TotalVariation(WithForce):
     def __post_init__(self) -> None:
         require_positive(self, "weight", or_zero=True)
         require_positive(self, "smoothing")
+
+    def _near_identity(self) -> Quadratic:
+        return Membrane(self.weight / self.smoothing)
 
     def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
         matrices = [_forward_differences(size, step) for size, step in zip(field.shape[1:], spacing, strict=True)]

@@ -1,0 +1,116 @@
+"""A hyperelastic potential that treats a deformation and its inverse alike."""
+
+import functools
+from collections.abc import Sequence
+from operator import add, iadd
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxreg.backend.arrays import namespace
+from jaxreg.backend.separable import apply_along
+from jaxreg.core.struct import require_positive
+from jaxreg.image import geometry
+from jaxreg.regularizers.base import Displacements, Quadratic, WithForce, differences
+from jaxreg.regularizers.elastic import Elastic
+
+Matrix = Sequence[Sequence[Array]]
+"""A matrix at the centre of each cell, as a list of its columns."""
+
+
+class Hyperelastic(WithForce):
+    """The mean of (J + 1/J - 2) / 2 + shape · (‖F‖² + ‖F⁻¹‖² - 2d) / 8, where F = I + ∇u and J = det F.
+
+    Halving a volume costs as much as doubling it, and the cost of squeezing it further rises steeply. A quadratic
+    energy charges little more for a fiftyfold compression than for a twofold one. Rotations cost nothing. For small
+    strains ε the terms are (div u)² / 2 and shape · ‖ε‖² / 2. F is taken at the centre of each cell of control points.
+
+    Attributes:
+        weight: its weight against the metric.
+        shape: the weight of changes of shape against those of volume. None leaves that term out, which is faster.
+        least: below this J the energy goes on as a straight line, so that a folded field has a finite cost and unfolds.
+
+    Example:
+        >>> import numpy as np
+        >>> x = np.indices((5, 5))
+        >>> [round(float(Hyperelastic().energy((scale - 1) * x, np.ones(2))), 3) for scale in (0.5, 1.0, 2.0)]
+        [1.08, 0.0, 1.08]
+    """
+
+    weight: float = 1.0
+    shape: float | None = 1.0
+    least: float = 0.01
+
+    def __post_init__(self) -> None:
+        require_positive(self, "weight", "shape", or_zero=True)
+        require_positive(self, "least")
+
+    def _near_identity(self) -> Quadratic:
+        half = 0.0 if self.shape is None else self.shape / 2
+        return Elastic(self.weight, half, 1.0)
+
+    def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
+        xp, matrices = namespace(self, field, spacing), _cell_matrices(field.shape[1:], spacing)
+        columns = [
+            [x + 1 if row == axis else x for row, x in enumerate(slope)]
+            for axis, slope in enumerate(_slopes(matrices, field))
+        ]
+        energy, stress = self._density(columns)
+        share = self.weight / field[0].size
+        return share * energy.sum(), share * _slopes_adjoint(matrices, list(map(xp.stack, stress)))
+
+    def _density(self, columns: Matrix) -> tuple[Array, Matrix]:
+        """Return each cell's energy, and its derivative by F. That of J is the matrix of cofactors, C = J F⁻ᵀ."""
+        cofactors = geometry.cofactors(columns)
+        volume = _dot(columns[0], cofactors[0])
+        clipped = namespace(self, volume).maximum(volume, self.least)
+        inverse = 1 / clipped
+        energy, slope = (clipped - 1) ** 2 * inverse / 2, (1 - inverse * inverse) / 2
+        if self.shape is None:
+            return energy + slope * (volume - clipped), [[slope * x for x in column] for column in cofactors]
+
+        weight, gram = self.shape / 8, [[_dot(a, b) for b in columns] for a in columns]
+        lengths = functools.reduce(add, (row[n] for n, row in enumerate(gram)))
+        areas = functools.reduce(add, map(_dot, cofactors, cofactors))
+        energy = energy + weight * (lengths + areas * inverse**2 - 2 * len(columns))
+        slope = slope - 2 * weight * areas * inverse**3
+        by_area = weight * inverse**2 * (1 - 2 * inverse * (volume - clipped))
+
+        def stress(j: int, i: int) -> Array:
+            own = columns[j][i]  # Half the derivative of ‖F‖², and in 2D that of ‖C‖² too.
+            area = own if len(columns) == 2 else lengths * own - _dot(gram[j], [column[i] for column in columns])
+            return slope * cofactors[j][i] + 2 * (weight * own + by_area * area)
+
+        axes = range(len(columns))
+        return energy + slope * (volume - clipped), [[stress(j, i) for i in axes] for j in axes]
+
+
+def _dot(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    return functools.reduce(iadd, (a * b for a, b in zip(first, second, strict=True)))
+
+
+def _cell_matrices(shape: Sequence[int], spacing: Array) -> list[tuple[Any, Any]]:
+    """Return, for each axis, the matrices from the points to a cell's mean and to its slope."""
+    steps = [differences(size).astype(spacing.dtype) for size in shape]
+    return [(np.abs(matrix) / 2, matrix / step) for matrix, step in zip(steps, spacing, strict=True)]
+
+
+def _slopes(matrices: Sequence[tuple[Any, Any]], field: Displacements) -> list[Displacements]:
+    """Return the derivative along each axis: a difference along it, and a mean along the others."""
+    slopes: list[Displacements] = []
+    for axis, (mean, slope) in enumerate(matrices, 1):
+        slopes = [*(apply_along(mean, x, axis) for x in slopes), apply_along(slope, field, axis)]
+        field = apply_along(mean, field, axis) if axis < len(matrices) else field
+    return slopes
+
+
+def _slopes_adjoint(matrices: Sequence[tuple[Any, Any]], stresses: list[Displacements]) -> Displacements:
+    force = None
+    for axis in range(len(matrices), 0, -1):
+        mean, slope = matrices[axis - 1]
+        own = apply_along(slope.T, stresses[-1], axis)
+        force = own if force is None else own + apply_along(mean.T, force, axis)
+        stresses = [apply_along(mean.T, x, axis) for x in stresses[:-1]]
+    assert force is not None
+    return force
