@@ -64,8 +64,8 @@ class Summed(Metric):
         """Return the width of the margin that a region needs."""
         return 0
 
-    def _prepare(self, region: Region) -> Any:
-        """Return what `_local` and `_survey` need of the fixed image in a region."""
+    def _prepare(self, region: Region, start: Values | None = None) -> Any:
+        """Return what `_local` and `_survey` need of the fixed image, and of the warped one at a level's start."""
         return None
 
     def _local(self, prepared: Any, region: Region, warped: Values) -> Array:
@@ -78,9 +78,9 @@ class Summed(Metric):
     def _adapted(self, survey: Array) -> Self:
         return self
 
-    def _over(self, region: Region) -> Callable[[Values], Array]:
+    def _over(self, region: Region, start: Values | None = None) -> Callable[[Values], Array]:
         """Return the cost of one region that stands for all, as a function of its warped samples."""
-        constants, prepared = self._constants(region.fixed, region.shares), self._prepare(region)
+        constants, prepared = self._constants(region.fixed, region.shares), self._prepare(region, start)
 
         def cost(warped: Values) -> Array:
             own = self._centred(constants, warped, region.shares)

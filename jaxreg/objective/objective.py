@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +38,7 @@ class Batch(NamedTuple):
             a mask does not change its balance with the regulariser.
         overlap: the fraction of the fixed image's weight that lies in the moving image.
         own: as in `Samples`, for a metric whose windows need the weights of the margin.
+        start: the warped samples at the parameters of the draw.
     """
 
     sites: Sites
@@ -47,6 +48,12 @@ class Batch(NamedTuple):
     share: Array
     overlap: Array
     own: Array | None = None
+    start: Array | None = None
+
+
+def _has_windows(metric: Metric) -> TypeGuard[LNCC]:
+    """Whether it is LNCC, and no subclass has changed how it is bound."""
+    return isinstance(metric, LNCC) and type(metric).bind is LNCC.bind
 
 
 def _linear_part(samples: Samples, positions: geometry.Coordinates) -> geometry.Coordinates:
@@ -142,16 +149,16 @@ class Objective:
 
     def _batch(self, samples: Samples, weights: Array) -> Batch:
         own = samples.own
-        if own is not None and not (isinstance(self.metric, LNCC) and type(self.metric).bind is LNCC.bind):
+        if own is not None and not _has_windows(self.metric):
             weights, own = weights * own[None], None
         return Batch(samples.sites, samples.values, weights, self.metric, *self.shares(samples, weights), own)
 
     def weigh(self, samples: Samples, params: Params) -> Batch:
         positions = stop_gradient(self.positions(params, samples.sites))
         batch = self._batch(samples, stop_gradient(self._weights(samples, self.moving.weight_at(positions))))
-        return batch._replace(
-            metric=self.metric.adapt(samples.values, self.moving.at(positions), batch.weights, self.spacing)
-        )
+        warped = self.moving.at(positions)
+        metric = self.metric.adapt(samples.values, warped, batch.weights, self.spacing)
+        return batch._replace(metric=metric, start=warped if _has_windows(metric) else None)
 
     def mismatch(self, samples: Samples, positions: geometry.Coordinates) -> Array:
         """Return the metric's term with nothing held or adapted, so that it is a function of the positions alone.
@@ -182,10 +189,10 @@ class Objective:
         return self.control_share * self.regularizer.energy(params, self.model.spacing)
 
     def _bound(self, batch: Batch) -> Callable[[Array], Array]:
-        if batch.own is None:
-            metric = batch.metric.bind(batch.fixed, batch.weights, self.spacing)
+        if _has_windows(batch.metric):
+            metric = batch.metric._over(Region.whole(batch.fixed, batch.weights, batch.own), batch.start)
         else:
-            metric = batch.metric._over(Region.whole(batch.fixed, batch.weights, batch.own))  # type: ignore[attr-defined]
+            metric = batch.metric.bind(batch.fixed, batch.weights, self.spacing)
         return lambda warped: batch.share * metric(warped)
 
     def cost(self, batch: Batch) -> Callable[[Params], Array]:

@@ -68,7 +68,8 @@ def _few_parameters(objective: Objective, problem: Problem, params: Params, voxe
 
 def _field(objective: Objective, problem: Problem, voxel: Array) -> Problem:
     """Measure a step by the largest move of a control point, and smooth the gradient."""
-    model, regularizer = objective.model, objective.regularizer and objective.regularizer._near_identity()
+    model = objective.model
+    regularizer = None if objective.regularizer is None else objective.regularizer._near_identity()
     assert isinstance(model, SplineModel)
 
     def smooth(field: Array, sigma: Array | float) -> Array:

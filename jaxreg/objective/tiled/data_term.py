@@ -19,7 +19,6 @@ from jaxreg.core import trees
 from jaxreg.image.interpolation import nearest_offsets
 from jaxreg.image.packed import PackedImage
 from jaxreg.image.pyramid import LevelImage
-from jaxreg.metrics import LNCC
 from jaxreg.metrics.overlap import Overlap
 from jaxreg.metrics.summed import Summed
 from jaxreg.objective.models.parametric import FieldModel, LinearModel
@@ -120,6 +119,7 @@ class TiledCost:
 
     Attributes:
         overlap: as in `Batch`.
+        start: the warped samples at the start of the level.
         left_out: the places with weight that have no tile.
         watched: the control points that act on those, or None if every place has a tile.
         anchors: control points under which none of those places is near tissue. No sample moves further than its
@@ -133,8 +133,6 @@ class TiledCost:
         points = self.carrier.points(start)
         warped, self.weights = _weigh(self.image, self.moving, samples, self.carrier, points)
         self.share, self.overlap = objective.shares(samples, self.weights)
-        if isinstance(metric, LNCC) and metric.global_weight is None:
-            metric = metric.replace(global_weight=0.0)  # Then linear and deformable stages share their programs.
         assert isinstance(metric, Summed)
         self.metric, self.reach = cast(metric, start.dtype), metric._reach(len(self.weights))
         self.constants = metric._centred(metric._constants(self.fixed, self.weights), warped, self.weights)  # type: ignore[arg-type]
@@ -145,7 +143,8 @@ class TiledCost:
             self.near = self.background.near_tissue(self.image, _SLACK)
             idle = idle & ~self._near_tissue(points, idle)
         self.anchors = np.array(points)
-        self._lay_tiles(idle, warped)
+        self.start, self.adapted = warped, None
+        self._lay_tiles(idle)
 
     def _near_tissue(self, points: Any, places: np.ndarray) -> np.ndarray:
         """Return those of the places that could reach the moving image's tissue within the slack."""
@@ -159,8 +158,8 @@ class TiledCost:
         _by_boxes(self.carrier, points, places, look)
         return busy
 
-    def _lay_tiles(self, idle: np.ndarray, warped: np.ndarray | None) -> None:
-        """Cover all that is not idle. Given the warped samples, as it is the first time, adapt the metric to them."""
+    def _lay_tiles(self, idle: np.ndarray) -> None:
+        """Cover all that is not idle. The first time, adapt the metric too."""
         counted, share = self.weights.any(0), trees.divide(1.0, self.weights.sum())
         wanted = counted & widened(counted & ~idle, 1) if idle.any() else counted  # Wider tiles last longer.
         wanted.flat[0] |= not wanted.any()  # The cost of the whole comes with that of a tile.
@@ -172,13 +171,12 @@ class TiledCost:
             own = to_device(Tile(fixed, weights, counted, box.strides))  # type: ignore[arg-type]
             if not self.reach:
                 return Patch(self.carrier.bases, box), own, None, 0
-            seen = own.fixed if warped is None else box.flatten(warped, self.capacity)
-            prepared, survey = tile.prepare(unadapted, own, seen)
+            prepared, survey = tile.prepare(unadapted, own, box.flatten(self.start, self.capacity))
             return Patch(self.carrier.bases, box), own, prepared, np.asarray(survey)
 
         unadapted = self.metric
         built = workers.each(build, boxes)
-        if warped is not None:
+        if self.adapted is None:
             self.adapted = cast(unadapted._adapted(sum(survey for *_, survey in built)), self.fixed.dtype)
         metric = to_device((self.adapted, self.constants))
         self.pieces = [
@@ -212,7 +210,7 @@ class TiledCost:
         self.anchors[:, moved] = points[:, moved]
         acted_on = _spread([reach.T for reach in self.carrier.reaches()], moved)
         if (busy := self._near_tissue(self.anchors, self.left_out & acted_on)).any():
-            self._lay_tiles(self.left_out & ~busy, None)
+            self._lay_tiles(self.left_out & ~busy)
 
     def __call__(self, params: Any, meanwhile: Callable[[], Any] = lambda: None) -> tuple[Any, Any]:
         """`meanwhile` is called twice, where this thread would otherwise wait for the programs."""

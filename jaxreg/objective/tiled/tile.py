@@ -47,7 +47,7 @@ class Tile(Region):
 
 @kernel(small=True)
 def prepare(metric: Summed, tile: Tile, warped: Array) -> tuple[Any, Array]:
-    prepared = metric._prepare(tile)
+    prepared = metric._prepare(tile, warped)
     return prepared, metric._survey(prepared, tile, warped)
 
 
