@@ -5,6 +5,7 @@ instead: the members that need a branch are gathered, and take it in groups. No 
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -43,6 +44,14 @@ def retry(
     attempt = traced_once(attempt, argument)
     result = jax.eval_shape(attempt, argument)
     return _retry(attempt, argument, traced_once(wanted, result), traced_once(another, result))
+
+
+def in_turn(function: Callable[[Any], Value], *items: Any) -> list[Value]:
+    """Apply a function to each item. Traced ones are turns of one loop, so that it is compiled once."""
+    if not is_traced(items):
+        return list(map(function, items))
+    found = jax.lax.map(function, jnp.stack(items))
+    return [jax.tree.map(operator.itemgetter(n), found) for n in range(len(items))]
 
 
 @jax.custom_batching.custom_vmap

@@ -67,7 +67,7 @@ class LevelSetting(Struct, eq=False):
 
     Attributes:
         model: its name. Any but a built-in one stands for a user's transform.
-        stiffness: multiplies the regulariser.
+        stiffness: multiplies the whole regulariser.
         falls_back: whether the `fallback` replaces the metric.
     """
 

@@ -19,7 +19,7 @@ from jaxreg.objective.samplers import GridSampler, RandomSampler, Sampler
 from jaxreg.optim.stochastic import StochasticOptimizer
 from jaxreg.planning.plan import mean_voxel
 from jaxreg.planning.stage import DEGREES, Level, Search, Stage
-from jaxreg.regularizers import Bending, Elastic, Membrane, Regularizer
+from jaxreg.regularizers import Bending, Elastic, Hyperelastic, Membrane, Regularizer, TotalVariation
 
 
 class Preset(NamedTuple):
@@ -27,9 +27,10 @@ class Preset(NamedTuple):
 
     Attributes:
         linear_samples: about how many samples the finest level of a linear stage has.
-        dense_voxels: images up to this size are sampled at every voxel.
+        dense_voxels: levels up to this size are sampled at every voxel.
         skipped: how many of the finest levels a deformable stage leaves out, for images above that size.
-        iterations: of a deformable stage's last level but one, and of its last. Earlier ones take fewer.
+        iterations: of a deformable stage's last level but one, and of its last. Earlier ones take fewer, and a last
+            level that is small takes up to twice as many.
     """
 
     linear_samples: int
@@ -38,12 +39,16 @@ class Preset(NamedTuple):
     iterations: tuple[int, int]
 
 
-_SMALL = 400_000
-"""An image of up to this many voxels can afford control points 2 voxels apart."""
+_FINE_GRID = 125_000
+"""Control points are 2 voxels apart if that makes no more than so many. Beyond that they take longer than the images."""
+_QUICK = 400_000
+"""An image of up to this many voxels can afford twice the steps on its last level."""
+_FIELD_BLUR = 0.4
+"""In voxels of the level. Interpolation averages sharp noise away between voxels, which would draw a field there."""
 
 PRESETS = {
     "fast": Preset(40_000, 0, 1, (20, 20)),
-    "default": Preset(250_000, _SMALL, 0, (30, 20)),
+    "default": Preset(250_000, 400_000, 0, (30, 20)),
     "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30)),
 }
 
@@ -72,7 +77,6 @@ class Defaults:
         self.thickest = float(max(*fixed.spacing, *moving.spacing)) / self.unit
         self.thickness = float(min(moving.spacing * np.array(moving.shape))) / self.unit
         self.dense = self.voxels <= preset.dense_voxels
-        self.small = self.dense and self.voxels <= _SMALL
 
     def _shrink_to(self, voxels: float) -> int:
         """Return the least power of two that leaves at most so many voxels."""
@@ -124,7 +128,7 @@ class Defaults:
         if stage.optimizer is not None:
             return stage
         if stage.name in DEGREES:
-            smoothing = optim.GaussianKernel(max(0.6, 2.0 / self._control_spacing(stage)))
+            smoothing = optim.GaussianKernel(2.0 if self._has_every_voxel(stage) else 0.65)
             return stage.replace(optimizer=optim.LBFGS(smoothing, optim.Stopping(1e-4, 1e-2, math.inf), memory=6))
         stopping = optim.Stopping(1e-4, 5e-3, math.inf)
         exact = isinstance(stage.metric, LeastSquares)
@@ -167,32 +171,35 @@ class Defaults:
             return 1 if self._has_every_voxel(stage) else 2
         if isinstance(stage.optimizer, StochasticOptimizer):
             return 8  # A few thousand samples cannot hold a finer grid in place.
-        # Thick slices cannot support as much detail.
-        return 2 if self.small else min(max(3, 1.7 * self.anisotropy**2), 4)
+        if self.voxels <= _FINE_GRID * 2**self.ndim and not self.preset.skipped:
+            return 2
+        return min(max(3, 1.7 * self.anisotropy**2), 4)  # Thick slices cannot support as much detail.
 
     def _field_levels(self, stage: Stage) -> list[Level]:
         shrinks = self._pyramid(1 if self.dense or self.side < 64 else 1 << self.preset.skipped)
         spacing = self._control_spacing(stage)
         coarse, finest = self.preset.iterations
-        if self.small:
-            finest = finest * 2  # A finer grid settles later.
-        elif stage.name == "elastic":
+        if self.voxels > _QUICK and stage.name == "elastic":
             finest = finest // (5 if self.dense else 3)  # The level before has already fitted a fine grid.
+        elif not self.preset.skipped:
+            finest = round(finest * min(max(2 * _QUICK / self.voxels, 1), 2))
         counts = {shrinks[-1]: finest, 2 * shrinks[-1]: coarse}
         return [
             Level(
                 shrink,
                 self._iterations(stage, counts.get(shrink, coarse * 2 // 3)),
+                _FIELD_BLUR * shrink,
                 control_spacing=spacing * shrink * self.unit if spacing > 1 else None,
             )
             for shrink in shrinks
         ]
 
-    def _sampler(self, stage: Stage) -> Sampler:
+    def _sampler(self, stage: Stage, shrink: float) -> Sampler:
         if isinstance(stage.optimizer, StochasticOptimizer):
             return RandomSampler()
         if stage.name in DEGREES:
-            return GridSampler() if self.dense or self._has_every_voxel(stage) else GridSampler(2, staggered=True)
+            dense = self.voxels <= self.preset.dense_voxels * shrink ** (self.ndim - 1)
+            return GridSampler() if dense or self._has_every_voxel(stage) else GridSampler(2, staggered=True)
         if isinstance(stage.metric, metrics.MI):
             # On a grid, interpolation would give the histogram a preference for whole-voxel shifts.
             return RandomSampler(self.preset.linear_samples // 4)
@@ -200,16 +207,18 @@ class Defaults:
 
     def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
-        if stage.name == "elastic":  # A dense field has no smoothness of its own.
-            return Elastic(0.03 * weight) + Bending((2 if self._has_every_voxel(stage) else 0.6) * weight * shrink**2)
-        bending = 0.2 * min(shrink, 2) if self.small else 0.4
-        return Membrane(0.015 * weight) + Bending(bending * weight * shrink**2)
+        # A dense field has no smoothness of its own.
+        bending = 2 if self._has_every_voxel(stage) else 0.6 if stage.name == "elastic" else 0.4
+        smooth = Bending(bending * weight * shrink**2)
+        if not isinstance(stage.optimizer, optim.LBFGS) or needs(stage.optimizer) == "inverse_regularizer":
+            # These build on a quadratic energy, or need a gradient whose slope is bounded.
+            return (Elastic(0.03 * weight) if stage.name == "elastic" else Membrane(0.015 * weight)) + smooth
+        return TotalVariation(0.04 * weight, 0.2) + Hyperelastic(0.18 * weight / shrink, None, 0.2) + smooth
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""
         deformable = stage.name in DEGREES
-        # A small image has few windows, and leans more on the whole.
-        usual = metrics.LNCC(global_weight=2.0 if self.small else 0.7) if deformable else metrics.MI()
+        usual = metrics.LNCC(debias=1.0) if deformable else metrics.MI()
         stage = stage.replace(metric=stage.metric or self._metric(stage, usual))
         stage = self._with_optimizer(stage)
         levels = []
@@ -220,7 +229,7 @@ class Defaults:
             levels.append(
                 level.replace(
                     smoothing=level_blur(shrink) if level.smoothing is None else level.smoothing,
-                    sampler=level.sampler or stage.sampler or self._sampler(stage),
+                    sampler=level.sampler or stage.sampler or self._sampler(stage, shrink),
                     regularizer=level.regularizer
                     or stage.regularizer
                     or (self._regularizer(stage, shrink) if deformable else None),

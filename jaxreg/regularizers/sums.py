@@ -60,6 +60,14 @@ def _leaves(regularizer: Regularizer) -> list[Any]:
     return [regularizer]
 
 
+def with_bending_scaled(regularizer: Regularizer, factor: Any) -> Regularizer | None:
+    """Return a regulariser with its `Bending` terms multiplied by a factor, or None if it has none."""
+    terms = _leaves(regularizer)
+    if not any(type(term) is Bending for term in terms):
+        return None
+    return total(*(Bending(factor * term.weight) if type(term) is Bending else term for term in terms))
+
+
 def is_built_in(regularizer: Regularizer) -> bool:
     """Whether NumPy can compute its `_with_force`. Types are exact, as a subclass may compute otherwise."""
     return all(

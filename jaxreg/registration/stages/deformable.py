@@ -11,7 +11,7 @@ from jax import Array
 from jaxreg.backend.arrays import stop_gradient
 from jaxreg.backend.batching import member_by_member
 from jaxreg.backend.ops import select
-from jaxreg.backend.phases import retry
+from jaxreg.backend.phases import in_turn, retry
 from jaxreg.objective.descriptors import with_descriptors
 from jaxreg.objective.level import LevelData, LevelPlan
 from jaxreg.objective.minimize import Outcome
@@ -25,15 +25,20 @@ from jaxreg.registration.stages.levels import (
     run_in_turn,
     run_observed,
 )
-from jaxreg.registration.stages.stiffness import DetailMatch, is_worth_skipping, match_detail
+from jaxreg.registration.stages.stiffness import SOFT, STIFF, choose_stiffness, stiffened
+from jaxreg.registration.stages.windows import WindowMatch, match_windows
 from jaxreg.registration.state import State
 from jaxreg.start import search_motion
 from jaxreg.transforms import Affine
 
+_POOR = 0.8
+"""After a first level that matches worse than this, large motion may be left to find."""
 
-def run_deformable(state: State, stage: Stage, plans: Sequence[LevelPlan], stiffness: Any = 1.0) -> State:
-    """`stiffness` multiplies the regulariser, besides what an adaptive stage chooses."""
-    levels = [level.with_setting(stiffness=stiffness) for level in make_levels(state, stage, plans)]
+
+def run_deformable(state: State, stage: Stage, plans: Sequence[LevelPlan], stiffness: Any = None) -> State:
+    """`stiffness` is what an earlier step has measured, for a stage that measures none."""
+    levels = make_levels(state, stage, plans)
+    levels = levels if stiffness is None else [stiffened(level, stiffness) for level in levels]
     zero = first_params(stage, levels[0])
     if not (stage.adaptive or stage.discrete):
         return finish_stage(state, levels, run_in_turn(levels, zero, state.observer))
@@ -45,43 +50,53 @@ def run_deformable(state: State, stage: Stage, plans: Sequence[LevelPlan], stiff
         observer=state.observer,
     )
     arguments = stop_gradient((levels, zero, np.ones((), zero.dtype)))
-    outcomes, start, iterations, chosen = member_by_member(functools.partial(_run_coarse_levels, schedule), *arguments)
-    levels[-1] = levels[-1].with_setting(stiffness=stiffness * chosen, iterations=iterations)
+    outcomes, start, chosen = member_by_member(functools.partial(_run_coarse_levels, schedule), *arguments)
+    levels[-1] = stiffened(levels[-1], chosen) if schedule.adaptive else levels[-1]
     outcomes.append(run_observed(levels[-1], start, state.observer))
     # A later stage must not take descriptors for images.
     return finish_stage(state, levels, outcomes)._replace(stiffness=chosen, last_level=None)
 
 
 class Schedule(NamedTuple):
-    """Whether the first level also starts from a discrete search, and whether the stage adapts to the images."""
+    """Whether the first level also starts from a discrete search, and whether the stiffness is measured."""
 
     discrete: bool
     adaptive: bool
     observer: Observer
 
 
+class _Fit(NamedTuple):
+    """The coarse levels' outcomes, and the last level's start."""
+
+    outcomes: list[Outcome]
+    start: Array
+
+
 def _run_coarse_levels(schedule: Schedule, levels: list[LevelData], zero: Array, one: Array) -> tuple[Any, ...]:
-    """Run all levels but the last. If the finest detail then does not match, run them again more stiffly.
-
-    Return their outcomes, the last level's start and its limit on the steps, and the stiffness.
-    """
-
-    def attempt(stiffness: Array) -> tuple[tuple[Any, ...], DetailMatch | None]:
-        stiff = [level.with_setting(stiffness=level.setting.stiffness * stiffness) for level in levels]
-        outcomes, detail = [_run_first_level(schedule, stiff, zero, stiffness == 1)], None
-        for coarse, level in itertools.pairwise(stiff):
-            start, limit = carried(outcomes[-1].params, coarse, level), level.setting.iterations
-            if schedule.adaptive and (level is stiff[-1] or is_worth_skipping(level.plan)):
-                detail = match_detail(level, start)
-                limit = select(detail.is_interpolated & is_worth_skipping(level.plan), np.int32(0), limit)
-            if level is not stiff[-1]:
-                outcomes.append(run_observed(level.with_setting(iterations=limit), start, schedule.observer))
-        return (outcomes, start, limit, stiffness), detail
-
+    """Run all levels but the last. Return their outcomes, the last level's start, and its stiffness."""
     if not schedule.adaptive:
-        return attempt(one)[0]
-    _, (found, _) = retry(attempt, one, lambda first: first[1].stiffness > 1, lambda first: first[1].stiffness)  # type: ignore[union-attr]
-    return found
+        return *_fit(schedule, levels, zero, one > 0), one
+
+    def attempt(is_soft: Array) -> tuple[_Fit, WindowMatch]:
+        def adjusted(level: LevelData) -> LevelData:
+            steps = level.setting.iterations  # A stiff field settles sooner.
+            level = level.with_setting(iterations=select(is_soft, steps, steps // 2))
+            return stiffened(level, select(is_soft, SOFT * one, STIFF * one))
+
+        fit = _fit(schedule, list(map(adjusted, levels)), zero, is_soft)
+        return fit, match_windows(levels[-1], fit.start)
+
+    (soft, soft_match), (stiff, stiff_match) = in_turn(attempt, one > 0, one < 0)
+    stiffness, share = choose_stiffness(soft_match, stiff_match)
+    start = soft.start + share * (stiff.start - soft.start)
+    return select(share > 0.5, stiff.outcomes, soft.outcomes), start, stiffness
+
+
+def _fit(schedule: Schedule, levels: list[LevelData], zero: Array, may_search: Array) -> _Fit:
+    outcomes = [_run_first_level(schedule, levels, zero, may_search)]
+    for coarse, level in itertools.pairwise(levels[:-1]):
+        outcomes.append(run_observed(level, carried(outcomes[-1].params, coarse, level), schedule.observer))
+    return _Fit(outcomes, carried(outcomes[-1].params, *levels[-2:]))
 
 
 def _run_first_level(schedule: Schedule, levels: list[LevelData], zero: Array, may_search: Array) -> Outcome:
@@ -89,11 +104,11 @@ def _run_first_level(schedule: Schedule, levels: list[LevelData], zero: Array, m
     if not schedule.discrete:
         return run_observed(levels[0], zero, schedule.observer)
 
-    def attempt(start: Array) -> tuple[Outcome, DetailMatch]:
+    def attempt(start: Array) -> tuple[Outcome, WindowMatch]:
         outcome = run_observed(levels[0], start, schedule.observer)
-        return outcome, match_detail(levels[0], outcome.params)
+        return outcome, match_windows(levels[0], outcome.params)
 
     (plain, old), (searched, new) = retry(
-        attempt, zero, lambda first: may_search & first[1].is_poor, lambda _: search_motion(levels[1], levels[0].plan)
+        attempt, zero, lambda first: may_search & (first[1].match < _POOR), lambda _: search_motion(levels[1], levels[0].plan)
     )
     return select(new.beats(old), searched, plain)

@@ -89,7 +89,8 @@ def _with_step(
         assert plan is not None
         own = step if marks is None else step.replace(landmarks=marks.replace(fixed=points[0], moving=points[1]))
         observer = Observer(tell if on_iteration is not None and subjects is pair else None, on_level)
-        end = run_deformable(State.first(plan, subjects, state.key, observer), own, plans, state.stiffness)
+        measured = None if step.adaptive else state.stiffness
+        end = run_deformable(State.first(plan, subjects, state.key, observer), own, plans, measured)
         return parts_of(end.transform)[0], end.history, end.outcomes, end.stiffness, end.stationarity
 
     ways = map_alike(one_way, [(pair, points), (pair[::-1], points[::-1])])
