@@ -208,12 +208,12 @@ class Defaults:
     def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
         # A dense field has no smoothness of its own.
-        bending = 2 if self._has_every_voxel(stage) else 0.6 if stage.name == "elastic" else 0.4
+        bending = 2 if self._has_every_voxel(stage) else 0.6 if stage.name == "elastic" else 0.2 * min(shrink, 2)
         smooth = Bending(bending * weight * shrink**2)
         if not isinstance(stage.optimizer, optim.LBFGS) or needs(stage.optimizer) == "inverse_regularizer":
             # These build on a quadratic energy, or need a gradient whose slope is bounded.
             return (Elastic(0.03 * weight) if stage.name == "elastic" else Membrane(0.015 * weight)) + smooth
-        return TotalVariation(0.04 * weight, 0.2) + Hyperelastic(0.18 * weight / shrink, None, 0.2) + smooth
+        return TotalVariation(0.045 * weight, 0.2) + Hyperelastic(0.24 * weight / shrink**0.5, None, 0.5) + smooth
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""
