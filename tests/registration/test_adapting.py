@@ -1,4 +1,4 @@
-"""What a deformable stage chooses from the pair: its stiffness, its start and its finest level."""
+"""What a deformable stage chooses from the pair: its stiffness and its start."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,7 @@ from scipy import ndimage
 import jaxreg
 from jaxreg import Level, Stage
 from jaxreg.evaluation.report import describe
-from jaxreg.registration.stages import deformable, stiffness
-from jaxreg.transforms import Affine
+from jaxreg.registration.stages import deformable
 from tests import support
 
 SHAPE = (150, 140)
@@ -79,19 +78,7 @@ def test_the_discrete_search_alone_comes_close_in_a_volume():
 def test_a_search_that_misleads_is_dropped(monkeypatch):
     pair, calls = support.pair(2, support.wave), []
     usual, propose = jaxreg.register(*pair), deformable.search_motion
-    monkeypatch.setattr(stiffness, "_POOR", 2.0)
+    monkeypatch.setattr(deformable, "_POOR", 2.0)
     monkeypatch.setattr(deformable, "search_motion", lambda *x: calls.append(x) or propose(*x) + 12)
     assert support.error(jaxreg.register(*pair).transform, usual.transform, 2) == 0
     assert calls
-
-
-def test_a_level_that_only_interpolates_gets_no_steps(monkeypatch):
-    monkeypatch.setattr(stiffness, "_LARGE", 10_000)
-    truth = support.linear(2)
-    coarse = [x.replace(data=x.data + 0.05 * texture(n, 0.5, x.shape)) for n, x in enumerate(support.pair(2, truth))]
-    fine = [
-        jaxreg.warp(x, Affine.identity(2), support.image(2, shape=(300, 280)), interpolation="cubic") for x in coarse
-    ]
-    sharp = [x.replace(data=x.data + 0.01 * texture(n, 0.5, x.shape)) for n, x in enumerate(fine)]
-    steps = [jaxreg.register(*pair, [Stage("bspline")], initial=truth).history[-1].iterations for pair in (fine, sharp)]
-    assert steps[0] == 0 < steps[1]

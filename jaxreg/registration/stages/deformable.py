@@ -109,6 +109,9 @@ def _run_first_level(schedule: Schedule, levels: list[LevelData], zero: Array, m
         return outcome, match_windows(levels[0], outcome.params)
 
     (plain, old), (searched, new) = retry(
-        attempt, zero, lambda first: may_search & (first[1].match < _POOR), lambda _: search_motion(levels[1], levels[0].plan)
+        attempt,
+        zero,
+        lambda first: may_search & (first[1].match < _POOR),
+        lambda _: search_motion(levels[1], levels[0].plan),
     )
     return select(new.beats(old), searched, plain)
