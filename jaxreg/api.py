@@ -137,7 +137,7 @@ def register(
         initial: a transform, or its file, to start from in place of the search. The result includes it.
         key: a JAX random key for the sampling. The default is fixed.
         preset: "fast", "default" or "accurate".
-        stiffness: multiplies the stiffness that the default chooses from the images. Larger is smoother.
+        stiffness: multiplies the default regulariser, besides what is measured from the images. Larger is smoother.
         landmarks: `Landmarks`, or (fixed points, moving points), as a further term of every stage's cost.
         also: more (fixed, moving) pairs of the same two subjects, such as other contrasts. Each image may lie on any
             grid in its subject's space. The cost is the mean of the metric over all pairs.

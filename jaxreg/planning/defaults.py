@@ -40,7 +40,7 @@ class Preset(NamedTuple):
 
 
 _FINE_GRID = 125_000
-"""Control points are 2 voxels apart if that makes no more than so many. Beyond that they take longer than the images."""
+"""Control points are 2 voxels apart if that makes no more than so many. More would take longer than the images do."""
 _QUICK = 400_000
 """An image of up to this many voxels can afford twice the steps on its last level."""
 _FIELD_BLUR = 0.4
@@ -213,7 +213,7 @@ class Defaults:
         if not isinstance(stage.optimizer, optim.LBFGS) or needs(stage.optimizer) == "inverse_regularizer":
             # These build on a quadratic energy, or need a gradient whose slope is bounded.
             return (Elastic(0.03 * weight) if stage.name == "elastic" else Membrane(0.015 * weight)) + smooth
-        return TotalVariation(0.045 * weight, 0.2) + Hyperelastic(0.24 * weight / shrink**0.5, None, 0.5) + smooth
+        return TotalVariation(0.045 * weight, 0.2) + Hyperelastic(0.24 * weight / shrink**0.5, 0.0, 0.5) + smooth
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""

@@ -125,9 +125,9 @@ class Stage(Struct):
         tentative: for a linear stage after a `Search` or another linear stage: undo it if the fine detail then matches
             clearly worse, or if it makes that other stage's cost more than 3 % worse.
         fallback: a metric that replaces `metric` if the fine detail matches only faintly when the stage begins.
-        adaptive: for a deformable model on several levels: grow stiffer where the images' fine detail does not match,
-            and leave out levels that only interpolate. The default is True where `plan` chooses the levels and the
-            regulariser, and the metric is LNCC.
+        adaptive: for a deformable model on several levels: measure the stiffness, by fitting the coarse levels softly
+            and stiffly. It multiplies the `Bending` terms, or a regulariser that has none. The default is True where
+            `plan` chooses the levels and the regulariser, and the metric is LNCC.
         discrete: for a deformable model on several levels, after an affine: also start from a discrete search for
             large motion, and keep the better result. The default is True where `plan` chooses the levels, and the
             metric is LNCC.

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.separable import apply_along
-from jaxreg.core.struct import require_positive
+from jaxreg.core.struct import require_positive, static
 from jaxreg.image import geometry
 from jaxreg.regularizers.base import Displacements, Quadratic, WithForce, differences
 from jaxreg.regularizers.elastic import Elastic
@@ -28,7 +28,7 @@ class Hyperelastic(WithForce):
 
     Attributes:
         weight: its weight against the metric.
-        shape: the weight of changes of shape against those of volume. None leaves that term out, which is faster.
+        shape: the weight of changes of shape against those of volume. It is not traced, and 0 saves its time.
         least: below this J the energy goes on as a straight line, so that a folded field has a finite cost and unfolds.
 
     Example:
@@ -39,7 +39,7 @@ class Hyperelastic(WithForce):
     """
 
     weight: float = 1.0
-    shape: float | None = 1.0
+    shape: float = static(default=1.0)
     least: float = 0.01
 
     def __post_init__(self) -> None:
@@ -47,8 +47,7 @@ class Hyperelastic(WithForce):
         require_positive(self, "least")
 
     def _near_identity(self) -> Quadratic:
-        half = 0.0 if self.shape is None else self.shape / 2
-        return Elastic(self.weight, half, 1.0)
+        return Elastic(self.weight, self.shape / 2, 1.0)
 
     def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
         xp, matrices = namespace(self, field, spacing), _cell_matrices(field.shape[1:], spacing)
@@ -67,7 +66,7 @@ class Hyperelastic(WithForce):
         clipped = namespace(self, volume).maximum(volume, self.least)
         inverse = 1 / clipped
         energy, slope = (clipped - 1) ** 2 * inverse / 2, (1 - inverse * inverse) / 2
-        if self.shape is None:
+        if not self.shape:
             return energy + slope * (volume - clipped), [[slope * x for x in column] for column in cofactors]
 
         weight, gram = self.shape / 8, [[_dot(a, b) for b in columns] for a in columns]

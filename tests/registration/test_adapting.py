@@ -8,6 +8,8 @@ import jaxreg
 from jaxreg import Level, Stage
 from jaxreg.evaluation.report import describe
 from jaxreg.registration.stages import deformable
+from jaxreg.registration.stages.stiffness import SOFT
+from jaxreg.regularizers.sums import with_bending_scaled
 from tests import support
 
 SHAPE = (150, 140)
@@ -25,9 +27,16 @@ def sections():
     return [x.replace(data=x.data + 0.06 * texture(seed, 0.8)) for seed, x in enumerate(pair)]
 
 
+def measured_and_soft(pair, **options):
+    """The second is what the stage would give if it found no reason to stiffen."""
+    (stage,) = jaxreg.plan(*pair, [Stage("bspline")]).stages
+    levels = [x.replace(regularizer=with_bending_scaled(x.regularizer, SOFT)) for x in stage.levels]
+    return [jaxreg.register(*pair, [x], **options) for x in (stage, stage.replace(levels=levels, adaptive=False))]
+
+
 def test_unshared_detail_is_not_fitted():
     pair, truth = sections(), support.linear(2)
-    chosen, plain = (jaxreg.register(*pair, [Stage("bspline", adaptive=x)], initial=truth) for x in (True, False))
+    chosen, plain = measured_and_soft(pair, initial=truth)
     assert plain.stiffness == 1 and chosen.stiffness > 5
     assert support.error(chosen.transform, truth, 2) < 0.7 * support.error(plain.transform, truth, 2)
     assert describe(*pair, chosen)["stiffness"] == pytest.approx(float(chosen.stiffness), rel=1e-3)
@@ -36,7 +45,7 @@ def test_unshared_detail_is_not_fitted():
 def test_a_noisy_volume_gets_a_stiffer_field():
     pair = support.pair(3, support.wave)
     pair = [x.replace(data=x.data + 0.15 * texture(seed, 0, x.shape)) for seed, x in enumerate(pair)]
-    chosen, plain = (jaxreg.register(*pair, [Stage("bspline", adaptive=x)]) for x in (True, False))
+    chosen, plain = measured_and_soft(pair)
     assert chosen.stiffness > 3
     assert support.error(chosen.transform, support.wave, 3) < 0.85 * support.error(plain.transform, support.wave, 3)
 
@@ -44,7 +53,7 @@ def test_a_noisy_volume_gets_a_stiffer_field():
 def test_stiffness_multiplies_the_choice():
     pair = support.pair(2, support.wave)
     usual, stiff = (jaxreg.register(*pair, stiffness=x) for x in (1, 300))
-    assert usual.stiffness == 1
+    assert float(usual.stiffness) == pytest.approx(SOFT)
     assert support.error(stiff.transform, support.wave, 2) > 2 * support.error(usual.transform, support.wave, 2)
 
 

@@ -84,14 +84,14 @@ def test_hyperelastic_energy_of_a_linear_map_is_that_of_its_inverse(shape):
     stretches = np.array([0.1, 0.3, 1.2])[:ndim]
     matrix, volume = left * stretches @ right, stretches.prod()
     by_volume, by_shape = (volume + 1 / volume - 2) / 2, np.sum((stretches - 1 / stretches) ** 2) / 8
-    for regularizer, expected in (Hyperelastic(2, 3), by_volume + 3 * by_shape), (Hyperelastic(2, None), by_volume):
+    for regularizer, expected in (Hyperelastic(2, 3), by_volume + 3 * by_shape), (Hyperelastic(2, 0), by_volume):
         energies = [regularizer.energy(linear_field(x, shape), spacing) for x in (matrix, np.linalg.inv(matrix))]
         np.testing.assert_allclose(energies, 2 * cells * expected)
         assert regularizer.energy(linear_field(left @ right, shape), spacing) == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(9, 12), (7, 6, 8)])
-@pytest.mark.parametrize("regularizer", [Hyperelastic(2.0, 0.7, 0.2), Hyperelastic(2.0, None, 0.2)], ids=repr)
+@pytest.mark.parametrize("regularizer", [Hyperelastic(2.0, 0.7, 0.2), Hyperelastic(2.0, 0.0, 0.2)], ids=repr)
 @pytest.mark.parametrize("size", [0.1, 1.0], ids=["mild", "folded"])
 def test_hyperelastic_force_is_its_gradient(regularizer, shape, size):
     rng, spacing = np.random.default_rng(0), SPACING[: len(shape)]
@@ -102,7 +102,7 @@ def test_hyperelastic_force_is_its_gradient(regularizer, shape, size):
     np.testing.assert_allclose(force, by_autodiff[1], atol=1e-10)
 
 
-@pytest.mark.parametrize("regularizer", [Hyperelastic(2.0, 3.0), Hyperelastic(2.0, None) + TotalVariation()], ids=repr)
+@pytest.mark.parametrize("regularizer", [Hyperelastic(2.0, 3.0), Hyperelastic(2.0, 0.0) + TotalVariation()], ids=repr)
 def test_the_quadratic_that_preconditions_is_right_for_small_strains(regularizer):
     x, spacing = grid((40, 30)), SPACING[:2]
     bump = np.exp(-np.sum((x - x.mean((1, 2), keepdims=True)) ** 2, 0) / 20)

@@ -87,7 +87,7 @@ def _run_coarse_levels(schedule: Schedule, levels: list[LevelData], zero: Array,
         return fit, match_windows(levels[-1], fit.start)
 
     (soft, soft_match), (stiff, stiff_match) = in_turn(attempt, one > 0, one < 0)
-    stiffness, share = choose_stiffness(soft_match, stiff_match)
+    stiffness, share = choose_stiffness(soft_match, stiff_match, len(zero))
     start = soft.start + share * (stiff.start - soft.start)
     return select(share > 0.5, stiff.outcomes, soft.outcomes), start, stiffness
 

@@ -17,9 +17,9 @@ from jaxreg.regularizers.sums import with_bending_scaled
 SOFT, STIFF = 0.3, 30.0
 """The stiffnesses of the two fits."""
 _BY_FREEDOM, _SPREAD = 0.13, 0.012
-"""By about this share the soft fit lowers the unexplained variance through freedom alone. The odds that it has found
-real detail grow e-fold with each `_SPREAD` beyond that."""
-_STIFFEST = 100.0
+"""By about this share the soft fit lowers the unexplained variance of a volume through freedom alone. The odds that it
+has found real detail grow e-fold with each `_SPREAD` beyond that."""
+_STIFFEST = 60.0
 """The stiffness for a field without detail, where the images do not match at all."""
 
 
@@ -33,11 +33,12 @@ def stiffened(level: LevelData, factor: Any) -> LevelData:
     return level.with_setting(stiffness=factor) if scaled is None else level.with_setting(regularizer=scaled)
 
 
-def choose_stiffness(soft: WindowMatch, stiff: WindowMatch) -> tuple[Array, Array]:
+def choose_stiffness(soft: WindowMatch, stiff: WindowMatch, ndim: int) -> tuple[Array, Array]:
     """Return the stiffness, and where to go on from: between 0 at the soft fit and 1 at the stiff one."""
     xp = namespace(soft, stiff)
     left, left_by_stiff = (xp.maximum(1 - a.within(b).match, 1e-6) for a, b in ((soft, stiff), (stiff, soft)))
-    no_detail = (1 - xp.tanh((xp.log(left_by_stiff / left) - _BY_FREEDOM) / (2 * _SPREAD))) / 2
+    by_freedom = _BY_FREEDOM * (ndim / 2**ndim) / (3 / 8)  # In 2D a field has more parameters for each pixel.
+    no_detail = (1 - xp.tanh((xp.log(left_by_stiff / left) - by_freedom) / (2 * _SPREAD))) / 2
     # As in least squares, a prior weighs in proportion to the variance that is left.
     rise = no_detail * xp.log(xp.maximum(_STIFFEST * left / SOFT, 1))
     share = xp.minimum(rise / math.log(STIFF / SOFT), 1)
