@@ -13,6 +13,9 @@ from jaxreg.backend.arrays import namespace
 from jaxreg.backend.ops import cache_numbers, erf, unstack, with_numpy_form
 from jaxreg.backend.separable import separable
 
+LOBES = 3
+"""How many voxels `halving_matrix` reaches to each side."""
+
 
 def box_sum(array: Array, radii: Sequence[int]) -> Array:
     """Sum over a box around each voxel, with zeros beyond the edges."""
@@ -75,6 +78,19 @@ def averaging_matrix(size: int, extent: Array, centres: Array, width: Any, sigma
     kernel = erf((distance + width / 2) / scale) - erf((distance - width / 2) / scale)
     kernel = xp.where((index < extent) & (xp.abs(distance) < width / 2 + 3 * scale), kernel, 0)
     return kernel / kernel.sum(1, keepdims=True)
+
+
+def halving_matrix(size: int, last: Array) -> Array:
+    """Return the matrix that keeps each voxel and puts one between neighbours, by Lanczos's windowed sinc.
+
+    Voxels beyond `last` count as that one.
+    """
+    xp, index = namespace(last), np.arange(size, dtype=last.dtype)
+    offsets = np.arange(1 - LOBES, 1 + LOBES, dtype=last.dtype)
+    between = np.sinc(offsets - 0.5) * np.sinc((offsets - 0.5) / LOBES)
+    taps = np.tile(np.array([offsets == 0, between / between.sum()], last.dtype), (size, 1))[:-1]
+    sources = xp.clip(index.repeat(2)[:-1, None] + offsets[None], 0, last)
+    return ((sources[..., None] == index[None, None]) * taps[..., None]).sum(1)
 
 
 def _each_matrix(sizes: Sequence[int], *settings: Any) -> list[Array]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,37 +28,41 @@ class PackedImage(Struct, eq=False):
     Attributes:
         shape: of a channel.
         last: the coordinates beyond which the edge is read.
+        zoom: how many voxels make one step of the coordinates that the methods take.
     """
 
     flat: Array
     shape: Array
     last: Array
+    zoom: Array
     channels: int = static()
 
     @classmethod
-    def of(cls, channels: Any, dtype: Any, last: Any = None) -> "PackedImage":
+    def of(cls, channels: Any, dtype: Any, last: Any = None, zoom: Any = 1) -> "PackedImage":
         shape = np.array(channels.shape[1:], np.uint32)
-        last = np.asarray(shape - 1 if last is None else last, dtype)
-        return cls(pack(channels, dtype), *to_device((shape, last)), len(channels))  # type: ignore[call-arg]
+        last = np.asarray(shape - 1 if last is None else last * np.asarray(zoom), dtype)
+        return cls(pack(channels, dtype), *to_device((shape, last, np.full(len(shape), zoom, dtype))), len(channels))  # type: ignore[call-arg]
 
     def with_gradient(self, coordinates: Coordinates, equal: Array | None = None) -> list[Sequence[Array]]:
         """Under a trace, return each channel's linear interpolant and its derivative along each axis. See `lookup`."""
         starts = [np.uint32(channel) * math.prod(list(self.shape)) for channel in range(self.channels)]
-        return [
-            fuse_outputs(lookup(self.flat, self.shape, start, coordinates, 1, self.last, equal)) for start in starts
-        ]
+        zooms = list(self.zoom)
+        zoomed = list(map(operator.mul, coordinates, zooms))
+        found = [lookup(self.flat, self.shape, start, zoomed, 1, self.last, equal) for start in starts]
+        return [fuse_outputs([value, *map(operator.mul, slopes, zooms)]) for value, *slopes in found]
 
     def at(self, coordinates: Coordinates, degree: int = 1) -> Any:
         """Return the channels at any number of concrete points, as a NumPy array."""
         shape, points = np.asarray(self.shape).tolist(), np.broadcast_arrays(*coordinates)
-        if degree == 0:
+        if degree == 0:  # Labels have no zoom.
             channels = np.asarray(self.flat)[: self.channels * math.prod(shape)].reshape(self.channels, -1)
             return take(channels, nearest_offsets(shape, points))  # type: ignore[arg-type]
         flat = [x.reshape(-1) for x in points]
         values = np.empty((self.channels, len(flat[0])), self.flat.dtype)
         for start in range(0, len(flat[0]), _CHUNK):
             chunk, found = aligned((len(flat), _CHUNK), values.dtype), values[:, start : start + _CHUNK]
-            chunk[:, : found.shape[1]] = [x[start : start + _CHUNK] for x in flat]
+            for row, x, zoom in zip(chunk, flat, np.asarray(self.zoom), strict=True):
+                np.multiply(x[start : start + _CHUNK], zoom, out=row[: found.shape[1]])
             for channel, row in enumerate(found):
                 offset = np.uint32(channel * math.prod(shape))
                 row[:] = np.asarray(_read(self.flat, self.shape, offset, self.last, chunk, degree))[: len(row)]

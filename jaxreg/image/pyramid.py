@@ -13,12 +13,12 @@ from jaxtyping import Float
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.ops import map_channels
-from jaxreg.backend.separable import separable
+from jaxreg.backend.separable import apply_along, separable
 from jaxreg.core.struct import Struct, static
 from jaxreg.image import geometry
-from jaxreg.image.filters import averaging_matrices, neighbours
+from jaxreg.image.filters import averaging_matrices, halving_matrix, neighbours
 from jaxreg.image.interpolation import cubic_coefficients, interpolate, value_and_gradient
-from jaxreg.image.packed import channel_reader
+from jaxreg.image.packed import PackedImage, channel_reader
 from jaxreg.image.volume import Volume
 
 _SMALL_SHARE, _FEW_DETAILS = 0.03, 1000
@@ -47,6 +47,7 @@ class LevelImage(Struct, eq=False):
         border: how many zeros were put around `values`.
         curved: give linear interpolation the second derivative that its kinks have on average.
         scattered: it is read at points that are far apart, for which another form of lookup is faster.
+        finer: the values at `zoom` times as many places along each axis, or None. Intensities are read from these.
     """
 
     values: Float[Array, "channel *shape"]
@@ -59,6 +60,8 @@ class LevelImage(Struct, eq=False):
     border: int = static(default=0)
     curved: bool = static(default=False)
     scattered: bool = static(default=False)
+    finer: Array | None = None
+    zoom: tuple[int, ...] = static(default=())
 
     @property
     def to_level(self) -> np.ndarray:
@@ -72,7 +75,19 @@ class LevelImage(Struct, eq=False):
         """The image's last voxel. Points are kept out of the padding beyond it, whose size must not matter."""
         return namespace(self.extent).ceil(self.extent) - 1
 
+    def _zoomed(self, coordinates: geometry.Coordinates) -> tuple["LevelImage", geometry.Coordinates]:
+        image = self.replace(values=self.finer, extent=self.last * np.array(self.zoom, np.int8) + 1, finer=None)
+        return image, [x * zoom for x, zoom in zip(coordinates, self.zoom, strict=True)]
+
+    def packed(self, dtype: Any) -> PackedImage:
+        """Return what `at` reads, for the programs that all sizes share."""
+        if self.finer is None:
+            return PackedImage.of(self.values, dtype, self.last)
+        return PackedImage.of(self.finer, dtype, self.last, self.zoom)
+
     def at(self, coordinates: geometry.Coordinates) -> Float[Array, "channel *n"]:
+        if self.finer is not None:
+            return LevelImage.at(*self._zoomed(coordinates))
         last = None if self.border else self.last
 
         def read(channel: Array, coordinates: geometry.Coordinates) -> Array:
@@ -89,6 +104,10 @@ class LevelImage(Struct, eq=False):
 
     def with_gradient(self, channel: Array | int, coordinates: geometry.Coordinates) -> Sequence[Array]:
         """Return one channel's value and its derivative along each axis."""
+        if self.finer is not None:
+            image, coordinates = self._zoomed(coordinates)
+            value, *slopes = image.with_gradient(channel, coordinates)
+            return [value, *(slope * zoom for slope, zoom in zip(slopes, self.zoom, strict=True))]
         return value_and_gradient(self.values[channel], coordinates, self.degree, None if self.border else self.last)
 
     def fade_at(self, coordinates: geometry.Coordinates, end: float = 0.5) -> Array:
@@ -173,6 +192,19 @@ def too_small(weights: Array, voxels: Array | int, detail: Array | float) -> Arr
     """Return whether a mask holds too little of an image to align it by. `detail` is the volume of the blur."""
     total = weights.sum()
     return (total > 0) & (total < _SMALL_SHARE * voxels) & (total < _FEW_DETAILS * detail)
+
+
+def upsampled(image: LevelImage, zoom: tuple[int, ...]) -> LevelImage:
+    """Return an image that is read from voxels half as long, along the axes whose zoom is 2.
+
+    Linear interpolation blurs between voxels and not at them, which pulls a fit by a fraction of a voxel. This leaves
+    a quarter of that blur, and a lookup takes no more steps.
+    """
+    finer = image.values
+    for axis in reversed(range(len(zoom))):
+        if zoom[axis] > 1:
+            finer = apply_along(halving_matrix(finer.shape[axis + 1], image.last[axis]), finer, axis + 1)
+    return image.replace(finer=finer, zoom=zoom)
 
 
 def as_interpolant(image: LevelImage, degree: int, smoothing: Array | float | None, zero_outside: bool) -> LevelImage:

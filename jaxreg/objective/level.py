@@ -17,7 +17,7 @@ from jaxreg.core.struct import Struct, static, unchecked
 from jaxreg.core.trees import Params
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import DEGREES
-from jaxreg.image.pyramid import LevelImage, as_interpolant, too_small
+from jaxreg.image.pyramid import LevelImage, as_interpolant, too_small, upsampled
 from jaxreg.image.subject import Subject
 from jaxreg.metrics import Landmarks, Metric
 from jaxreg.metrics.overlap import Overlap
@@ -49,6 +49,7 @@ class LevelPlan(NamedTuple):
         shrink: the level's own `shrink`, which names it in the history.
         filtered: whether its images differ from the volumes.
         cells: the size of the grid of a discrete search that starts it.
+        zoom: by how much the moving image is upsampled along each axis, or None.
     """
 
     fixed: tuple[int, ...]
@@ -60,6 +61,7 @@ class LevelPlan(NamedTuple):
     shrink: int | tuple[int, ...] = 1
     filtered: bool = False
     cells: tuple[int, ...] | None = None
+    zoom: tuple[int, ...] | None = None
 
 
 class LevelSetting(Struct, eq=False):
@@ -121,7 +123,8 @@ class LevelData(Struct, eq=False):
     @property
     def plain(self) -> "LevelData":
         """The level with the simplest image model."""
-        return self.with_setting(interpolation="linear", image_smoothing=None, outside="ignore", normalize=True)
+        level = self.replace(plan=self.plan._replace(zoom=None))
+        return level.with_setting(interpolation="linear", image_smoothing=None, outside="ignore", normalize=True)
 
     @property
     def dtype(self) -> np.dtype:
@@ -196,7 +199,7 @@ def make_objective(level: LevelData) -> Objective:
     if setting.image_smoothing is not None:
         spline, index = as_interpolant(fixed, *model), geometry.index_axes(fixed.values.shape[1:], fixed.values)
         fixed = fixed.replace(values=spline.at([x + spline.border for x in geometry.mesh(index)]))
-    moving = as_interpolant(moving, *model)
+    moving = as_interpolant(moving, *model) if level.plan.zoom is None else upsampled(moving, level.plan.zoom)
     if not setting.sampler.gridded:
         fixed, moving = fixed.replace(scattered=True), moving.replace(scattered=True)
     return Objective(

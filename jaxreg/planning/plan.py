@@ -20,6 +20,7 @@ from jaxreg.transforms import Transform
 
 _LEAST_FIXED, _LEAST_MOVING = 8, 16
 """An axis is not shrunk below this many voxels."""
+_MOST_UPSAMPLED = 32_000_000
 
 
 class Plan(Struct):
@@ -82,6 +83,12 @@ def _search_cells(spacing: np.ndarray, shape: tuple[int, ...], factors: tuple[in
     return tuple(max(2, round(side / width)) for side in sides)
 
 
+def _zoom(voxel: np.ndarray, count: float) -> tuple[int, ...] | None:
+    """Return 2 for as many axes as there is room for, the thickest first. Axes of about one size go together."""
+    zooms = [np.where(voxel > 0.9 * size, 2, 1) for size in sorted(voxel)]
+    return next((tuple(zoom.tolist()) for zoom in zooms if count * zoom.prod() <= _MOST_UPSAMPLED), None)
+
+
 def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layout, Layout]) -> tuple[LevelPlan, ...]:
     levels, unit, shape = stage.levels or (), mean_voxel(fixed), layouts[0].shape
     spacing, moving_spacing = (
@@ -122,7 +129,8 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
         filtered = blurred or math.prod(own + other) > 1 or stage.interpolation == "cubic"
         cells = _search_cells(spacing, shape, factors[1]) if stage.discrete and not index else None
         capacity = max(x.iterations for x in levels)
-        found.append(LevelPlan(own, other, strides, grid, capacity, enforce, level.shrink, filtered, cells))
+        zoom = _zoom(moving_spacing * other, math.prod(moving.shape) / math.prod(other)) if level.upsample else None
+        found.append(LevelPlan(own, other, strides, grid, capacity, enforce, level.shrink, filtered, cells, zoom))
     return tuple(found)
 
 

@@ -56,6 +56,10 @@ class Level(Struct):
             whole voxels. The default is four level voxels for "bspline" and one for "elastic".
         sampler: replaces the stage's on this level.
         regularizer: replaces the stage's on this level.
+        upsample: read the moving image from a copy whose voxels are halved by a windowed sinc. That is nearly as
+            precise as `interpolation="cubic"`, and as fast as "linear". The copy has at most 32 million voxels, so a
+            large image is halved along its thickest axes alone, or not at all. It needs the stage's default
+            `interpolation` and `outside`.
     """
 
     shrink: int | tuple[int, ...] = static(default=1)
@@ -64,6 +68,7 @@ class Level(Struct):
     control_spacing: float | None = None
     sampler: Sampler | None = None
     regularizer: Regularizer | None = None
+    upsample: bool = static(default=False)
 
     def __post_init__(self) -> None:
         factors = tuple(self.shrink) if isinstance(self.shrink, Sequence) else (self.shrink,)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxreg.image.filters import any_within
+from jaxreg.image.filters import LOBES, any_within
 from jaxreg.image.pyramid import LevelImage
 
 FLAT = 1e-5
@@ -48,4 +48,5 @@ class Background(NamedTuple):
     def near_tissue(self, moving: LevelImage, slack: int) -> np.ndarray:
         """Return the voxels near tissue. A point nearest to any other can go `slack` each way and read background."""
         unpadded = moving.values[:, *(slice(int(last) + 1) for last in moving.last)]
-        return np.ascontiguousarray(widened(_differs(unpadded, self.moving), slack + 1))
+        reach = 1 if moving.finer is None else LOBES  # That of the interpolation.
+        return np.ascontiguousarray(widened(_differs(unpadded, self.moving), slack + reach))

@@ -129,7 +129,7 @@ class TiledCost:
     def __init__(self, objective: Objective, samples: Samples, start: Any) -> None:
         self.image, self.fixed, metric = objective.moving, np.asarray(samples.values), objective.metric
         self.carrier = _Carrier.of(objective, samples.sites.axes)
-        self.moving = PackedImage.of(self.image.values, start.dtype, self.image.last)
+        self.moving = self.image.packed(start.dtype)
         points = self.carrier.points(start)
         warped, self.weights = _weigh(self.image, self.moving, samples, self.carrier, points)
         self.share, self.overlap = objective.shares(samples, self.weights)

@@ -43,7 +43,7 @@ class ScatteredCost:
         weights = samples.weights * image.weight_at(objective.positions(start, samples.sites))
         self.share, self.overlap = objective.shares(samples, weights)
         points = np.vstack([*samples.sites.axes, np.ones_like(weights)])
-        moving = PackedImage.of(image.values, start.dtype, image.last)
+        moving = image.packed(start.dtype)
         constants = to_device((objective.metric, moving, points, samples.values, weights, objective.spacing))
         self.cost = bound(_scattered_cost, *constants)
 
