@@ -37,7 +37,9 @@ _BYTES_A_VOXEL = {False: 150, True: 500}
 
 def pairs_that_fit(plan: Plan, memory: int) -> int:
     dense = any(getattr(stage, "name", None) in ("elastic", "symmetric") for stage in plan.stages)
-    return max(1, memory // (_BYTES_A_VOXEL[dense] * math.prod(plan.fixed.shape) + 16 * math.prod(plan.moving.shape)))
+    zoom = max((math.prod(level.zoom or ()) for levels in plan.levels for level in levels), default=1)
+    moving = 8 * (1 + zoom) * math.prod(plan.moving.shape)
+    return max(1, memory // (_BYTES_A_VOXEL[dense] * math.prod(plan.fixed.shape) + moving))
 
 
 def bucket(job: Job, plan: Plan) -> Hashable:

@@ -90,7 +90,7 @@ def halving_matrix(size: int, last: Array) -> Array:
     between = np.sinc(offsets - 0.5) * np.sinc((offsets - 0.5) / LOBES)
     taps = np.tile(np.array([offsets == 0, between / between.sum()], last.dtype), (size, 1))[:-1]
     sources = xp.clip(index.repeat(2)[:-1, None] + offsets[None], 0, last)
-    return ((sources[..., None] == index[None, None]) * taps[..., None]).sum(1)
+    return xp.where(sources[..., None] == index[None, None], taps[..., None], 0).sum(1)
 
 
 def _each_matrix(sizes: Sequence[int], *settings: Any) -> list[Array]:

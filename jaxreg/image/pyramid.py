@@ -76,7 +76,9 @@ class LevelImage(Struct, eq=False):
         return namespace(self.extent).ceil(self.extent) - 1
 
     def _zoomed(self, coordinates: geometry.Coordinates) -> tuple["LevelImage", geometry.Coordinates]:
-        image = self.replace(values=self.finer, extent=self.last * np.array(self.zoom, np.int8) + 1, finer=None)
+        image = self.replace(
+            values=self.finer, extent=self.last * np.array(self.zoom, self.extent.dtype) + 1, finer=None
+        )
         return image, [x * zoom for x, zoom in zip(coordinates, self.zoom, strict=True)]
 
     def packed(self, dtype: Any) -> PackedImage:

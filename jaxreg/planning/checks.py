@@ -61,8 +61,6 @@ def _level_fault(stage: Stage, level: Level) -> str | None:
         )
     if stage.name == "elastic" and getattr(stage.constraint, "uses_slope", False):
         return "g₂ needs second derivatives, which a dense field lacks. Use the 'bspline' model, or JacobianFloor."
-    if level.upsample and (stage.interpolation, stage.outside) != ("linear", "ignore"):
-        return "upsample needs interpolation='linear' and outside='ignore'. Set the level's upsample to False."
     if not stage.normalize and isinstance(stage.metric, metrics.MI):
         return "MI bins intensities from 0 to 1, so it needs normalize=True."
     return None

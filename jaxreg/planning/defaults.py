@@ -183,10 +183,6 @@ class Defaults:
             finest = finest // (5 if self.dense else 3)  # The level before has already fitted a fine grid.
         elif not self.preset.skipped:
             finest = round(finest * min(max(2 * _QUICK / self.voxels, 1), 2))
-        # MIND's many channels would take too much memory.
-        upsamples = (stage.interpolation, stage.outside) == ("linear", "ignore") and type(
-            stage.metric
-        ) is not metrics.MIND
         counts = {shrinks[-1]: finest, 2 * shrinks[-1]: coarse}
         return [
             Level(
@@ -194,7 +190,7 @@ class Defaults:
                 self._iterations(stage, counts.get(shrink, coarse * 2 // 3)),
                 _FIELD_BLUR * shrink,
                 control_spacing=spacing * shrink * self.unit if spacing > 1 else None,
-                upsample=shrink == 1 and upsamples,
+                upsample=shrink == 1,
             )
             for shrink in shrinks
         ]

@@ -11,6 +11,7 @@ from jaxreg.core.struct import Struct, static
 from jaxreg.image.image import Image
 from jaxreg.image.pyramid import shrink_factors
 from jaxreg.image.volume import Layout
+from jaxreg.metrics import MIND
 from jaxreg.objective.level import LevelPlan
 from jaxreg.objective.models.parametric import ControlGrid
 from jaxreg.objective.samplers import GridSampler
@@ -83,6 +84,11 @@ def _search_cells(spacing: np.ndarray, shape: tuple[int, ...], factors: tuple[in
     return tuple(max(2, round(side / width)) for side in sides)
 
 
+def _can_upsample(stage: Stage) -> bool:
+    """MIND's many channels would take too much memory."""
+    return (stage.interpolation, stage.outside) == ("linear", "ignore") and not isinstance(stage.metric, MIND)
+
+
 def _zoom(voxel: np.ndarray, count: float) -> tuple[int, ...] | None:
     """Return 2 for as many axes as there is room for, the thickest first. Axes of about one size go together."""
     zooms = [np.where(voxel > 0.9 * size, 2, 1) for size in sorted(voxel)]
@@ -129,7 +135,8 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
         filtered = blurred or math.prod(own + other) > 1 or stage.interpolation == "cubic"
         cells = _search_cells(spacing, shape, factors[1]) if stage.discrete and not index else None
         capacity = max(x.iterations for x in levels)
-        zoom = _zoom(moving_spacing * other, math.prod(moving.shape) / math.prod(other)) if level.upsample else None
+        count = math.prod(moving.shape) / math.prod(other)
+        zoom = _zoom(moving_spacing * other, count) if level.upsample and _can_upsample(stage) else None
         found.append(LevelPlan(own, other, strides, grid, capacity, enforce, level.shrink, filtered, cells, zoom))
     return tuple(found)
 

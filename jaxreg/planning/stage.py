@@ -58,8 +58,8 @@ class Level(Struct):
         regularizer: replaces the stage's on this level.
         upsample: read the moving image from a copy whose voxels are halved by a windowed sinc. That is nearly as
             precise as `interpolation="cubic"`, and as fast as "linear". The copy has at most 32 million voxels, so a
-            large image is halved along its thickest axes alone, or not at all. It needs the stage's default
-            `interpolation` and `outside`.
+            large image is halved along its thickest axes alone, or not at all. It has no effect with `MIND`,
+            or where the stage changes `interpolation` or `outside`.
     """
 
     shrink: int | tuple[int, ...] = static(default=1)

@@ -11,7 +11,7 @@ import pytest
 import jaxreg
 from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.loops import map_alike
-from jaxreg.backend.phases import branch, retry
+from jaxreg.backend.phases import branch, in_turn, retry
 
 
 def noting(seen, function):
@@ -54,6 +54,16 @@ def test_a_second_attempt_is_made_where_it_is_wanted(form):
     np.testing.assert_array_equal(found, [numbers**2, np.where(numbers > 6, (numbers**2 + 1) * numbers, numbers**2)])
     jax.effects_barrier()
     assert form == "nested" or sorted(seen) == [*numbers, 50, 65]
+
+
+def test_items_in_turn_are_traced_once():
+    calls = []
+
+    def both(x):
+        return in_turn(lambda y: calls.append(y) or {"product": x * y}, x + 1, x - 1)
+
+    assert jax.jit(both)(np.float32(3)) == [{"product": 12}, {"product": 6}] and len(calls) == 1
+    assert both(np.float32(3)) == [{"product": 12}, {"product": 6}]
 
 
 def test_an_accelerator_takes_stacked_items_in_groups_of_a_width():

@@ -52,9 +52,9 @@ def compare(level, objective, start, *path):
     return parts
 
 
-def stage(model, metric, sampler):
+def stage(model, metric, sampler, upsample=False):
     off = {"regularizer": False} if model in ("bspline", "elastic") else {}
-    return Stage(model, metric, "lbfgs", [Level(1)], sampler, **off)
+    return Stage(model, metric, "lbfgs", [Level(1, upsample=upsample)], sampler, **off)
 
 
 def holed(image):
@@ -79,6 +79,17 @@ def test_value_and_gradient_with_masks_and_many_tiles(monkeypatch, ndim, model, 
     monkeypatch.setattr(tiles, "_LARGE", {2: 300 if sampler != GridSampler() else 900, 3: 2500}[ndim])
     parts = compare(*posed(stage(model, metric, sampler), *support.pair(ndim, support.wave), fixed=holed, moving=holed))
     assert not sampler.gridded or len(parts.pieces) > 1
+
+
+@pytest.mark.parametrize(("ndim", "sampler"), [(2, GridSampler()), (3, STAGGERED)])
+def test_the_default_cost_where_the_background_takes_no_tile(monkeypatch, ndim, sampler):
+    monkeypatch.setattr(tiles, "_SMALL", 0)
+    monkeypatch.setattr(tiles, "_LARGE", {2: 900, 3: 2500}[ndim])
+    shape = {2: (120, 110), 3: (60, 56, 52)}[ndim]
+    pair = [support.image(ndim, t, shape=shape, affine=support.oblique(shape, size=250)) for t in (support.wave, None)]
+    stripped = [x.replace(data=np.where(x.data > 0.05, x.data, 0)) for x in pair]
+    *level, nudge = posed(stage("bspline", metrics.LNCC(debias=1.0), sampler, upsample=True), *stripped, False)
+    assert compare(*level, nudge, nudge + 6).left_out.any() and level[0].plan.zoom == (2,) * ndim
 
 
 def test_channels_in_double_precision(x64):

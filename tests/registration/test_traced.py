@@ -42,7 +42,7 @@ def test_a_traced_call_makes_the_plain_calls_choices(monkeypatch, ndim, truth, m
     monkeypatch.setattr(choice, "search_information", lambda *x: searches.append(x) or search(*x))
     plain = jaxreg.solve(plan, *pair)
     assert searches or truth is not turned  # The hard start needs the wide search.
-    assert plain.stiffness > 2 or ndim == 2  # The volume's noise makes the coarse levels run again.
+    assert plain.stiffness > 2 or ndim == 2  # The volume's noise calls for a stiff field.
     traced = jax.jit(jaxreg.solve)(plan, *pair)
     assert (traced.status, traced.doubts) == (plain.status, plain.doubts) and plain.ok
     assert traced.stiffness == pytest.approx(float(plain.stiffness), rel=0.05)
