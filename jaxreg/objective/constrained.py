@@ -90,9 +90,10 @@ def _guarded(constraint: Constraint, frame: Frame, grid: ControlGrid) -> Array:
 def _audit(constraint: Constraint, frame: Frame, grid: ControlGrid, params: Array, margins: Array) -> tuple[Any, ...]:
     """Smooth out what folds, and raise the floor in the cells that still fail. It is an `Audit`."""
     guarded = None if constraint.exempt is None else to_host(_guarded(constraint, frame, grid))
-    model = FieldModel(grid, frame)
+    xp, model = namespace(params), FieldModel(grid, frame)
     params, bounds, failed = relax(model, params, guarded, margins.max() > _HIGHEST - _RAISE / 2)
-    raised = namespace(params).minimum(margins + _RAISE * failed[None].astype(params.dtype), _HIGHEST)
+    # A fold can move to the next cell in each round, so it rises from the highest floor so far.
+    raised = xp.where(failed[None], xp.minimum(margins.max() + _RAISE, _HIGHEST), margins)
     return ~failed.any(), params, raised, summarize(model.transform(params), bounds)
 
 
