@@ -19,7 +19,7 @@ SOFT, STIFF = 0.3, 30.0
 _BY_FREEDOM, _SPREAD = 0.13, 0.012
 """By about this share the soft fit lowers the unexplained variance of a volume through freedom alone. The odds that it
 has found real detail grow e-fold with each `_SPREAD` beyond that."""
-_STIFFEST = 60.0
+_STIFFEST = 100.0
 """The stiffness for a field without detail, where the images do not match at all."""
 
 
