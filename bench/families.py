@@ -3,6 +3,7 @@
 import fnmatch
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 import jaxreg
 from bench import common
@@ -35,7 +36,7 @@ LEAST_DICE = 0.5
 
 def members(family: str) -> dict[str, Case]:
     """Return the cases that match a name or a pattern, or else those whose names begin with it."""
-    listed = common.cases() | common.cases("wide")
+    listed = common.cases() | common.cases("wide") | common.cases("further")
     return {name: listed[name] for name in fnmatch.filter(listed, family) or fnmatch.filter(listed, f"{family}-*")}
 
 
@@ -43,6 +44,13 @@ def greatest_error(case: Case, fixed: jaxreg.Image, moving: jaxreg.Image) -> flo
     """Return the landmark error above which a result has failed: twice that of the best affine, plus a voxel."""
     best = common.best_affine_error(*common.landmarks(case, fixed, moving))
     return float(2 * best + fixed.spacing.mean()) / common.unit(moving)
+
+
+def volumes_by_differences(transform: Transform, like: jaxreg.Image) -> np.ndarray:
+    """Return det J by central differences on the voxels, as other tools measure it."""
+    points = apply_affine(like.affine, np.moveaxis(np.indices(like.shape, np.float32), 0, -1))
+    positions = np.asarray(transform(np.float32(points)))
+    return np.linalg.det(np.stack(np.gradient(positions, axis=range(like.ndim)), -1)) / np.linalg.det(like.affine)
 
 
 def score(case: Case, transform: Transform | None) -> dict[str, str | float | bool]:
@@ -56,6 +64,7 @@ def score(case: Case, transform: Transform | None) -> dict[str, str | float | bo
     row: dict[str, str | float | bool] = {"measure": measure, "accuracy": accuracy}
     if transform is None:
         return row | {"failed": True}
-    volumes = np.asarray(jaxreg.jacobian_determinant(transform, fixed).data)[(slice(1, -1),) * fixed.ndim]
-    roughness = float(np.log(volumes.clip(1e-3)).std())
-    return row | {"failed": not good, "folds": bool(volumes.min() <= 0), "roughness": roughness}
+    inner = (slice(1, -1),) * fixed.ndim
+    volumes = np.asarray(jaxreg.jacobian_determinant(transform, fixed).data)[inner]
+    folds = volumes.min() <= 0 or volumes_by_differences(transform, fixed)[inner].min() <= 0
+    return row | {"failed": not good, "folds": bool(folds), "roughness": float(np.log(volumes.clip(1e-3)).std())}

@@ -36,7 +36,7 @@ def read(tool: str) -> dict[str, Row]:
     return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
 
 
-def _keep(tool: str, rows: dict[str, Row]) -> None:
+def keep(tool: str, rows: dict[str, Row]) -> None:
     rounded = {
         name: {key: float(f"{value:.4g}") if isinstance(value, float) else value for key, value in row.items()}
         for name, row in (read(tool) | rows).items()
@@ -75,7 +75,7 @@ def _lines(command: list[str], **environment: str) -> Iterator[Row]:
         raise subprocess.CalledProcessError(process.returncode, command[:3])
 
 
-def _transform(row: Row) -> Transform | None:
+def peer_transform(row: Row) -> Transform | None:
     parts = [Affine(np.loadtxt(p)) if p.endswith(".ras") else jaxreg.load_transform(p) for p in row.pop("files", [])]
     return compose(*parts) if parts else None
 
@@ -86,7 +86,7 @@ def run_peer(tool: str, cases: dict[str, Case]) -> dict[str, Row]:
         given = [_in_grey(case, Path(folder, name)) for name, case in cases.items()]
         # Without -P, bench/profile.py would hide the standard library's module.
         rows = list(_lines([python, "-P", peers.__file__, tool, json.dumps(given), folder]))
-        scores = [families.score(case, _transform(row)) for case, row in zip(given, rows, strict=True)]
+        scores = [families.score(case, peer_transform(row)) for case, row in zip(given, rows, strict=True)]
     return {name: score | row for name, score, row in zip(cases, scores, rows, strict=True)}
 
 
@@ -125,7 +125,7 @@ def main(scratch: Path) -> None:
         else:
             rows = run_peer(arguments.tool, families.members(name))
         print(arguments.tool, rows, flush=True)
-        _keep(arguments.tool, {pair: row | setting for pair, row in rows.items()})
+        keep(arguments.tool, {pair: row | setting for pair, row in rows.items()})
 
 
 if __name__ == "__main__":
