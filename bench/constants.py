@@ -84,19 +84,20 @@ def run(name: str) -> record.Row:
 
 def publish() -> None:
     rows = record.read(RECORD)
+    done = [family for family in FAMILIES if all(name in rows for name in pairs_of(family))]
 
     def mean(family: str, label: str) -> float:
         return float(np.mean([rows[name][label] for name in pairs_of(family)]))
 
-    def error(label: str, among: Any = FAMILIES) -> float:
+    def error(label: str, among: list[str] = done) -> float:
         """Return the geometric mean of the families' errors over the default's. That of Dice is 1 - Dice."""
         flips = [rows[pairs_of(family)[0]]["dice"] for family in among]
         ratios = [(flip - mean(x, label)) / (flip - mean(x, "default")) for x, flip in zip(among, flips, strict=True)]
         return float(np.exp(np.mean(np.log(ratios))))
 
     table, left_out = [], []
-    for family in FAMILIES:
-        best = min(CHOICES, key=functools.partial(error, among=[x for x in FAMILIES if x != family]))
+    for family in done:
+        best = min(CHOICES, key=functools.partial(error, among=[x for x in done if x != family]))
         chosen = [rows[name]["stiffness"] for name in pairs_of(family)]
         figures = [scoreboard.figure(mean(family, label)) for label in ("affine", *RIVALS, "default", best)]
         table.append([family, *figures[:-1], f"{min(chosen):.2g} to {max(chosen):.2g}", f"{figures[-1]} ({best})"])
@@ -111,5 +112,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxreg.DoubtWarning)
     for listed in sys.argv[1:] or FAMILIES:
         record.keep(RECORD, {name: run(name) for name in pairs_of(listed)})
-    if all(name in record.read(RECORD) for family in FAMILIES for name in pairs_of(family)):
-        publish()
+    publish()
