@@ -76,7 +76,13 @@ def _lines(command: list[str], **environment: str) -> Iterator[Row]:
 
 
 def peer_transform(row: Row) -> Transform | None:
-    parts = [Affine(np.loadtxt(p)) if p.endswith(".ras") else jaxreg.load_transform(p) for p in row.pop("files", [])]
+    """Return what a peer wrote, or None if that is nothing, or is not finite."""
+    paths = row.pop("files", [])
+    try:
+        parts = [Affine(np.loadtxt(p)) if p.endswith(".ras") else jaxreg.load_transform(p) for p in paths]
+    except ValueError as error:
+        print(error, file=sys.stderr)
+        return None
     return compose(*parts) if parts else None
 
 
