@@ -78,6 +78,13 @@ def test_the_discrete_search_finds_motion_that_descent_misses():
     assert len(searched.transform.parts) == 2 and jaxreg.certify(searched.transform).ok
 
 
+def test_a_stiff_field_finds_large_motion_too():
+    *pair, truth = sliding_pair(SHAPE, 2.0)
+    pair = [x.replace(data=x.data + 0.8 * texture(seed, 0.8)) for seed, x in enumerate(pair, 1)]
+    result = jaxreg.register(*pair, [Stage("bspline")])
+    assert result.stiffness > 5 and support.error(result.transform, truth, 2) < 0.55
+
+
 def test_the_discrete_search_alone_comes_close_in_a_volume():
     *pair, truth = sliding_pair((44, 42, 40), 1.2)
     result = jaxreg.register(*pair, [Stage("bspline", levels=[Level(2, 0), Level(1, 0)], discrete=True)])

@@ -2,13 +2,13 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import stop_gradient
+from jaxreg.backend.arrays import is_traced, stop_gradient
 from jaxreg.backend.batching import member_by_member
 from jaxreg.backend.ops import select
 from jaxreg.backend.phases import in_turn, retry
@@ -74,8 +74,10 @@ class _Fit(NamedTuple):
 
 def _run_coarse_levels(schedule: Schedule, levels: list[LevelData], zero: Array, one: Array) -> tuple[Any, ...]:
     """Run all levels but the last. Return their outcomes, the last level's start, and its stiffness."""
+    search = functools.partial(search_motion, levels[1], levels[0].plan)
+    search = search if is_traced(zero) else functools.cache(search)  # Both fits may want it.
     if not schedule.adaptive:
-        return *_fit(schedule, levels, zero, one > 0), one
+        return *_fit(schedule, levels, zero, search), one
 
     def attempt(is_soft: Array) -> tuple[_Fit, WindowMatch]:
         def adjusted(level: LevelData) -> LevelData:
@@ -83,7 +85,7 @@ def _run_coarse_levels(schedule: Schedule, levels: list[LevelData], zero: Array,
             level = level.with_setting(iterations=select(is_soft, steps, steps // 2))
             return stiffened(level, select(is_soft, SOFT * one, STIFF * one))
 
-        fit = _fit(schedule, list(map(adjusted, levels)), zero, is_soft)
+        fit = _fit(schedule, list(map(adjusted, levels)), zero, search)
         return fit, match_windows(levels[-1], fit.start)
 
     (soft, soft_match), (stiff, stiff_match) = in_turn(attempt, one > 0, one < 0)
@@ -92,14 +94,14 @@ def _run_coarse_levels(schedule: Schedule, levels: list[LevelData], zero: Array,
     return select(share > 0.5, stiff.outcomes, soft.outcomes), start, stiffness
 
 
-def _fit(schedule: Schedule, levels: list[LevelData], zero: Array, may_search: Array) -> _Fit:
-    outcomes = [_run_first_level(schedule, levels, zero, may_search)]
+def _fit(schedule: Schedule, levels: list[LevelData], zero: Array, search: Callable[[], Array]) -> _Fit:
+    outcomes = [_run_first_level(schedule, levels, zero, search)]
     for coarse, level in itertools.pairwise(levels[:-1]):
         outcomes.append(run_observed(level, carried(outcomes[-1].params, coarse, level), schedule.observer))
     return _Fit(outcomes, carried(outcomes[-1].params, *levels[-2:]))
 
 
-def _run_first_level(schedule: Schedule, levels: list[LevelData], zero: Array, may_search: Array) -> Outcome:
+def _run_first_level(schedule: Schedule, levels: list[LevelData], zero: Array, search: Callable[[], Array]) -> Outcome:
     """Run it from the affine, and where that matches poorly, from a discrete search too. Keep the better."""
     if not schedule.discrete:
         return run_observed(levels[0], zero, schedule.observer)
@@ -108,10 +110,5 @@ def _run_first_level(schedule: Schedule, levels: list[LevelData], zero: Array, m
         outcome = run_observed(levels[0], start, schedule.observer)
         return outcome, match_windows(levels[0], outcome.params)
 
-    (plain, old), (searched, new) = retry(
-        attempt,
-        zero,
-        lambda first: may_search & (first[1].match < _POOR),
-        lambda _: search_motion(levels[1], levels[0].plan),
-    )
+    (plain, old), (searched, new) = retry(attempt, zero, lambda first: first[1].match < _POOR, lambda _: search())
     return select(new.beats(old), searched, plain)
