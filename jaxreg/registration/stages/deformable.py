@@ -33,6 +33,7 @@ from jaxreg.transforms import Affine
 
 _POOR = 0.8
 """After a first level that matches worse than this, large motion may be left to find."""
+_Search = Callable[[], Array]
 
 
 def run_deformable(state: State, stage: Stage, plans: Sequence[LevelPlan], stiffness: Any = None) -> State:
@@ -74,10 +75,10 @@ class _Fit(NamedTuple):
 
 def _run_coarse_levels(schedule: Schedule, levels: list[LevelData], zero: Array, one: Array) -> tuple[Any, ...]:
     """Run all levels but the last. Return their outcomes, the last level's start, and its stiffness."""
-    search = functools.partial(search_motion, levels[1], levels[0].plan)
+    search: _Search = functools.partial(search_motion, levels[1], levels[0].plan)
     search = search if is_traced(zero) else functools.cache(search)  # Both fits may want it.
     if not schedule.adaptive:
-        return *_fit(schedule, levels, zero, search), one
+        return *_fit(schedule, levels, zero, search, 0 * one), one
 
     def attempt(is_soft: Array) -> tuple[_Fit, WindowMatch]:
         def adjusted(level: LevelData) -> LevelData:
@@ -85,7 +86,7 @@ def _run_coarse_levels(schedule: Schedule, levels: list[LevelData], zero: Array,
             level = level.with_setting(iterations=select(is_soft, steps, steps // 2))
             return stiffened(level, select(is_soft, SOFT * one, STIFF * one))
 
-        fit = _fit(schedule, list(map(adjusted, levels)), zero, search)
+        fit = _fit(schedule, list(map(adjusted, levels)), zero, search, select(is_soft, 0 * one, one))
         return fit, match_windows(levels[-1], fit.start)
 
     (soft, soft_match), (stiff, stiff_match) = in_turn(attempt, one > 0, one < 0)
@@ -94,15 +95,21 @@ def _run_coarse_levels(schedule: Schedule, levels: list[LevelData], zero: Array,
     return select(share > 0.5, stiff.outcomes, soft.outcomes), start, stiffness
 
 
-def _fit(schedule: Schedule, levels: list[LevelData], zero: Array, search: Callable[[], Array]) -> _Fit:
-    outcomes = [_run_first_level(schedule, levels, zero, search)]
+def _fit(schedule: Schedule, levels: list[LevelData], zero: Array, search: _Search, price: Array) -> _Fit:
+    outcomes = [_run_first_level(schedule, levels, zero, search, price)]
     for coarse, level in itertools.pairwise(levels[:-1]):
         outcomes.append(run_observed(level, carried(outcomes[-1].params, coarse, level), schedule.observer))
     return _Fit(outcomes, carried(outcomes[-1].params, *levels[-2:]))
 
 
-def _run_first_level(schedule: Schedule, levels: list[LevelData], zero: Array, search: Callable[[], Array]) -> Outcome:
-    """Run it from the affine, and where that matches poorly, from a discrete search too. Keep the better."""
+def _run_first_level(
+    schedule: Schedule, levels: list[LevelData], zero: Array, search: _Search, price: Array
+) -> Outcome:
+    """Run it from the affine, and where that matches poorly, from a discrete search too. Keep the better.
+
+    `price` is what the search is charged for the energy that it adds. A stiff fit pays in full, since a rough field
+    that matches a little better is what it is there to refuse.
+    """
     if not schedule.discrete:
         return run_observed(levels[0], zero, schedule.observer)
 
@@ -111,4 +118,5 @@ def _run_first_level(schedule: Schedule, levels: list[LevelData], zero: Array, s
         return outcome, match_windows(levels[0], outcome.params)
 
     (plain, old), (searched, new) = retry(attempt, zero, lambda first: first[1].match < _POOR, lambda _: search())
-    return select(new.beats(old), searched, plain)
+    before, after = (x.findings.terms.get("regularizer", 0) for x in (plain, searched))
+    return select(new.beats(old, price * (after - before)), searched, plain)

@@ -53,8 +53,9 @@ class WindowMatch(NamedTuple):
         """Keep the windows that both know, so that neither gains by changing the overlap."""
         return self._replace(scores=self.scores * other.known, worth=self.worth * other.known)
 
-    def beats(self, other: "WindowMatch") -> Array:
-        return self.within(other).excess > other.within(self).excess
+    def beats(self, other: "WindowMatch", margin: Array) -> Array:
+        """Whether it scores more than the other, by a margin for each window that both know."""
+        return self.within(other).excess > other.within(self).excess + margin * (self.known * other.known).sum()
 
 
 def _measure(objective: Objective, params: Array) -> WindowMatch:
