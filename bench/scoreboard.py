@@ -18,19 +18,8 @@ PLOTTED = ("lung", "liver", "contrast-bspline")
 HEADLINE = ("lung", "liver", "brain", "contrast-rigid", "acdc", "btcv", "mrct", "retina")
 ROUGHER = 1.3
 """How many times the roughest peer's SD of log det J counts as a loss."""
-TIMES = ("seconds", "process", "cold_process")
 
-
-@functools.cache
-def recorded(tool: str) -> dict[str, Row]:
-    """Return a tool's rows. Times from another machine than greedy's are scaled to that one, by the yardstick."""
-    rows, reference = record.read(tool), list(record.read("greedy").values())
-    for machine in {row["machine"] for row in rows.values()} - {row["machine"] for row in reference}:
-        there = [row for row in rows.values() if row["machine"] == machine]
-        usual, own = (np.median([row["yardstick"] for row in x]) for x in (reference, there))
-        for row in there:
-            row |= {key: row[key] * usual / own for key in TIMES if key in row}
-    return rows
+recorded = functools.cache(record.read)
 
 
 def pairs_of(family: str, tools: Iterable[str] = (OWN, *DEFAULTS)) -> list[str]:
