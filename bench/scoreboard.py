@@ -199,6 +199,7 @@ def plot(board: dict[str, list[str]]) -> None:
             axis.annotate(tools[tool], place, xytext=offset, textcoords="offset points", fontsize=8, ha="center")
         axis.set(title=family, xscale="log", xlabel="seconds a call", ylabel="error in mm")
         axis.margins(0.25)
+        axis.xaxis.set_minor_formatter("")
     picture.savefig(common.DOCS / "images" / "tradeoff.png", dpi=90)
 
 
