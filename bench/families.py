@@ -46,10 +46,12 @@ def greatest_error(case: Case, fixed: jaxreg.Image, moving: jaxreg.Image) -> flo
     return float(2 * best + fixed.spacing.mean()) / common.unit(moving)
 
 
-def volumes_by_differences(transform: Transform, like: jaxreg.Image) -> np.ndarray:
-    """Return det J by central differences on the voxels, as other tools measure it."""
-    points = apply_affine(like.affine, np.moveaxis(np.indices(like.shape, np.float32), 0, -1))
-    positions = np.asarray(transform(np.float32(points)))
+def voxel_points(like: jaxreg.Image) -> np.ndarray:
+    return apply_affine(like.affine, np.moveaxis(np.indices(like.shape, np.float32), 0, -1))
+
+
+def volumes_by_differences(positions: np.ndarray, like: jaxreg.Image) -> np.ndarray:
+    """Return det J from where each voxel goes, by central differences, as other tools measure it."""
     return np.linalg.det(np.stack(np.gradient(positions, axis=range(like.ndim)), -1)) / np.linalg.det(like.affine)
 
 
@@ -66,5 +68,6 @@ def score(case: Case, transform: Transform | None) -> dict[str, str | float | bo
         return row | {"failed": True}
     inner = (slice(1, -1),) * fixed.ndim
     volumes = np.asarray(jaxreg.jacobian_determinant(transform, fixed).data)[inner]
-    folds = volumes.min() <= 0 or volumes_by_differences(transform, fixed)[inner].min() <= 0
+    positions = np.asarray(transform(np.float32(voxel_points(fixed))))
+    folds = volumes.min() <= 0 or volumes_by_differences(positions, fixed)[inner].min() <= 0
     return row | {"failed": not good, "folds": bool(folds), "roughness": float(np.log(volumes.clip(1e-3)).std())}

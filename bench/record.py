@@ -81,6 +81,8 @@ def peer_transform(row: Row) -> Transform | None:
     try:
         parts = [Affine(np.loadtxt(p)) if p.endswith(".ras") else jaxreg.load_transform(p) for p in paths]
     except ValueError as error:
+        if "NaN or infinite" not in str(error):  # A file that we cannot read is no fault of the peer's.
+            raise
         print(error, file=sys.stderr)
         return None
     return compose(*parts) if parts else None

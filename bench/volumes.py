@@ -18,7 +18,7 @@ from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 import jaxreg
-from bench import common, nuisances, peers, record
+from bench import common, families, nuisances, peers, record
 from jaxreg import Image, evaluation
 from jaxreg.transforms import Transform
 
@@ -46,7 +46,7 @@ class Brain(NamedTuple):
 
     @property
     def points(self) -> np.ndarray:
-        return apply_affine(self.labels.affine, np.moveaxis(np.indices(self.labels.shape), 0, -1))
+        return families.voxel_points(self.labels)
 
     def within(self, *names: int) -> np.ndarray:
         return np.isin(self.labels.data, names) if names else np.asarray(self.labels.data) > 0
@@ -66,8 +66,7 @@ class Brain(NamedTuple):
         return np.stack([fft.ifftn(1j * k * potential).real for k in waves], -1) @ self.labels.affine[:3, :3].T
 
     def volumes(self, positions: np.ndarray) -> np.ndarray:
-        """Return det J by central differences, so that every tool is measured alike."""
-        return np.linalg.det(np.stack(np.gradient(positions, axis=(0, 1, 2)), -1)) / np.linalg.det(self.labels.affine)
+        return families.volumes_by_differences(positions, self.labels)
 
 
 def _greedy(fixed: Image, moving: Image) -> Transform:
