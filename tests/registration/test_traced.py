@@ -26,30 +26,51 @@ def turned(points):
     return np.asarray(support.linear(2, (0, 0, 2.2), (6, -9, 0), 1.25)(points)) + 0.8 * np.sin(np.asarray(points) * 1.3)
 
 
+def noisy_pair(ndim, truth, sigma):
+    noise = np.random.default_rng(0)
+    return [x.replace(data=x.data + np.float32(noise.normal(0, sigma, x.shape))) for x in support.pair(ndim, truth)]
+
+
+def costs(history):
+    return [float(sum(level.terms.values())) for level in history]
+
+
+def assert_same_verdict(traced, plain):
+    assert (traced.status, traced.doubts) == (plain.status, plain.doubts) and plain.ok
+    assert traced.stiffness == pytest.approx(float(plain.stiffness), rel=0.05)
+
+
 @pytest.mark.parametrize(
-    ("ndim", "truth", "model", "sigma"),
-    [
-        (3, rough, "bspline", 0.1),
-        (2, turned, "similarity", 0.05),
-        (2, rough, [Stage("affine", levels=[Level(2)]), Stage("symmetric")], 0),
-    ],
-    ids=["volume", "hard start", "symmetric"],
+    ("truth", "model", "sigma"),
+    [(turned, "similarity", 0.05), (rough, [Stage("affine", levels=[Level(2)]), Stage("symmetric")], 0)],
+    ids=["hard start", "symmetric"],
 )
-def test_a_traced_call_makes_the_plain_calls_choices(monkeypatch, ndim, truth, model, sigma):
-    pair, noise = support.pair(ndim, truth), np.random.default_rng(0)
-    pair = [x.replace(data=x.data + np.float32(noise.normal(0, sigma, x.shape))) for x in pair]
+def test_a_traced_call_makes_the_plain_calls_choices(monkeypatch, truth, model, sigma):
+    pair = noisy_pair(2, truth, sigma)
     plan, searches, search = jaxreg.plan(*pair, model), [], choice.search_information
     monkeypatch.setattr(choice, "search_information", lambda *x: searches.append(x) or search(*x))
     plain = jaxreg.solve(plan, *pair)
     assert searches or truth is not turned  # The hard start needs the wide search.
-    assert plain.stiffness > 2 or ndim == 2  # The volume's noise calls for a stiff field.
     traced = jax.jit(jaxreg.solve)(plan, *pair)
-    assert (traced.status, traced.doubts) == (plain.status, plain.doubts) and plain.ok
-    assert traced.stiffness == pytest.approx(float(plain.stiffness), rel=0.05)
-    for ours, theirs in zip(traced.history, plain.history, strict=True):
-        assert sum(ours.terms.values()) == pytest.approx(float(sum(theirs.terms.values())), rel=0.02)
-    errors = [support.error(result.transform, truth, ndim) for result in (traced, plain)]
+    assert_same_verdict(traced, plain)
+    assert costs(traced.history) == pytest.approx(costs(plain.history), rel=0.02)
+    errors = [support.error(result.transform, truth, 2) for result in (traced, plain)]
     assert errors[0] == pytest.approx(errors[1], rel=0.01) and errors[1] < 0.8
+
+
+def test_a_traced_call_makes_the_plain_calls_choices_in_a_noisy_volume():
+    """The noise leaves many affines of nearly one cost, and rounding picks among them. So the fields start alike."""
+    pair = noisy_pair(3, rough, 0.1)
+    plan = jaxreg.plan(*pair)
+    plain, traced = jaxreg.solve(plan, *pair), jax.jit(jaxreg.solve)(plan, *pair)
+    assert_same_verdict(traced, plain)
+    assert plain.stiffness > 2  # The noise calls for a stiff field.
+    assert costs(traced.history[:1]) == pytest.approx(costs(plain.history[:1]), rel=0.005)
+
+    field = jaxreg.register(*pair, plan.stages[-1:], initial=traced.transform.parts[1])
+    assert costs(traced.history[1:]) == pytest.approx(costs(field.history), rel=0.005)
+    errors = [support.error(result.transform, rough, 3) for result in (traced, field, plain)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.01) and max(errors) < 0.8
 
 
 def test_jax_debug_nans_finds_none_in_a_result():
