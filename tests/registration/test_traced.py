@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg import Level, Stage
+from jaxreg import Level, Stage, optim
 from jaxreg.start import choice
 from tests import support
 
 RIGID = [Stage("rigid", "ssd", levels=[Level(1, 10)])]
+CONVERGED = optim.LBFGS(optim.GaussianKernel(0.65), optim.Stopping(1e-6, 1e-4, np.inf), memory=6)
+"""Where the default stops, rounding alone moves a small field's error by 1 %. Here it moves it by a quarter of that."""
 
 
 def rough(points):
@@ -42,7 +44,10 @@ def assert_same_verdict(traced, plain):
 
 @pytest.mark.parametrize(
     ("truth", "model", "sigma"),
-    [(turned, "similarity", 0.05), (rough, [Stage("affine", levels=[Level(2)]), Stage("symmetric")], 0)],
+    [
+        (turned, "similarity", 0.05),
+        (rough, [Stage("affine", levels=[Level(2)]), Stage("symmetric", optimizer=CONVERGED)], 0),
+    ],
     ids=["hard start", "symmetric"],
 )
 def test_a_traced_call_makes_the_plain_calls_choices(monkeypatch, truth, model, sigma):
