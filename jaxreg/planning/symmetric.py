@@ -15,11 +15,16 @@ _ROOM = 1.25
 
 
 def steps_of(stage: Stage) -> tuple[Stage, ...]:
-    """Split a complete stage: the coarse levels, the last of those again, and the finest."""
+    """Split a complete stage: the coarse levels, the last of those again, and the finest.
+
+    It takes two levels to measure the stiffness or to search. Where there are no more, the first step has both.
+    """
     levels = tuple(stage.levels or ())
     plain = stage.replace(adaptive=False, discrete=False)
-    first = (stage if len(levels) > 2 else plain).replace(levels=levels[:-1] or levels)
-    return first, *([plain.replace(levels=levels[-2:-1])] if len(levels) > 1 else []), plain.replace(levels=levels[-1:])
+    finest = plain.replace(levels=levels[-1:])
+    if len(levels) == 1 or (len(levels) == 2 and (stage.adaptive or stage.discrete)):
+        return stage, finest
+    return stage.replace(levels=levels[:-1]), plain.replace(levels=levels[-2:-1]), finest
 
 
 def reversed_stage(stage: Search | Stage) -> Search | Stage:

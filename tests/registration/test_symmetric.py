@@ -28,6 +28,15 @@ def test_it_is_accurate_and_swapping_gives_the_inverse(ndim):
     assert jaxreg.certify(forth.transform).ok
 
 
+def test_noise_stiffens_a_volume_of_only_two_levels():
+    noise = np.random.default_rng(1)
+    pair = [x.replace(data=x.data + np.float32(noise.normal(0, 0.1, x.shape))) for x in support.pair(3, support.wave)]
+    *linear, last = jaxreg.plan(*pair, "symmetric").stages
+    measured, plain = (jaxreg.register(*pair, [*linear, x]) for x in (last, last.replace(adaptive=False)))
+    assert len(last.levels) == 2 and measured.stiffness > 10
+    assert support.error(measured.transform, support.wave, 3) < 0.9 * support.error(plain.transform, support.wave, 3)
+
+
 def test_it_is_saved_and_exported(result, tmp_path):
     fixed, points = support.pair(2, bent)[0], support.points(2, 20)
     jaxreg.save_transform(result.transform, tmp_path / "t.npz")
