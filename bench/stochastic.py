@@ -223,7 +223,7 @@ def _level_in_own_loop(cost: jaxreg.Cost, spline: BSpline, key: Array) -> BSplin
 
 
 def in_own_loop(fixed: jaxreg.Image, moving: jaxreg.Image, affine: Transform, key: Array) -> Transform:
-    """The spline stage of `optimizer="fpsgd"`, from the public parts, and without its floor under det J."""
+    """A spline on the three grids of `optimizer="fpsgd"`, from the public parts, and with no floor under det J."""
     spline, shrinks = BSpline.identity(fixed, 32 * mean_voxel(fixed)), [4, 2, 1]
     for number, pair in enumerate(zip(jaxreg.pyramid(fixed, shrinks), jaxreg.pyramid(moving, shrinks), strict=True)):
         cost = jaxreg.Cost(*pair, "mi", Membrane(0.0075) + Bending(0.2), initial=affine)
