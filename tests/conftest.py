@@ -33,6 +33,15 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: "test_notebook" not in item.name)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_to_compile():
+    """Drop compiled programs when they fill half of the memory maps that Linux allows. XLA aborts at the limit."""
+    maps, limit = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+    if limit.exists() and maps.read_bytes().count(b"\n") > int(limit.read_text()) // 2:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64():
