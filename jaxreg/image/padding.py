@@ -15,7 +15,7 @@ from jax import Array
 from jaxreg.backend.arrays import may_hold, namespace
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import apply_if, cond, map_alike
-from jaxreg.backend.ops import select, take
+from jaxreg.backend.ops import largest, select, take
 from jaxreg.backend.separable import along
 from jaxreg.core import trees
 from jaxreg.image import geometry
@@ -23,22 +23,21 @@ from jaxreg.image.filters import any_within
 from jaxreg.image.interpolation import inside, nearest_offsets
 from jaxreg.image.volume import Volume
 
-_SIDE = {2: 160, 3: 96}
+_SIDE = 128
 """Shapes are judged on sections through the middle of the contents, with so many samples along each side."""
 _CONVEX = {2: 0.8, 3: 0.95}
-"""The share of a border that lies on its convex hull: over 0.8 for a fan, and up to 0.92 for a thick-sliced brain."""
+"""The share of a drawn border that lies on its convex hull. A picture's may have gaps, where a fan's rim is dark. A
+volume's must have none, since thick slices give any organ straight sides."""
 _STRAIGHT = 0.18
 """The share of it that lies on one line, in some section. The flank of an oval has less."""
-_ROUND, _PERFECT = 0.5, 0.9
-"""The share of a photograph's border that lies on one circle. The rest may be cut off, or too dark to find. A circle
-that does not fill the picture could be an organ, unless it is nearly perfect."""
-_FRAME_NOISE = (0.04, 0.15)
-"""By how much of the range a photograph's frame varies: a clean one, and one with stray light."""
+_FRAME_NOISE = 0.08
+"""Stray light and compression change a photograph's frame by less than this share of the range."""
 _ABRUPT = 2.5
 """Contents are cut if they start this many times as abruptly as a ball of their size would."""
-_DETAIL, _SMOOTH = 0.02, 0.5
-"""Apart from noise, the contents must vary by this share of their step from the flat value, or of their deviation."""
-_DIRECTIONS, _CIRCLES = 360, 96
+_RIM = 1.4
+"""The width of a border, in samples: the diagonal of one."""
+_LAG = 3
+"""Detail is what samples this far apart share. Noise that was interpolated reaches less far."""
 
 
 class _Findings(NamedTuple):
@@ -81,13 +80,13 @@ def _sections(volume: Volume, value: Array) -> tuple[Array, Array]:
     """Return sections with shape (section, side, side), and the voxels between their samples along both sides."""
     xp, ndim, dtype = namespace(volume), volume.ndim, volume.data.dtype
     spread = [
-        x * n - 0.5 for x, n in zip(geometry.spread_points(2048, ndim).astype(dtype).T, volume.extent, strict=True)
+        x * n - 0.5 for x, n in zip(geometry.spread_points(_SIDE**2, ndim).astype(dtype).T, volume.extent, strict=True)
     ]
     filled = (abs(_read(volume, spread) - value) > 0).astype(dtype)
-    middle, steps = [trees.divide(x @ filled, filled.sum()) for x in spread], volume.extent / _SIDE[ndim]
+    middle, steps = [trees.divide(x @ filled, filled.sum()) for x in spread], volume.extent / _SIDE
     pairs, planes = [(0, 1), (0, 2), (1, 2)][: 2 * ndim - 3], []
     for pair in pairs:
-        lines = geometry.mesh([(xp.arange(_SIDE[ndim], dtype=dtype) + 0.5) * steps[axis] - 0.5 for axis in pair])
+        lines = geometry.mesh([(xp.arange(_SIDE, dtype=dtype) + 0.5) * steps[axis] - 0.5 for axis in pair])
         planes.append(xp.broadcast_arrays(*(lines[pair.index(a)] if a in pair else middle[a] for a in range(ndim))))
     return _read(volume, [xp.stack(x) for x in zip(*planes, strict=True)]), steps[np.array(pairs)]
 
@@ -106,67 +105,73 @@ def _borders(filled: Array, dtype: np.dtype) -> tuple[Array, Array, Array]:
 
 def _is_drawn(filled: Array, steps: Array, ndim: int) -> Array:
     """Return whether the border is convex in every section, and has a straight part in one."""
-    xp, angles = namespace(filled), np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False)
+    xp, angles = namespace(filled), np.linspace(0, 2 * np.pi, 2 * _SIDE, endpoint=False)
     points, exist, free = _borders(filled, steps.dtype)
     heights = points * xp.minimum(steps, 1)[:, None] @ np.array([np.cos(angles), np.sin(angles)], steps.dtype)
-    touching = xp.where(exist[..., None], heights, -xp.inf).max(1, keepdims=True) - heights < 1.2
+    touching = xp.where(exist[..., None], heights, -xp.inf).max(1, keepdims=True) - heights < _RIM
     count, touching = free.sum(1, steps.dtype), touching & free[..., None]
     convex = touching.any(2).sum(1, steps.dtype) >= _CONVEX[ndim] * count
-    return convex.all() & (touching.sum(1, steps.dtype).max(1) >= _STRAIGHT * count).any()
+    # Any short border is convex and straight, such as that of a dark corner. A wide cylinder's sides are the array's.
+    straight = touching.sum(1, steps.dtype).max(1) >= _STRAIGHT * xp.maximum(count, 2 * _SIDE)
+    return convex.all() & (straight | (count == 0)).any() & (count.max() > _SIDE / 4)
 
 
-def _circle(filled: Array, cell: Array, voxel: Array) -> tuple[Array, Array, Array]:
-    """Return the centre and radius of the circle through most of a picture's border, and that share."""
-    xp, side = namespace(filled), filled.shape[-1]
+def _circle(filled: Array, cell: Array, rim: Array) -> tuple[Array, Array, Array]:
+    """Return the centre and radius of the circle that has the most of a picture's border on its rim.
+
+    Also return how much it is like a frame: that share of the border, times the share of what lies beyond that is flat.
+    """
+    xp = namespace(filled)
     points, _, free = (x[0] for x in _borders(filled, cell.dtype))
     points, count = (points + 0.5) * cell[None], free.sum(dtype=cell.dtype)
-    picks = (xp.asarray(geometry.spread_points(_CIRCLES, 3).T, cell.dtype) * count).astype(xp.int32)
+    picks = (xp.asarray(geometry.spread_points(_SIDE, 3).T, cell.dtype) * count).astype(xp.int32)
     first, *others = points[xp.argsort(~free, stable=True)[picks]]
     a, b = (x - first for x in others)
     bisected = xp.sum(a**2, 1, keepdims=True) * b - xp.sum(b**2, 1, keepdims=True) * a
     offsets = xp.stack([bisected[:, 1], -bisected[:, 0]], 1) / (2 * (a[:, :1] * b[:, 1:] - a[:, 1:] * b[:, :1]))
     centres, radii = first + offsets, xp.linalg.norm(offsets, axis=1)
-    gaps = abs(xp.linalg.norm(points[None] - centres[:, None], axis=2) - radii[:, None])
-    sized = (radii > 0.15 * side * cell.min()) & (radii < 0.75 * side * cell.max())
-    # The border of a perfect circle is still a staircase of voxels.
-    close, stepped = (
-        trees.divide(xp.sum((gaps < limit) & free[None] & sized[:, None], 1, cell.dtype), count)
-        for limit in (1.2 * cell.mean(), xp.maximum(1.2 * cell.mean(), 0.8 * voxel))
-    )
-    shares = xp.where(stepped > _PERFECT, stepped, xp.where(radii > 0.3 * side * cell.min(), close, 0))
-    return centres[xp.argmax(shares)], radii[xp.argmax(shares)], shares.max()
+    on_rim = (abs(xp.linalg.norm(points[None] - centres[:, None], axis=2) - radii[:, None]) < rim / 2) & free[None]
+    votes = xp.where(radii < _SIDE * cell.max(), on_rim.sum(1, cell.dtype), 0)
+    centre, radius = centres[xp.argmax(votes)], radii[xp.argmax(votes)]
+    across, down = geometry.mesh([(np.arange(_SIDE, dtype=cell.dtype) + 0.5) * cell[n] - centre[n] for n in (0, 1)])
+    beyond = across**2 + down**2 > (radius + rim) ** 2
+    flat = trees.divide((beyond & ~filled[0]).sum(dtype=cell.dtype), beyond.sum(dtype=cell.dtype))
+    return centre, radius, votes.max() * flat / xp.maximum(count, _SIDE)
 
 
-def _has_detail(sections: Array, filled: Array, value: Array, lag: int) -> Array:
+def _has_detail(sections: Array, filled: Array) -> Array:
     """Return whether the contents vary smoothly: they are neither uniform, nor noise alone, nor a few labels."""
     xp, dtype = namespace(sections), sections.dtype
-    filled = filled[:, :-lag] & filled[:, lag:]
-    filled = filled[:, :, lag:-lag] & filled[:, :, : -2 * lag] & filled[:, :, 2 * lag :]
-    first, second = (x[:, :, lag:-lag] for x in (sections[:, :-lag], sections[:, lag:]))
+    filled = filled[:, :-_LAG] & filled[:, _LAG:]
+    filled = filled[:, :, _LAG:-_LAG] & filled[:, :, : -2 * _LAG] & filled[:, :, 2 * _LAG :]
+    first, second = (x[:, :, _LAG:-_LAG] for x in (sections[:, :-_LAG], sections[:, _LAG:]))
+    count = filled.sum(dtype=dtype)
 
     def mean(values: Array) -> Array:
-        return trees.divide(xp.where(filled, values, 0).sum(), filled.sum(dtype=dtype))
+        return trees.divide(xp.where(filled, values, 0).sum(), count)
 
-    level = mean(first)
-    least = xp.minimum((_DETAIL * (level - value)) ** 2, _SMOOTH**2 * mean((first - level) ** 2))
-    return (mean((first - level) * (second - level)) > least) & (mean((first != second).astype(dtype)) > 0.5)
+    # Among n independent samples, chance gives a correlation of about 1 / √n.
+    level, independent = mean(first), count / _LAG**2
+    shared = mean((first - level) * (second - level)) * xp.sqrt(independent) > 2 * mean((first - level) ** 2)
+    return shared & (mean((first != second).astype(dtype)) > 0.5)
 
 
 def _shape(none: _Findings, volume: Volume, constant: Array) -> _Findings:
     xp, ndim, value = namespace(volume), volume.ndim, none.value
     sections, steps = _sections(volume, value)
-    filled = abs(sections - value) > 0
-    cut = constant & _has_detail(sections, filled, value, 3)
-    found = none._replace(framed=cut & _is_drawn(filled, steps, ndim), cut=cut)
+    change = xp.nan_to_num(abs(sections - value))
+    cut = constant & _has_detail(sections, change > 0)
+    found = none._replace(framed=cut & _is_drawn(change > 0, steps, ndim), cut=cut)
     if ndim > 2:
         return found
-    change, spacing = xp.nan_to_num(abs(sections - value)), geometry.spacing_of(volume.affine)
-    tolerances = xp.array(_FRAME_NOISE, change.dtype) * xp.sort(change.reshape(-1))[int(0.98 * change.size)]
-    clean, stray = map_alike(lambda x: (*_circle(change > x, steps[0] * spacing, spacing.max()), x), list(tolerances))
-    centre, radius, share, tolerance = select(clean[2] > 0.9 * stray[2], clean, stray)
-    is_round = (share > _ROUND) & _has_detail(sections, change > tolerance, value, 3)
-    # The rim of a lens is blurred and fringed.
-    circle = xp.stack([centre / spacing - 0.5, 0.97 * radius / spacing])
+    # The mean of the upper values, which unlike the greatest is not that of a glint.
+    spacing, tolerance = geometry.spacing_of(volume.affine), _FRAME_NOISE * largest(change.ravel(), 4 * _SIDE).mean()
+    # The rim of a lens is blurred and fringed, and that of a perfect circle is still a staircase of voxels.
+    rim = _RIM * xp.maximum((steps[0] * spacing).mean(), spacing.max())
+    exact, noisy = map_alike(lambda x: (*_circle(change > x, steps[0] * spacing, rim), x), [0 * tolerance, tolerance])
+    centre, radius, share, tolerance = select(exact[2] > noisy[2], exact, noisy)
+    is_round = (share > 0.5) & _has_detail(sections, change > tolerance)
+    circle = xp.stack([centre / spacing - 0.5, (radius - rim) / spacing])
     return select(is_round, _Findings(value, tolerance, circle, is_round, is_round), found)
 
 
