@@ -55,8 +55,8 @@ PRESETS = {
 _CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.08}
 """How sharply each metric rises with misalignment, relative to LNCC. The default regulariser is scaled by it."""
 
-FALLBACKS = {2: metrics.MIND(noise=1.0), 3: metrics.LNCC(radius=3, noise=2e-3)}
-"""For a linear model where the detail matches faintly: stains and photographs; ultrasound and different people."""
+FALLBACK = metrics.LNCC(radius=3, noise=2e-3)
+"""For a linear model where the images share little: wider windows, in which faint detail counts for less."""
 
 _STOCHASTIC_ITERATIONS = 500
 _SLAB = 8
@@ -108,7 +108,7 @@ class Defaults:
             slab = self.thickness < _SLAB * shrink
             tentative = metric is None and optimizer is None and not slab
             last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
-            last = last.replace(fallback=FALLBACKS[self.ndim] if tentative else None)
+            last = last.replace(fallback=FALLBACK if tentative else None)
             levels = self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab)
             last = last.replace(levels=levels + (self._finer(levels[-1]) if tentative else []))
         return [Search(0.0 if model == "translation" else 180.0, linear), coarse, last]

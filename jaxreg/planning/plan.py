@@ -48,6 +48,10 @@ class Plan(Struct):
     def _searches(self, initial: Transform | None) -> bool:
         return initial is None and isinstance(self.stages[0], Search)
 
+    @property
+    def _deforms(self) -> bool:
+        return getattr(self.stages[-1], "name", None) in DEGREES
+
     def _with_stages_of(self, other: "Plan") -> "Plan":
         back = self.back and other.back and self.back._with_stages_of(other.back)
         return self.replace(stages=other.stages, back=back)

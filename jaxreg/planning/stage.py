@@ -82,16 +82,18 @@ class Level(Struct):
 class Search(Struct):
     """The initial alignment, which may come first in a list of stages.
 
-    Its candidates are the headers' alignment, a search by mutual information, and a search on the directions of edges
-    over every shift. It refines the best few, rigidly first, and chooses by how well their fine detail matches.
+    Its candidates are the headers' alignment, and a search on the directions of edges over every shift. It refines the
+    best few, and chooses by how far above chance they match. One that lies far from the headers must match better.
 
     Attributes:
         max_angle: the largest rotation that is tried, in degrees. Zero searches without turning, and 180 tries all.
         model: what it gives: "translation", "rigid", "similarity" or "affine". The last two search over scales too.
+        mirror: let it give a reflection. Without this, a clearly better reflection is the doubt `MIRRORED`.
     """
 
     max_angle: float = 90.0
     model: str = static(default="rigid")
+    mirror: bool = static(default=False)
 
     def __post_init__(self) -> None:
         require_positive(self, "max_angle", or_zero=True)

@@ -17,8 +17,6 @@ from jaxreg.start import CHANCE, MatchScore
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.certificate import bound_chain, can_certify
 
-_RIVAL, _FAINT_RIVAL = 0.8, 0.7
-"""The share of the chosen alignment's score that a different one must have: if that score is clear, and if not."""
 _VOLUME_RATIO, _AXIS_RATIO = 2.2, 1.6
 """How far the sizes, and the proportions, of two healthy people can differ."""
 _OVERLAP = 1 / 3
@@ -51,11 +49,12 @@ def _may_fold(initial: Transform, affine: Array, least: Array, shape: tuple[int,
 
 
 @portable()
-def _doubts(score: MatchScore, runner_up_ratio: Array, fraction_at_floor: Array, folds: Any, ok: Array) -> Array:
-    xp = namespace(score, runner_up_ratio, fraction_at_floor, folds, ok)
+def _doubts(score: MatchScore, rivalled: Array, mirrored: Array, fraction_at_floor: Array, folds: Any, ok: Array) -> Array:
+    xp = namespace(score, rivalled, fraction_at_floor, folds, ok)
     found = {
-        Doubt.RIVAL: (runner_up_ratio > _RIVAL) | ((runner_up_ratio > _FAINT_RIVAL) & score.is_faint),
-        Doubt.CHANCE: score.value < CHANCE * score.chance_level,
+        Doubt.RIVAL: rivalled & ~mirrored,
+        Doubt.MIRRORED: mirrored,
+        Doubt.CHANCE: score.merit < CHANCE,
         Doubt.DISTORTED: _is_distorted(xp.nan_to_num(score.matrix[:-1, :-1])),
         Doubt.LITTLE_OVERLAP: score.overlap < _OVERLAP,
         Doubt.FOLD_LIMIT: fraction_at_floor > _AT_FLOOR,
@@ -73,5 +72,5 @@ def find_doubts(state: State, initial: Transform | None, status: Array, least: A
     if not isinstance(initial, Affine | None):
         folds = _may_fold(*stop_gradient((initial, state.fixed.image.affine, least)), state.plan.fixed.shape)
     return _doubts(
-        score, state.runner_up_ratio, 0.0 if at_floor is None else at_floor, folds, status == Status.OK.value
+        score, state.rivalled, state.mirrored, 0.0 if at_floor is None else at_floor, folds, status == Status.OK.value
     )

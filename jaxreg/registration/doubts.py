@@ -16,6 +16,7 @@ class Doubt(enum.IntEnum):
     LITTLE_OVERLAP = 8
     FOLD_LIMIT = 16
     INITIAL_FOLDS = 32
+    MIRRORED = 64
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", "-")
@@ -52,6 +53,10 @@ _MESSAGES = {
     Doubt.INITIAL_FOLDS: (
         "The result may fold, because it includes an initial transform that does. Look at that transform's "
         "jacobian_determinant, and start from a smoother one."
+    ),
+    Doubt.MIRRORED: (
+        "A mirror image matches clearly better. If a header has its left and right swapped, mend it; if a section "
+        "lies face down, pass mirror=True."
     ),
 }
 

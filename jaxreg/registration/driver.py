@@ -19,7 +19,7 @@ from jaxreg.registration.stages.symmetric import run_symmetric
 from jaxreg.registration.state import State
 from jaxreg.registration.status import find_status
 from jaxreg.start import scene_of
-from jaxreg.transforms import Affine, Transform
+from jaxreg.transforms import Transform
 from jaxreg.transforms.affine import FAMILIES
 
 
@@ -43,7 +43,7 @@ def _run_stages(
     plan: Plan, subjects: Sequence[Subject[Volume]], key: Any, initial: Transform | None, observer: Observer
 ) -> State:
     """Run each stage from where the one before ended. A symmetric one needs both directions, and is left out."""
-    scene = scene_of(subjects[0].image, subjects[1].image, linear=_scores_affines_only(plan, initial))
+    scene = scene_of(subjects[0].image, subjects[1].image)
     state = State.first(plan, subjects, key, observer, scene, initial)
     for stage, levels, following in zip(plan.stages, plan.levels, (*plan.stages[1:], None), strict=True):
         if isinstance(stage, Search):
@@ -53,8 +53,3 @@ def _run_stages(
         elif stage.name != "symmetric":
             state = run_deformable(state, stage, levels)
     return state
-
-
-def _scores_affines_only(plan: Plan, initial: Transform | None) -> bool:
-    linear = all(isinstance(stage, Search) or stage.name in FAMILIES for stage in plan.stages)
-    return plan._searches(initial) or (linear and isinstance(initial, Affine | None))

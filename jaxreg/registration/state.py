@@ -27,7 +27,7 @@ class State(NamedTuple):
         transform: all that has been found so far.
         linear: the latest `transform` that was an affine, or else the first.
         linear_score: that of `linear`, if it has been measured.
-        runner_up_ratio: as in `Start`.
+        rivalled: with `mirrored`, as in `Start`.
         stiffness: what the last adaptive stage chose.
         stationarity: as in `Result`.
         outcomes: of every level so far, without their parameters.
@@ -46,7 +46,8 @@ class State(NamedTuple):
     stiffness: Array
     stationarity: Array
     linear_score: MatchScore | None = None
-    runner_up_ratio: Array | float = 0.0
+    rivalled: Any = np.False_
+    mirrored: Any = np.False_
     history: tuple[LevelHistory, ...] = ()
     outcomes: tuple[Outcome, ...] = ()
     last_level: LevelData | None = None

@@ -2,8 +2,9 @@
 
 from jaxreg.start.choice import find_start
 from jaxreg.start.discrete import search_motion
+from jaxreg.start.prior import CHANCE
 from jaxreg.start.scene import Scene, scene_of
-from jaxreg.start.score import CHANCE, MatchScore, score_match
+from jaxreg.start.score import MatchScore, got_worse, score_match
 from jaxreg.start.unshared import without_unshared
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "MatchScore",
     "Scene",
     "find_start",
+    "got_worse",
     "scene_of",
     "score_match",
     "search_motion",

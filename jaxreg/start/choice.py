@@ -1,100 +1,151 @@
-"""The first alignment: candidates from the headers and from two searches, each fitted and then scored."""
+"""The first alignment: seeds from the headers and from searches are fitted, and the one of most merit is chosen.
+
+Merit is a candidate's evidence, less the price of its distance from the headers.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import namespace, stop_gradient, to_device
+from jaxreg.backend.arrays import namespace, stop_gradient, to_device, to_host
 from jaxreg.backend.batching import map_stacked, member_by_member
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import fold, while_loop
+from jaxreg.backend.loops import cond, fold
 from jaxreg.backend.phases import branch
-from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.start import poses
-from jaxreg.start.edges import EdgeGrid, edge_grid, search_edges
-from jaxreg.start.fitting import COARSE, FINE, fit_patches
-from jaxreg.start.information import search_information
+from jaxreg.start.edges import edge_grids, search_edges
+from jaxreg.start.evidence import Chance, count_votes, evidence
+from jaxreg.start.fitting import bend_patches, fit_patches
 from jaxreg.start.patches import Patches
+from jaxreg.start.prior import CHANCE, DISTINCT, clearly_below, header_price
 from jaxreg.start.scene import Scene
-from jaxreg.start.score import CLEAR, MatchScore, score_patches, with_overlap
+from jaxreg.start.score import CLEAR, MatchScore, completed
 
 _LOCKS = {"translation": (1, 1, 1), "rigid": (0, 1, 1), "similarity": (0, 0, 1), "affine": (0, 0, 0)}
 """Whether a model keeps the rotation, the scale and the shear."""
-_SAME, _DISTINCT = 0.2, 0.4
-"""In radii of the source: maps this close lead to one optimum, and maps this far apart are different answers."""
-_DECISIVE = 0.55
-"""No wrong alignment of real scans was seen to score this much."""
-_SMALL_TURN = 0.5
-"""A clear score is enough if the headers and the coarse search agree, on a turn of fewer radians than this."""
-_CLOSE, _ALIKE = 0.7, 0.9
-"""The coarse search's runner-up is fitted too if it has this share of the best one's score there. After a decisive
-match only a symmetry can be a rival, so the second share applies."""
-_FROM_HEADER, _HEADER_FAVOUR = (0, 2), 1.1
-"""Which candidates come from the headers, and how many times their score another must have."""
-_TURN_PENALTY = 0.02
-"""The score that each radian away from the headers' orientation must earn."""
+_KEPT = 6
+"""How many seeds a wide sweep gives, besides a third as many reflections. A right one is seldom further down."""
+_CLOSE = 0.7
+"""A seed with less than this share of the best one's score is no rival to a match that is clear."""
 
 
 class Start(NamedTuple):
-    """The chosen matrix with its score, and the share of that score which the best clearly different one has."""
+    """The chosen matrix with its score.
+
+    Attributes:
+        rivalled: whether a distinct candidate is not clearly worse.
+        mirrored: whether a reflection, which was not allowed, is clearly better.
+    """
 
     score: MatchScore
-    runner_up_ratio: Array
-
-
-class _Choice(NamedTuple):
-    matrix: Array
-    score: Array
-    runner_up: Array
+    rivalled: Array
+    mirrored: Array
 
 
 class _Candidates(NamedTuple):
-    """Maps from the source to the target. One that was not worth fitting has a score of -1."""
+    """Maps from the source to the target, with their scores. That is minus infinity for one that does not count."""
 
     matrices: Array
     scores: Array
 
+    def at(self, index: Any) -> "_Candidates":
+        return _Candidates(self.matrices[index], self.scores[index])
 
-def _best_few(patches: Patches, grid: EdgeGrid, sweep: poses.Sweep, max_angle: Array, apart: float) -> _Candidates:
-    """Return the best maps of a sweep that lie `apart` from each other, with their scores in the search."""
-    xp, dtype = namespace(patches), patches.origin.dtype
-    scores, matrices = search_edges(grid, sweep.linears.astype(dtype))
-    allowed = np.repeat(sweep.angles.astype(dtype), len(scores) // len(sweep.angles)) <= max_angle + 1e-3
-
-    def take_best(scores: Array, _: Any) -> tuple[Array, _Candidates]:
-        best = _Candidates(matrices[xp.argmax(scores)], scores.max())
-        return xp.where(patches.distances(matrices, best.matrices) < apart, -xp.inf, scores), best
-
-    return fold(take_best, xp.where(allowed & xp.isfinite(scores), scores, -xp.inf), np.arange(sweep.kept))[1]
+    def where(self, condition: Any) -> "_Candidates":
+        return self._replace(scores=namespace(self, condition).where(condition, self.scores, -np.inf))
 
 
-def _fit(seed: tuple[Array, Array], patches: Patches, locks: Array, bends: Array) -> _Candidates:
-    matrix = fit_patches(patches, seed[0], locks, seed[1])
-    return _Candidates(matrix, score_patches(patches, matrix, bends))
+def _joined(*groups: _Candidates) -> _Candidates:
+    return _Candidates(*map(namespace(groups).concatenate, zip(*groups, strict=True)))
 
 
-def _fitted(patches: Patches, seeds: Array, firsts: Array, locks: Array) -> _Candidates:
-    return map_stacked(_fit, (seeds, firsts), to_device(patches), locks, namespace(patches).zeros_like(patches.centres))
-
-
-def _turns(matrices: Array) -> Array:
-    """Return about how many radians each matrix turns by."""
-    xp, linear = namespace(matrices), matrices[:, :-1, :-1]
-    ndim = linear.shape[-1]
-    trace = xp.trace(linear, axis1=1, axis2=2) / xp.sqrt(xp.sum(linear**2, (1, 2)) / ndim)
-    return xp.arccos(xp.clip((trace - ndim + 2) / 2, -1, 1))
-
-
-def _choose(patches: Patches, found: _Candidates) -> _Choice:
+def _best_few(patches: Patches, found: _Candidates, kinds: np.ndarray, wanted: list[int], apart: float) -> _Candidates:
+    """Return the best candidate of each wanted kind in turn. Each lies `apart` from those of its kind before it."""
     xp = namespace(patches, found)
-    favour = np.where(np.isin(np.arange(len(found.scores)), _FROM_HEADER), _HEADER_FAVOUR, 1).astype(found.scores.dtype)
-    # Candidates that reached one optimum compete on their scores alone.
-    favoured = found.matrices[xp.argmax(favour * found.scores - _TURN_PENALTY * _turns(found.matrices))]
-    best = xp.argmax(xp.where(patches.distances(found.matrices, favoured) <= _SAME / 2, found.scores, -1))
-    distinct = patches.distances(found.matrices, found.matrices[best]) > _DISTINCT
-    return _Choice(found.matrices[best], found.scores[best], xp.where(distinct, found.scores, 0).max())
+
+    def take_best(scores: Array, kind: Array) -> tuple[Array, _Candidates]:
+        own = xp.where(kinds == kind, scores, -xp.inf)
+        best = _Candidates(found.matrices[xp.argmax(own)], own.max())
+        return xp.where((kinds == kind) & (patches.distances(found.matrices, best.matrices) < apart), -xp.inf, scores), best
+
+    return fold(take_best, found.scores, np.array(wanted, np.int32))[1]
+
+
+def _search(scene: Scene, sweep: poses.Sweep, max_angle: Array, count: int) -> _Candidates:
+    """Return so many of a sweep's rotations, then its best reflections, and then the best shifts on its roomy grid."""
+    scores, matrices = search_edges(edge_grids(scene, sweep), sweep)
+    xp, linears = namespace(scores), np.repeat(sweep.signed, 2, 0)
+    angles, flipped = poses.angles_of(linears).astype(scores.dtype), np.linalg.det(linears) < 0
+    roomy = np.repeat(sweep.roomy, len(linears) // len(sweep.roomy)) > 0
+    kinds = np.where(roomy, np.where(flipped | (angles > 0), -1, 2), flipped).astype(np.int32)
+    found = _Candidates(matrices, scores).where((angles <= max_angle) & xp.isfinite(scores))
+    return _best_few(scene.patches, found, kinds, [0] * count + [1] * -(-count // 3) + [2, 2] * int(roomy.any()), DISTINCT)
+
+
+def _evidence(patches: Patches, chance: Chance, matrix: Array, bends: Array) -> Array:
+    return evidence(to_host(count_votes((matrix, bends), patches)), to_host(chance), to_host(patches.steps))
+
+
+def _fit(seed: tuple[_Candidates, Array], patches: Patches, chance: Chance, locks: Array) -> _Candidates:
+    (matrix, score), first = seed
+
+    def fitted() -> _Candidates:
+        found = fit_patches(patches, matrix, locks, first)
+        return _Candidates(found, _evidence(patches, chance, found, np.zeros(patches.centres.shape, matrix.dtype)))
+
+    return cond(score > -np.inf, fitted, lambda: _Candidates(matrix, score))
+
+
+def _fitted(scene: Scene, seeds: _Candidates, firsts: list[int], locks: Array) -> _Candidates:
+    """Fit each seed that counts, from its own first scale on, and return the evidence for it."""
+    items = seeds, namespace(seeds).array(firsts, np.int32)
+    return map_stacked(_fit, items, to_device(scene.patches), scene.chance, locks)
+
+
+def _bent(matrix: Array, patches: Patches, chance: Chance) -> Array:
+    return _evidence(patches, chance, matrix, bend_patches(patches, matrix))
+
+
+def _merits(patches: Patches, found: _Candidates) -> _Candidates:
+    return found._replace(scores=found.scores - header_price(patches, found.matrices))
+
+
+def _is_reflection(matrices: Array) -> Array:
+    return geometry.determinant(namespace(matrices).moveaxis(matrices[:, :-1, :-1], 0, -1)) < 0
+
+
+def _candidates(scene: Scene, max_angle: Array, locks: Array, scaled: bool) -> _Candidates:
+    """Fit the headers' map and the best of a coarse search. Search widely unless that settles it."""
+    xp, patches = namespace(scene, max_angle), scene.patches
+    ndim, scales, dtype = len(patches.origin), len(patches.steps), patches.origin.dtype
+    # Coarse scales reach far, but can mistake one of a head's layers for another. So the likely seeds get two fits.
+    middle, header = scales - 3, _Candidates(xp.eye(ndim + 1, dtype=dtype)[None], xp.zeros(1, dtype))
+    coarse = _search(scene, poses.coarse_sweep(ndim), max_angle, 2)
+    new = patches.distances(coarse.matrices, header.matrices[0]) > DISTINCT / 2
+    close = coarse.scores >= _CLOSE * coarse.scores[0]
+    seeds = _joined(header, header, coarse.where(new & close).at(np.array([0, 0, 1, 2])))
+    early = _fitted(scene, seeds, [0, middle, 0, middle, middle, middle], locks)
+
+    merits = _merits(patches, early)
+    best = merits.at(xp.argmax(merits.scores))
+    agrees = patches.distances(coarse.matrices[:1], best.matrices)[0] < DISTINCT
+    unturned = patches.moves(best.matrices[None] - header.matrices)[0][0] < DISTINCT
+    sweeps = poses.wide_sweeps(ndim, scaled=scaled)
+
+    def wide_seeds() -> _Candidates:
+        centred = xp.pad((patches.places.mean(1) - patches.origin)[None, :, None], [(0, 0), (0, 1), (ndim, 0)])
+        found = [_search(scene, sweep, max_angle, _KEPT) for sweep in sweeps]
+        return _joined(header, header, header._replace(matrices=header.matrices + centred), coarse.where(~close), *found)
+
+    def search_widely() -> _Candidates:
+        seeds = wide_seeds()
+        return _fitted(scene, seeds, [scales + 1, scales - 2, 0] + [middle] * (len(seeds.scores) - 3), locks)
+
+    count = 6 + sum(_KEPT + _KEPT // 3 + 2 * int(sweep.roomy.any()) for sweep in sweeps)
+    none = header.at(np.zeros(count, np.int32)).where(False)
+    return _joined(early, branch(agrees & unturned & (best.scores > CLEAR), lambda: none, search_widely))
 
 
 def _without_drift(matrix: Array, patches: Patches, locks: Array) -> Array:
@@ -105,69 +156,38 @@ def _without_drift(matrix: Array, patches: Patches, locks: Array) -> Array:
     return geometry.homogeneous(linear + change, matrix[:-1, -1] - change @ patches.origin)
 
 
-def _early_candidates(patches: Patches, grid: EdgeGrid, max_angle: Array, locks: Array) -> _Candidates:
-    """Fit the headers' map and the best of the coarse search, two at a time, and no more of them than are needed."""
-    xp, ndim, dtype = namespace(patches, max_angle), len(patches.origin), patches.origin.dtype
-    (searched, runner_up), scores = _best_few(patches, grid, poses.coarse_sweep(ndim), max_angle, _DISTINCT)
-    header = xp.eye(ndim + 1, dtype=dtype)
-    seeds = xp.stack([header, searched, header, searched, runner_up, runner_up])
-    firsts = xp.array([COARSE, COARSE, FINE, FINE, COARSE, FINE], xp.int32)
-    # If the search found the headers' own map it adds nothing, so the headers' two then go first and alone.
-    same = patches.distances(header[None], searched)[0] < _SAME
-    order = xp.where(same, np.array([0, 2, 1, 3, 4, 5], np.int32), np.arange(6, dtype=np.int32))
-
-    def next_pair(state: tuple[Array, _Candidates]) -> tuple[Array, _Candidates]:
-        number, found = state
-
-        def with_pair() -> _Candidates:
-            members = order[2 * number + np.arange(2, dtype=np.int32)]
-            new = _fitted(patches, seeds[members], firsts[members], locks)
-            here = np.arange(len(seeds), dtype=np.int32)[:, None] == members[None]
-            source, done = xp.argmax(here, 1), here.any(1)
-            return _Candidates(
-                xp.where(done[:, None, None], new.matrices[source], found.matrices),
-                xp.where(done, new.scores[source], found.scores),
-            )
-
-        decided = found.scores.max() > _DECISIVE * patches.chance_level
-        needed = xp.array([True, ~decided & ~same, scores[1] > xp.where(decided, _ALIKE, _CLOSE) * scores[0]])[number]
-        return number + 1, branch(needed, with_pair, lambda: found)
-
-    first: Any = xp.int32(0), _Candidates(seeds, xp.full(len(seeds), -1, dtype))
-    return while_loop(lambda state: state[0] < 3, next_pair, first)[1]
-
-
-@portable("model")
-def _find_start(scene: Scene, max_angle: Array, model: str) -> Start:
-    xp, patches = namespace(scene, max_angle), scene.patches
-    ndim, dtype = len(patches.origin), patches.origin.dtype
-    max_angle, header = xp.asarray(max_angle, dtype) * (1 - _LOCKS[model][0]), xp.eye(ndim + 1, dtype=dtype)
+@portable("model", "deforms")
+def _find_start(scene: Scene, max_angle: Array, mirror: Array, model: str, deforms: bool) -> Start:
+    xp, patches, dtype = namespace(scene, max_angle, mirror), scene.patches, scene.frame.dtype
+    max_angle = xp.asarray(max_angle, dtype) * (1 - _LOCKS[model][0])
     locks = xp.where((max_angle > 0) | np.array([False, True, True]), xp.array(_LOCKS[model], dtype), 1)
+    found = _candidates(scene, max_angle, locks, scaled=not _LOCKS[model][1])
+    merits, barred = _merits(patches, found), _is_reflection(found.matrices) & ~xp.asarray(mirror)
+    allowed = merits.where(~barred)
+    reflected = merits.where(barred).scores.max()
+    mirrored = (reflected > CHANCE) & clearly_below(allowed.scores.max(), reflected)
 
-    coarse = edge_grid(scene, side := poses.coarse_sweep(ndim).side)
-    early = _early_candidates(patches, coarse, max_angle, locks)
-    start = _choose(patches, early)
-    # The headers and the coarse search must each lead here. A candidate that was not fitted need only lie near.
-    near = patches.distances(early.matrices, start.matrix) < xp.where(early.scores < 0, _DISTINCT, _SAME)
-    sources = near[:4].reshape(2, 2).any(0)
-    agreed = sources.all() & (start.score > CLEAR[ndim]) & (_turns(start.matrix[None])[0] < _SMALL_TURN)
+    kinds = np.zeros(len(found.scores), np.int32)
+    few = _best_few(patches, allowed, kinds, [0] * 4, DISTINCT / 3) if deforms else allowed
+    if deforms and BEND:
 
-    def search_widely() -> _Choice:
-        groups = [search_information(scene, xp.minimum(max_angle, 90))[None]]
-        for sweep in poses.sweeps(ndim, scaled=not _LOCKS[model][1]):
-            grid = coarse if sweep.side == side else edge_grid(scene, sweep.side)
-            matrices, scores = _best_few(patches, grid, sweep, max_angle, _SAME)
-            groups.append(xp.where(scores[:, None, None] > -xp.inf, matrices, header[None]))
-        seeds = xp.concatenate([*groups, groups[0], groups[1][:3]])
-        firsts = np.where(np.arange(len(seeds)) < len(seeds) - 4, COARSE, FINE).astype(np.int32)
-        late = _fitted(patches, seeds, firsts, locks)  # type: ignore[arg-type]
-        return _choose(patches, _Candidates(*(xp.concatenate(x) for x in zip(early, late, strict=True))))
+        def bent() -> _Candidates:
+            values = map_stacked(_bent, few.matrices, to_device(patches), scene.chance)
+            return _merits(patches, few._replace(scores=values)).where(few.scores > -np.inf)
 
-    start = branch(agreed | (start.score > _DECISIVE * patches.chance_level), lambda: start, search_widely)
-    matrix = scene.oriented(_without_drift(start.matrix, patches, locks))
-    return Start(with_overlap(scene, matrix, start.score), trees.divide(start.runner_up, start.score))
+        few = branch(few.scores[1] > _CLOSE * few.scores[0], bent, lambda: few)
+    best = few.at(xp.argmax(few.scores))
+    runner_up = few.where(patches.distances(few.matrices, best.matrices) > DISTINCT).scores.max()
+    value = found.scores[xp.argmin(patches.distances(found.matrices, best.matrices) + xp.isinf(found.scores))]
+    score = completed(scene, _without_drift(best.matrices, patches, locks), value)
+    return Start(score, ~clearly_below(runner_up, best.scores), mirrored)
 
+BEND = True
 
-def find_start(scene: Scene, max_angle: Array | float, model: str) -> Start:
-    """Return the best matrix of a linear model from the fixed to the moving image. It has no derivative."""
-    return member_by_member(lambda *arguments: _find_start(*arguments, model), scene, stop_gradient(max_angle))
+def find_start(scene: Scene, max_angle: Array | float, model: str, *, mirror: bool, deforms: bool) -> Start:
+    """Return the best matrix of a linear model from the fixed to the moving image. It has no derivative.
+
+    `mirror` lets it be a reflection, and `deforms` says that a deformation will follow.
+    """
+    arguments = scene, stop_gradient(max_angle), np.bool_(mirror)
+    return member_by_member(lambda *given: _find_start(*given, model, deforms), *arguments)

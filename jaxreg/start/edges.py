@@ -12,27 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
-from jaxreg.backend.arrays import namespace, to_device
+from jaxreg.backend.arrays import namespace, to_device, to_host
 from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
 from jaxreg.backend.loops import for_each, map_alike
+from jaxreg.backend.ops import unstack
 from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
+from jaxreg.start.poses import GROUP, Sweep
 from jaxreg.start.scene import Scene
-from jaxreg.start.views import View
+from jaxreg.start.views import BLUR, View
 
-GROUP = 4
-"""One call of the program tries so many poses."""
-_WIDTH = 8
-"""An accelerator tries so many groups at once."""
-_BLUR = 0.5
-"""In cells of the grid."""
 _PEAK = 0.1
 """A second peak lies at least this share of the grid from the first."""
+_SLIVER = 0.05
+"""An overlap with less than this share of the detail counts less and less, since a sliver can match by luck."""
 
 
 class _Seen(NamedTuple):
@@ -40,20 +37,21 @@ class _Seen(NamedTuple):
 
     values: Array
     to_index: Array
+    cell: Array
     edge: Array
 
 
 def _slopes(seen: _Seen, linear: Array, side: int) -> list[Array]:
-    """Return the gradient on a grid about the centre whose axes are the columns of `linear`, or zero if unknown."""
+    """Return the gradient on a grid about the centre that is turned by `linear`, or zero if unknown."""
     ndim = len(linear)
     mesh = geometry.mesh([jnp.arange(side + 2, dtype=linear.dtype) - (side + 1) / 2] * ndim)
-    index = geometry.map_coordinates(seen.to_index @ geometry.homogeneous(linear, 0 * linear[0]), mesh)
+    index = geometry.map_coordinates(seen.to_index @ geometry.homogeneous(linear * seen.cell[None], 0 * linear[0]), mesh)
     (values,) = fuse_outputs([jnp.where(inside(seen.values.shape, index), interpolate(seen.values, index), jnp.nan)])
 
     def shifted(axis: int, step: int) -> Array:
         return values[tuple(slice(1 + step * (a == axis), side + 1 + step * (a == axis)) for a in range(ndim))]
 
-    slopes = [shifted(axis, 1) - shifted(axis, -1) for axis in range(ndim)]
+    slopes = [(shifted(axis, 1) - shifted(axis, -1)) * (seen.cell.max() / seen.cell[axis]) for axis in range(ndim)]
     known = jnp.isfinite(sum(slopes[1:], slopes[0]))
     return [jnp.where(known, slope, 0) for slope in slopes]
 
@@ -69,79 +67,96 @@ def _spectra(slopes: list[Array], edge: Array) -> Array:
 
 
 @kernel("side", small=True)
-def _prepare(seen: _Seen, cell: Array, side: int) -> tuple[Array, Array]:
+def _prepare(seen: _Seen, side: int) -> tuple[Array, Array]:
     """Return an image's ε, and its spectra as it lies."""
-    slopes = _slopes(seen, cell * jnp.eye(seen.values.ndim, dtype=cell.dtype), side)
+    slopes = _slopes(seen, jnp.eye(seen.values.ndim, dtype=seen.cell.dtype), side)
     length = jnp.sqrt(sum(x**2 for x in slopes))
     # Like the median outside flat regions, but with no sort.
-    edge = trees.divide(jnp.sqrt(length).sum(), jnp.sum(length > 1e-3, dtype=cell.dtype)) ** 2 + 1e-4
+    edge = trees.divide(jnp.sqrt(length).sum(), jnp.sum(length > 1e-3, dtype=length.dtype)) ** 2 + 1e-4
     return edge, _spectra(slopes, edge)
 
 
 def _best_shifts(linear: Array, source: _Seen, target: Array) -> tuple[Array, Array]:
-    """Return the two best scores of a grid in the source, and their shifts in cells."""
+    """Return the two best scores of a grid in the source and their shifts in cells, and then those of its negative.
+
+    Negating a grid only reverses its features, which conjugates their spectra.
+    """
     side, ndim = target.shape[1], target.ndim - 1
+    spectra = _spectra(_slopes(source, linear, side), source.edge)
+    shifts = np.indices((side,) * ndim).reshape(ndim, -1).astype(linear.dtype)
 
     def wrapped(shift: Array) -> Array:
         return shift - side * jnp.round(shift / side)
 
-    products = jnp.conj(_spectra(_slopes(source, linear, side), source.edge)) * target
-    sums = jnp.stack([functools.reduce(jnp.add, jnp.unstack(products[:-1])), products[-1]])
-    agreement, energy = jnp.fft.irfftn(sums, (side,) * ndim, range(1, ndim + 1)).reshape(2, -1)
-    scores = agreement * jax.lax.rsqrt(abs(energy) + 0.05 * energy.max() + 1e-6)
-    shifts = np.indices((side,) * ndim).reshape(ndim, -1).astype(linear.dtype)
-    first = jnp.asarray(shifts)[:, jnp.argmax(scores)]
-    away = sum(wrapped(x - peak) ** 2 for x, peak in zip(shifts, first, strict=True)) > (_PEAK * side) ** 2
-    others = jnp.where(away, scores, -jnp.inf)
-    second = jnp.asarray(shifts)[:, jnp.argmax(others)]
-    return jnp.stack([scores.max(), others.max()]), wrapped(jnp.stack([first, second]))
+    def peaks(negated: Array) -> tuple[Array, Array]:
+        products = jnp.where(negated > 0, spectra, jnp.conj(spectra)) * target
+        sums = jnp.stack([functools.reduce(jnp.add, jnp.unstack(products[:-1])), products[-1]])
+        agreement, energy = jnp.fft.irfftn(sums, (side,) * ndim, range(1, ndim + 1)).reshape(2, -1)
+        scores = agreement * jax.lax.rsqrt(abs(energy) + _SLIVER * jnp.maximum(energy.max(), 1))
+        first = jnp.asarray(shifts)[:, jnp.argmax(scores)]
+        away = sum(wrapped(x - peak) ** 2 for x, peak in zip(shifts, first, strict=True)) > (_PEAK * side) ** 2
+        others = jnp.where(away, scores, -jnp.inf)
+        second = jnp.asarray(shifts)[:, jnp.argmax(others)]
+        return jnp.stack([scores.max(), others.max()]), wrapped(jnp.stack([first, second]) + negated)
+
+    return jax.lax.map(peaks, np.arange(2, dtype=linear.dtype))
 
 
 @kernel(small=True, hot=True)
-def _try_group(linears: Array, source: _Seen, target: Array) -> tuple[Array, Array]:
-    return map_stacked(_best_shifts, linears, source, target)
+def _try_group(group: tuple[Array, Array], sources: _Seen, targets: Array) -> tuple[Array, Array]:
+    linears, grid = group
+    return map_stacked(_best_shifts, linears, *jax.tree.map(lambda x: x[grid], (sources, targets)))
 
 
-class EdgeGrid(NamedTuple):
-    """Both images, ready for a search on one grid.
+class EdgeGrids(NamedTuple):
+    """Both images, ready for a search on a tight grid and, if there are two, on a roomy one.
 
     Attributes:
         spectra: those of the target.
-        cell: the size of the grid's cells.
         origin: with `middle`, the centres of the source's and of the target's detail.
     """
 
-    source: _Seen
+    sources: _Seen
     spectra: Array
-    cell: Array
+    cells: Array
     origin: Array
     middle: Array
 
 
-def edge_grid(scene: Scene, side: int) -> EdgeGrid:
-    """Prepare a grid that has `side` cells along each axis."""
-    xp, ndim = namespace(scene), scene.source.view.values.ndim
-    (origin, own), (middle, other) = map_alike(lambda x: x.detail.moments(x.detail.weights), scene[:2])
-    cell = (1.2 * xp.sqrt(12 * other.max()) + 0.35 * xp.sqrt(12 * own.max())) / side
+def edge_grids(scene: Scene, sweep: Sweep) -> EdgeGrids:
+    """Prepare the grids of a sweep.
 
-    def see(view: View, centre: Array) -> tuple[_Seen, Array]:
+    Shifts wrap around a grid. A roomy one holds both images side by side. A tight one tells apart the shifts at which
+    half of them overlap.
+    """
+    xp, ndim, side = namespace(scene), scene.source.view.values.ndim, sweep.side
+    (origin, own), (middle, other) = map_alike(lambda x: x.detail.moments(x.detail.weights), scene[:2])
+    own, other = (xp.sqrt(12 * variances) for variances in (own, other))  # The sides of a box with those variances.
+    tight = xp.full_like(own, other.max() + own.max() / 2)
+    cells = xp.stack([tight, (other + own) * (1 + _PEAK)][: 1 + sweep.roomy.max()]) / side
+
+    def see(item: tuple[View, Array, Array]) -> tuple[_Seen, Array]:
+        view, centre, cell = item
         to_index = geometry.invert(view.affine) @ geometry.scaling([1.0] * ndim, centre, centre.dtype)
-        seen = to_device(_Seen(view.blurred(_BLUR * cell), to_index, cell))
-        edge, spectra = _prepare(seen, cell, side)
+        seen = _Seen(view.blurred(BLUR * cell), to_index, cell, cell[0])
+        edge, spectra = to_host(_prepare(seen, side))
         return seen._replace(edge=edge), spectra
 
-    (source, _), (_, spectra) = for_each(lambda x: see(*x), [(scene.source.view, origin), (scene.target.view, middle)])
-    return EdgeGrid(source, spectra, cell, origin, middle)
+    images = (scene.source.view, origin), (scene.target.view, middle)
+    found = for_each(see, [(*image, cell) for cell in unstack(cells) for image in images])
+    sources = jax.tree.map(lambda *x: xp.stack(x), *(seen for seen, _ in found[::2]))
+    return EdgeGrids(*to_device((sources, xp.stack([spectra for _, spectra in found[1::2]]))), cells, origin, middle)
 
 
-def search_edges(grid: EdgeGrid, linears: Float[np.ndarray, "pose d d"]) -> tuple[Array, Array]:
-    """For each linear map from the source to the target, return the scores and the matrices of its two best shifts."""
-    source, spectra, cell, origin, middle = grid
-    xp, ndim = namespace(cell), linears.shape[-1]
-    sizes = xp.sum(linears**2, (1, 2), keepdims=True) / ndim
-    groups = (cell * linears.swapaxes(1, 2) / sizes).reshape(-1, GROUP, ndim, ndim)
-    scores, shifts = map_stacked(_try_group, groups, source, spectra, width=_WIDTH)
-    scores, shifts, linears = scores.ravel(), shifts.reshape(-1, ndim), xp.repeat(linears, 2, 0)
-    offsets = middle[None] + cell * shifts - linears @ origin
-    last_row = xp.broadcast_to(xp.eye(ndim + 1, dtype=linears.dtype)[-1:], (len(linears), 1, ndim + 1))
-    return scores, xp.concatenate([xp.concatenate([linears, offsets[..., None]], 2), last_row], 1)
+def search_edges(grids: EdgeGrids, sweep: Sweep) -> tuple[Array, Array]:
+    """Return the scores and the matrices of the two best shifts, for each of a sweep's `signed` maps."""
+    sources, spectra, cells, origin, middle = grids
+    xp, ndim, dtype = namespace(cells), len(origin), origin.dtype
+    inverses = np.linalg.inv(sweep.linears).astype(dtype).reshape(-1, GROUP, ndim, ndim)
+    groups = xp.asarray(inverses), xp.asarray(sweep.roomy)
+    scores, shifts = map_stacked(_try_group, groups, sources, spectra, width=2 * GROUP)
+    linears = xp.asarray(np.repeat(sweep.signed, 2, 0), dtype)
+    shifts = (cells[sweep.roomy][:, None] * shifts.reshape(len(sweep.roomy), -1, ndim)).reshape(-1, ndim)
+    offsets = middle[None] + shifts - linears @ origin
+    last_row = xp.broadcast_to(xp.eye(ndim + 1, dtype=dtype)[-1:], (len(linears), 1, ndim + 1))
+    return scores.ravel(), xp.concatenate([xp.concatenate([linears, offsets[..., None]], 2), last_row], 1)

@@ -1,4 +1,4 @@
-"""Fitting a linear map by the squared correlation of each patch: rigid first, then with a prior on its strain.
+"""Fitting a linear map, or a coarse deformation, by the squared correlation of each patch.
 
 A patch pulls only as hard as it matches, so tissue that one image lacks has no say.
 """
@@ -12,19 +12,16 @@ from jax import Array
 
 from jaxreg.backend.kernels import kernel
 from jaxreg.image import geometry
-from jaxreg.start.patches import Patches, match
+from jaxreg.start.patches import Patches, match, read_target
+from jaxreg.start.prior import DISTINCT
+from jaxreg.start.views import FLAT
 
-_SCALES = np.repeat([0, 1, 2], [10, 7, 9]).astype(np.int32)
-"""The scale of each step."""
-_RIGID = 6
-"""So many steps are rigid, whatever the model."""
-COARSE, FINE = 0, 17
-"""Where a fit may begin. The coarse scales reach far, but can mistake one of a head's layers for another."""
+_STEPS = 8
+"""The most steps at one scale. None is longer than a sample, so a fit reaches about the width of a patch."""
 _SETTLED = 0.03
-"""After a step of fewer samples than this, the rest of the steps of its kind are left out."""
-_ENDS = np.array([_RIGID, *np.cumsum(np.bincount(_SCALES))], np.int32)
-_PRIOR = (0.02, 0.05)
-"""The stiffness against scaling and against shear. A patch scores up to 1, so a clear match overrules them."""
+"""A step of fewer samples than this ends its scale: the next one sees that much itself."""
+_STIFFNESS = 0.035
+"""Against scaling and shear. A patch scores up to 1, so a clear match overrules it."""
 _GAIN = 1.6
 """Gauss-Newton steps fall short where patches match in part."""
 
@@ -48,20 +45,24 @@ def _projections(ndim: int) -> np.ndarray:
     return np.pad([turn, size, linear - turn - size], [(0, 0)] * 3 + [(0, 1)]).reshape(3, len(linear), -1)
 
 
-def _normal_equations(patches: Patches, scale: Array, matrix: Array) -> tuple[Array, Array]:
-    """Return the Hessian and the force, for a step that moves the source's points by A x / radius + b samples."""
-    found = match(patches, scale, matrix, jnp.zeros_like(patches.centres[:, :1]), sloped=True)
+def _pulls(patches: Patches, scale: Array, matrix: Array, bends: Array) -> tuple[Array, Array]:
+    """Return each patch's Gauss-Newton Hessian and force, for a move in the source that is measured in samples."""
+    found = match(patches.values[scale, 0], *read_target(patches, scale, matrix, bends))
     slopes, (own, other) = jnp.stack(found.slopes), found.variances
     along, slope = (slopes * found.target[None]).sum(1), found.covariance / other
     gain = found.share * slope / own / (found.share.sum() + 1)
     forces = gain[None] * ((slopes * found.source[None]).sum(1) - slope[None] * along)
-    stiffness = (slopes[:, None] * slopes[None]).sum(2) - along[:, None] * along[None] / other[None, None]
-
+    hessians = (slopes[:, None] * slopes[None]).sum(2) - along[:, None] * along[None] / other[None, None]
     axes = (patches.to_target @ matrix)[:-1, :-1] * patches.steps[scale]
+    return jnp.einsum("ia,ijp,jb->abp", axes, (gain * slope / _GAIN)[None, None] * hessians, axes), axes.T @ forces
+
+
+def _normal_equations(patches: Patches, scale: Array, matrix: Array) -> tuple[Array, Array]:
+    """Return the Hessian and the force, for a step that moves the source's points by A x / radius + b samples."""
+    hessians, forces = _pulls(patches, scale, matrix, jnp.zeros_like(patches.centres))
     places = jnp.concatenate([patches.centres / patches.radius, jnp.ones_like(patches.centres[:1])])
-    hessian = jnp.einsum("ijp,klp->ikjl", (gain * slope)[None, None] * stiffness, places[:, None] * places[None])
-    hessian = jnp.einsum("ia,ikjl,jb->akbl", axes, hessian, axes).reshape(matrix[:-1].size, -1)
-    return hessian / _GAIN, (axes.T @ forces @ places.T).ravel()
+    hessian = jnp.einsum("ijp,klp->ikjl", hessians, places[:, None] * places[None])
+    return hessian.reshape(matrix[:-1].size, -1), (forces @ places.T).ravel()
 
 
 def _step(patches: Patches, scale: Array, matrix: Array, locks: Array) -> tuple[Array, Array]:
@@ -71,7 +72,7 @@ def _step(patches: Patches, scale: Array, matrix: Array, locks: Array) -> tuple[
     projections, linear, unit = _projections(ndim).astype(dtype), matrix[:-1, :-1], step / patches.radius
     size = abs(geometry.determinant(linear)) ** (1 / ndim)
     strain = linear.T @ linear / (2 * size**2) + (jnp.log(size) - 0.5) * np.eye(ndim, dtype=dtype)
-    pull, locked = np.tensordot(_PRIOR, projections[1:], 1).astype(dtype), jnp.tensordot(locks, projections, 1)
+    pull, locked = _STIFFNESS * projections[1:].sum(0), jnp.tensordot(locks, projections, 1)
     damping = (1e-3 * jnp.trace(hessian) / len(force) + 1e-7) * np.eye(len(force), dtype=dtype)
     free = np.eye(len(force), dtype=dtype) - locked
     force = free @ (force - unit * pull @ jnp.pad(strain, [(0, 0), (0, 1)]).ravel())
@@ -87,12 +88,33 @@ def _step(patches: Patches, scale: Array, matrix: Array, locks: Array) -> tuple[
 
 @kernel(small=True, hot=True)
 def fit_patches(patches: Patches, matrix: Array, locks: Array, first: Array) -> Array:
-    """Take the steps from `first` on. `locks` is 1 for each of rotation, scaling and shear that must not change."""
+    """Fit rigidly at the scale `first`, and then as the model allows at that and each finer one.
+
+    `locks` is 1 for each of rotation, scaling and shear that must not change.
+    """
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number, matrix = state
-        rigid = (number < _RIGID) & np.array([False, True, True])
-        matrix, length = _step(patches, jnp.asarray(_SCALES)[number], matrix, jnp.where(rigid, 1, locks))
-        return jnp.where(length < _SETTLED, jnp.where(number < _ENDS, _ENDS, _ENDS[-1]).min(), number + 1), matrix
+        scale = first - 1 + number // _STEPS
+        rigid = (scale < first) & np.array([False, True, True])
+        matrix, length = _step(patches, jnp.maximum(scale, first), matrix, jnp.where(rigid, 1, locks))
+        return jnp.where(length < _SETTLED, (number // _STEPS + 1) * _STEPS, number + 1), matrix
 
-    return jax.lax.while_loop(lambda state: state[0] < _ENDS[-1], step, (first, matrix))[1]
+    return jax.lax.while_loop(lambda x: x[0] < (len(patches.steps) + 1 - first) * _STEPS, step, (0 * first, matrix))[1]
+
+
+@kernel(small=True, hot=True)
+def bend_patches(patches: Patches, matrix: Array) -> Array:
+    """Return how far each patch moves before a matrix in a smooth deformation. The finest scale is left to judge it."""
+    squares = (patches.centres**2).sum(0)
+    apart = squares[:, None] + squares[None] - 2 * patches.centres.T @ patches.centres
+    near = jnp.exp(-apart / (2 * (DISTINCT * patches.radius) ** 2))
+
+    def step(bends: Array, scale: Array) -> tuple[Array, None]:
+        hessians, forces = _pulls(patches, scale, matrix, bends)
+        stiffness = jnp.trace(hessians) @ near
+        move = jnp.nan_to_num(forces @ near / (stiffness + FLAT * stiffness.mean())[None])
+        return bends + patches.steps[scale] * jnp.clip(move, -1, 1), None
+
+    scales = np.repeat(np.arange(len(patches.steps) - 1, dtype=np.int32), _STEPS // 2)
+    return jax.lax.scan(step, jnp.zeros_like(patches.centres), scales)[0]

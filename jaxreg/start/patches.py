@@ -1,7 +1,9 @@
-"""Small patches of the source, at three scales, and what they meet in the target under a linear map."""
+"""Small patches of the source at every scale, and what they meet in the target under a map."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,44 +14,47 @@ from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
 from jaxreg.backend.loops import for_each, map_alike
 from jaxreg.backend.ops import unstack
+from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate, lookup
-from jaxreg.start.views import SIDE, Thumbnail, View
+from jaxreg.start.views import BLUR, FLAT, SIDE, Thumbnail, View
 
-_COUNT = {2: 512, 3: 384}
+COUNT = 512
+"""How many patches there are. At the finest scale they then cover about half of a thumbnail."""
 WIDTH = {2: 6, 3: 4}
-"""How many patches there are, and how many samples along each side of one."""
-SCALES = 3
-_COARSEST = {2: 1 / 56, 3: 1 / 14}
-"""The distance between the samples of the first scale, over the size of the source. Each later scale halves it."""
-_BLUR, _SHADING = 0.45, 2.0
-"""A scale shows what lies between two blurs, which are so many times the distance between its samples."""
-_NOISE = 0.15
-"""A patch is flat if it varies by less than this share of the usual one."""
+"""The samples along each side of a patch: enough for a correlation, which needs a few dozen."""
+_REACH = 2.0
+"""A scale leaves out, as shading, what a blur of so many samples keeps. A patch's neighbours lie as far away."""
+
+
+def scale_count(ndim: int) -> int:
+    """Return how many octaves lie between patches half as wide as a thumbnail and samples as fine as its cells."""
+    return 1 + int(np.log2(SIDE[ndim] / (2 * WIDTH[ndim])))
 
 
 class Patches(NamedTuple):
-    """The source's patches and the whole target, at each scale from coarse to fine. NaN is what does not count.
+    """The source's patches and the whole target, at each scale from coarse to fine.
+
+    Each scale of each image is divided by the deviation of its usual patch. NaN is what does not count.
 
     Attributes:
-        origin: the middle of the source's detail, in the world.
+        origin: the middle of the source's detail.
         radius: the root mean square distance of the patches from it.
         centres: of the patches, from the origin.
         steps: the distance between a patch's samples.
+        values: of each patch, and of its two neighbours along the direction in which it changes least.
         target: one flattened view after another.
-        noise: the variance below which a patch is flat.
-        chance_level: the score of a chance match, over its usual one. It is above 1 in tiny images.
+        places: points that are spread over the target's detail.
     """
 
     origin: Array
     radius: Array
     centres: Float[Array, "d patch"]
     steps: Float[Array, " scale"]
-    values: Float[Array, "scale sample patch"]
+    values: Float[Array, "scale 3 sample patch"]
     target: Array
     to_target: Array
-    noise: Float[Array, " scale"]
-    chance_level: Array
+    places: Float[Array, "d patch"]
 
     @property
     def from_origin(self) -> Array:
@@ -59,88 +64,116 @@ class Patches(NamedTuple):
     def points(self) -> Float[Array, "d patch"]:
         return self.centres + self.origin[:, None]
 
+    def moves(self, changes: Array) -> tuple[Array, Array]:
+        """Return how far some changes of a map move the patches: about their middle, and with it. Both are in radii."""
+        xp, changes = namespace(self, changes), changes[:, :-1] @ self.from_origin
+        linear, spread = changes[..., :-1], self.centres @ self.centres.T / COUNT
+        about = xp.sqrt(xp.maximum(xp.sum(linear @ spread * linear, (1, 2)), 0))
+        return about / self.radius, xp.sqrt(xp.sum(changes[..., -1] ** 2, 1)) / self.radius
+
     def distances(self, matrices: Array, matrix: Array) -> Array:
         """Return how far each of some maps takes the patches from where one does, in radii."""
-        xp, change = namespace(self, matrices, matrix), (matrices - matrix[None])[:, :-1] @ self.from_origin
-        linear, spread = change[..., :-1], self.centres @ self.centres.T / self.centres.shape[1]
-        return xp.sqrt(xp.sum(linear @ spread * linear, (1, 2)) + xp.sum(change[..., -1] ** 2, 1)) / self.radius
+        return namespace(self, matrices, matrix).hypot(*self.moves(matrices - matrix[None]))
 
 
 def _offsets(ndim: int, dtype: np.dtype) -> np.ndarray:
     return (np.indices((WIDTH[ndim],) * ndim).reshape(ndim, -1, 1) - (WIDTH[ndim] - 1) / 2).astype(dtype)
 
 
+def cell_means(samples: Array, ndim: int, across: int | None = None) -> Array:
+    """Return the mean in each cell between the samples of some patches, or the difference `across` one axis."""
+    samples = samples.reshape(*(WIDTH[ndim],) * ndim, -1)
+    for axis in range(ndim):
+        low, high = (jax.lax.slice_in_dim(samples, n, n + WIDTH[ndim] - 1, axis=axis) for n in (0, 1))
+        samples = high - low if axis == across else (high + low) / 2
+    return samples.reshape(-1, samples.shape[-1])
+
+
 @kernel(small=True)
-def _read(view: Array, to_index: Array, centres: Array, step: Array) -> tuple[Array, Array]:
-    index = geometry.map_coordinates(to_index, list(centres[:, None] + step * _offsets(len(centres), centres.dtype)))
-    values = jnp.where(inside(view.shape, index), interpolate(view, index), jnp.nan)
-    deviation = jnp.nanmean(jnp.nanstd(values, 0))
-    return values, (_NOISE * deviation) ** 2 + 1e-8
+def _read(band: Array, to_index: Array, centres: Array, step: Array) -> tuple[Array, Array, Array]:
+    """Return patches, the deviation of the usual one, and the direction in which each changes least."""
+    ndim = len(centres)
+    index = geometry.map_coordinates(to_index, list(centres[:, None] + step * _offsets(ndim, centres.dtype)))
+    values = jnp.where(inside(band.shape, index), interpolate(band, index), jnp.nan)
+    slopes = jnp.nan_to_num(jnp.stack([cell_means(values, ndim, axis) for axis in range(ndim)]))
+    tensors = jnp.einsum("isp,jsp->pij", slopes, slopes)
+    # The inverse of a structure tensor is largest along that direction, and so is its longest column.
+    rows = [unstack(row) for row in unstack(jnp.moveaxis(tensors, 0, -1))]
+    inverse = jnp.array(geometry.cofactors(rows))
+    longest = jnp.take_along_axis(inverse, jnp.argmax((inverse**2).sum(1), 0)[None, None], 0)[0]
+    deviation = jnp.nan_to_num(jnp.nanmean(jnp.nanstd(values, 0))) + jnp.finfo(values.dtype).eps ** 0.5 / 16
+    return values, deviation, trees.divide(longest, jnp.linalg.norm(longest, axis=0, keepdims=True))
 
 
 def patches_of(source: Thumbnail, target: Thumbnail) -> Patches:
-    xp, ndim = namespace(source, target), source.view.values.ndim
-    centres = geometry.map_points(source.detail.affine, source.detail.draw(_COUNT[ndim])).T
-    origin = centres.mean(1)
-    finest = 0.8 * xp.maximum(source.resolution, target.resolution)
-    wanted = _COARSEST[ndim] * (2 * source.detail.volume) ** (1 / ndim)
-    coarsest = xp.maximum(wanted, 1.5 * finest)
-    finest = xp.maximum(finest, coarsest / 2 ** (SCALES - 1))
-    steps = coarsest * (finest / coarsest) ** xp.linspace(0, 1, SCALES, dtype=centres.dtype)
-    to_source = geometry.invert(source.view.affine)
+    xp, ndim, count = namespace(source, target), source.view.values.ndim, scale_count(source.view.values.ndim)
+    centres, places = map_alike(lambda x: x.places(COUNT), [source, target])
+    # Any finer, and the samples' own blur would be less than that of a voxel.
+    finest = xp.maximum(source.resolution, target.resolution) / (12**0.5 * BLUR)
+    # About half of an image is detail, and the coarsest patches are half as wide as it.
+    coarsest = xp.maximum((2 * source.detail.volume) ** (1 / ndim) / (2 * WIDTH[ndim]), 2 * finest)
+    finest = xp.maximum(finest, coarsest / 2 ** (count - 1))
+    steps = coarsest * (finest / coarsest) ** xp.linspace(0, 1, count, dtype=centres.dtype)
 
-    def bands(view: View) -> list[Array]:
-        return map_alike(lambda step: view.blurred(_BLUR * step, _SHADING * step), unstack(steps))
+    def bands_of(view: View) -> Array:
+        return xp.stack(map_alike(lambda step: view.blurred(BLUR * step, _REACH * step), unstack(steps)))
 
-    seen, blurred = for_each(bands, [source.view, target.view])
-    found = map_alike(
-        lambda band: to_host(_read(band[0], to_source, centres, band[1])), list(zip(seen, steps, strict=True))
-    )
-    values, noise = map(xp.stack, zip(*found, strict=True))
-    centres = centres - origin[:, None]
-    radius = xp.sqrt(xp.sum(centres**2) / _COUNT[ndim])
-    to_target, chance_level = geometry.invert(target.view.affine), xp.sqrt(finest * 2 ** (SCALES - 1) / wanted)
-    return Patches(origin, radius, centres, steps, values, xp.stack(blurred).ravel(), to_target, noise, chance_level)
+    seen, bands = for_each(bands_of, [source.view, target.view])
+    to_source, to_target = (geometry.invert(x.view.affine) for x in (source, target))
+
+    def read_scale(scale: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        own, other, step = scale
+        read = functools.partial(_read_each, step=step)
+        (values, deviation, along), (_, usual, _) = read([(own, to_source, centres), (other, to_target, places)])
+        sides = read([(own, to_source, centres + sign * _REACH * step * along) for sign in (1, -1)])
+        return xp.stack([values, *(side[0] for side in sides)]) / deviation, other / usual
+
+    found = for_each(read_scale, list(zip(unstack(seen), unstack(bands), unstack(steps), strict=True)))
+    values, bands = map(xp.stack, zip(*found, strict=True))
+    centres = centres - (origin := centres.mean(1))[:, None]
+    radius = xp.sqrt(xp.sum(centres**2) / COUNT)
+    return Patches(origin, radius, centres, steps, values, bands.ravel(), to_target, places)
+
+
+def _read_each(items: list[tuple[Array, Array, Array]], step: Array) -> list[tuple[Array, Array, Array]]:
+    return map_alike(lambda item: to_host(_read(*item, step)), items)
+
+
+def read_target(patches: Patches, scale: Array, matrix: Array, bends: Array) -> list[Array]:
+    """Return what the patches meet in the target, or NaN, and its slopes along its indices.
+
+    Each patch is moved by its `bends`, and then by the matrix.
+    """
+    ndim, shape = len(patches.origin), (SIDE[len(patches.origin)],) * len(patches.origin)
+    points = (patches.centres + bends)[:, None] + patches.steps[scale] * _offsets(ndim, patches.origin.dtype)
+    index = geometry.map_coordinates(patches.to_target @ matrix @ patches.from_origin, list(points))
+    start = scale.astype(jnp.uint32) * np.uint32(np.prod(shape))
+    values, *slopes = lookup(patches.target, np.array(shape, np.uint32), start, index, 1, None)
+    return [jnp.where(inside(shape, index), values, jnp.nan), *slopes]
 
 
 class Match(NamedTuple):
-    """Each patch against the target. Samples have had their means taken off, and are zero where they are missing.
+    """Patches against the target. Samples have had their means taken off, and are zero where either is missing.
 
     Attributes:
         share: how much each patch counts, by the part of it that both images have.
-        slopes: of the target, along its indices.
-        variances: the sums of squares in the source and in the target, with the noise.
+        variances: the sums of squares in the source and in the target, each with that of a flat patch.
     """
 
     share: Array
+    known: Array
     source: Array
     target: Array
     slopes: list[Array]
     variances: tuple[Array, Array]
     covariance: Array
-    known: Array
-
-    @property
-    def score(self) -> Array:
-        return self.covariance**2 / (self.variances[0] * self.variances[1])
 
 
-def match(patches: Patches, scale: Array, matrix: Array, aside: Array, sloped: bool) -> Match:
-    """Compare the patches under a map from the source's world to the target's, moved `aside` by some samples."""
-    ndim, dtype = len(patches.origin), patches.origin.dtype
-    points = patches.centres[:, None] + patches.steps[scale] * (_offsets(ndim, dtype) + aside[:, None])
-    index, shape = (
-        geometry.map_coordinates(patches.to_target @ matrix @ patches.from_origin, list(points)),
-        (SIDE[ndim],) * ndim,
-    )
-    start = scale.astype(jnp.uint32) * np.uint32(np.prod(shape))
-    found = lookup(patches.target, np.array(shape, np.uint32), start, index, 1, None)[: 1 + sloped * ndim]
-    known = inside(shape, index) & jnp.isfinite(found[0] + patches.values[scale])
-    known, *samples = fuse_outputs(
-        [known.astype(dtype), *(jnp.where(known, x, 0) for x in (patches.values[scale], *found))]
-    )
+def match(source: Array, target: Array, *slopes: Array) -> Match:
+    known = jnp.isfinite(source + target)
+    known, *samples = fuse_outputs([known.astype(source.dtype), *(jnp.where(known, x, 0) for x in (source, target, *slopes))])
     count = known.sum(0)
-    source, target, *slopes = (known * (x - (x.sum(0) / (count + 1e-6))[None]) for x in samples)
-    noise = patches.noise[scale] * (count + 1)
-    variances = (source**2).sum(0) + noise, (target**2).sum(0) + noise
-    return Match((count / len(known)) ** 2, source, target, slopes, variances, (source * target).sum(0), known)
+    source, target, *centred = (known * (x - (x.sum(0) / jnp.maximum(count, 1))[None]) for x in samples)
+    flat = FLAT**2 * (count + 1)
+    variances = (source**2).sum(0) + flat, (target**2).sum(0) + flat
+    return Match((count / len(known)) ** 2, known, source, target, centred, variances, (source * target).sum(0))

@@ -1,4 +1,4 @@
-"""The rotations and scales that the search on edges tries."""
+"""The rotations, reflections and scales that the search on edges tries."""
 
 import functools
 from typing import NamedTuple
@@ -6,61 +6,93 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jaxreg.start.edges import GROUP
+from jaxreg.start.views import SIDE
 
-_COARSE, _FINE = {2: 80, 3: 24}, {2: 160, 3: 48}
-"""The cells along each axis of the two grids."""
+GROUP = 4
+"""One call of the search's program tries so many poses."""
+_SIDES = {2: (SIDE[2] // 4, SIDE[2] // 2), 3: (24, 48)}
+"""The cells along each axis of the coarse grid and of the fine one."""
+_TURNS = {2: 72, 3: 640}
+"""How many orientations a wide search tries. Between two neighbours, the rim of the image moves by a few cells."""
+_SCALE_STEP = 1.09
+"""And so it does between two neighbouring scales. They reach from a half to two."""
 
 
 class Sweep(NamedTuple):
-    """Linear maps to try on a grid with `side` cells along each axis, their angles in degrees, and how many go on."""
+    """Linear maps to try on a grid with `side` cells along each axis. The negative of each is tried with it.
+
+    Attributes:
+        roomy: for each group, whether its grid has room for every overlap, at the price of larger cells.
+    """
 
     linears: np.ndarray
-    angles: np.ndarray
+    roomy: np.ndarray
     side: int
-    kept: int
+
+    @property
+    def signed(self) -> np.ndarray:
+        """Each map, followed by its negative."""
+        return np.stack([self.linears, -self.linears], 1).reshape(-1, *self.linears.shape[1:])
 
 
-def _spiral(count: int) -> Rotation:
-    """Return rotations that are evenly spread (Alexa's super-Fibonacci spiral, 2022)."""
+def spread_turns(ndim: int, count: int) -> np.ndarray:
+    """Return rotations that are evenly spread: in 3D, on Alexa's super-Fibonacci spiral (2022)."""
     s = np.arange(count) + 0.5
+    if ndim == 2:
+        return Rotation.from_rotvec(np.outer(s / count, [0, 0, 2 * np.pi])).as_matrix()[:, :2, :2]
     inner, outer = np.sqrt(s / count), np.sqrt(1 - s / count)
     a, b = 2 * np.pi * s / np.sqrt(2), 2 * np.pi * s / 1.533751168755204
-    return Rotation.from_quat(np.stack([inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)], 1))
+    quaternions = np.stack([inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)], 1)
+    return Rotation.from_quat(quaternions).as_matrix()
 
 
-def _sweep(ndim: int, parts: list[tuple[Rotation, list[float]]], side: int, kept: int) -> Sweep:
-    linears = np.concatenate([turns.as_matrix()[:, :ndim, :ndim] * x for turns, scales in parts for x in scales])
-    angles = np.concatenate([np.degrees(turns.magnitude()) for turns, scales in parts for _ in scales])
-    whole = np.arange(-(-len(linears) // GROUP) * GROUP) % len(linears)
-    return Sweep(linears[whole], angles[whole], side, kept)
+def angles_of(linears: np.ndarray) -> np.ndarray:
+    """Return how many degrees each map turns by. A reflection turns by as much as it differs from flipping an axis."""
+    ndim, volumes = linears.shape[-1], np.linalg.det(linears)
+    diagonals = np.diagonal(linears, axis1=1, axis2=2) / abs(volumes[:, None]) ** (1 / ndim)
+    traces = diagonals.sum(1) - 2 * (volumes < 0) * diagonals.min(1)
+    return np.degrees(np.arccos(np.clip((traces - ndim + 2) / 2, -1, 1))).round(1)
 
 
-def _circle(count: int) -> Rotation:
-    return Rotation.from_rotvec(np.outer(np.arange(count) / count, [0, 0, 2 * np.pi]))
+def _sweep(linears: np.ndarray, side: int, roomy: np.ndarray | None = None) -> Sweep:
+    groups = [x[np.arange(-(-len(x) // GROUP) * GROUP) % len(x)] for x in (linears, roomy) if x is not None]
+    kinds = np.concatenate([np.full(len(x) // GROUP, kind, np.int32) for kind, x in enumerate(groups)])
+    return Sweep(np.concatenate(groups), kinds, side)
 
 
-def _usual_mistakes() -> list[tuple[Rotation, list[float]]]:
+def _circle(count: int) -> np.ndarray:
+    """Return half of so many turns, and as many reflections. Their negatives are the other half."""
+    turns = Rotation.from_rotvec(np.outer(np.arange(count // 2) / count, [0, 0, 2 * np.pi])).as_matrix()[:, :2, :2]
+    return np.concatenate([turns, turns * [1, -1]])
+
+
+def _scaled(linears: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    return np.multiply.outer(_SCALE_STEP**powers, linears).reshape(-1, *linears.shape[1:])
+
+
+def _tilts(degrees: float) -> np.ndarray:
+    return Rotation.from_rotvec(degrees * np.concatenate([np.eye(3), -np.eye(3)]), degrees=True).as_matrix()
+
+
+def _usual_mistakes() -> np.ndarray:
     """A header that is wrong is most often a little off, or has its axes in the wrong order."""
-    tilts = Rotation.from_rotvec(16 * np.concatenate([np.eye(3), -np.eye(3)]), degrees=True)
-    return [(Rotation.create_group("O"), [1.0]), (tilts, [1.0])]
+    return np.concatenate([Rotation.create_group("O").as_matrix(), _tilts(360 / _SIDES[3][0])])
 
 
 @functools.cache
 def coarse_sweep(ndim: int) -> Sweep:
-    """Return the sweep of the coarse search, which every pair gets."""
-    return (
-        _sweep(2, [(_circle(24), [1.0])], _COARSE[2], 2) if ndim == 2 else _sweep(3, _usual_mistakes(), _COARSE[3], 2)
-    )
+    """Return the sweep that every pair gets."""
+    return _sweep(_circle(_TURNS[2] // 3) if ndim == 2 else _usual_mistakes(), _SIDES[ndim][0])
 
 
 @functools.cache
-def sweeps(ndim: int, *, scaled: bool) -> tuple[Sweep, ...]:
-    """Return the sweeps of a wide search, with the one on the finer grid first."""
-    if ndim == 2:
-        if not scaled:
-            return (_sweep(2, [(_circle(72), [1.0])], _FINE[2], 6),)
-        near, far = 1.08 ** np.arange(-4.0, 5), 1.1 ** np.r_[-7.0:-3, 4:8]
-        return _sweep(2, [(_circle(72), [*near])], _FINE[2], 6), _sweep(2, [(_circle(48), [*far])], _COARSE[2], 3)
-    sizes = [(Rotation.identity(1), [*1.11 ** np.r_[-5.0:0, 1:6]])] * scaled
-    return _sweep(3, _usual_mistakes() + sizes, _FINE[3], 5), _sweep(3, [(_spiral(640), [1.0])], _COARSE[3], 9)
+def wide_sweeps(ndim: int, *, scaled: bool) -> tuple[Sweep, ...]:
+    """Return the sweeps for a pair that is still in doubt, from the likely poses on fine grids to the rare ones."""
+    (coarse, fine), unturned, octave = _SIDES[ndim], np.eye(ndim)[None], round(1 / np.log2(_SCALE_STEP))
+    powers = np.r_[-octave:0, 1 : octave + 1][: 2 * octave * scaled]
+    if ndim == 3:
+        usual = np.concatenate([_usual_mistakes(), _scaled(unturned, powers)])
+        return _sweep(usual, fine, unturned), _sweep(spread_turns(3, _TURNS[3]), coarse)
+    turns, near = _circle(_TURNS[2]), abs(powers) <= octave / 2
+    others = [(_scaled(turns, powers[near]), fine), (_scaled(turns[::2], powers[~near]), coarse)] * scaled
+    return _sweep(turns, SIDE[2], unturned), *(_sweep(*other) for other in others)

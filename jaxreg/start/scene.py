@@ -10,8 +10,12 @@ from jaxreg.backend.loops import for_each
 from jaxreg.backend.ops import select
 from jaxreg.image import geometry
 from jaxreg.image.volume import Volume
+from jaxreg.start.evidence import Chance, measure_chance
 from jaxreg.start.patches import Patches, patches_of
 from jaxreg.start.views import Thumbnail, thumbnail_of
+
+_LESS = 0.8
+"""The moving image is the source if it has less than this share of the other's detail. Equals keep their roles."""
 
 
 class Scene(NamedTuple):
@@ -19,25 +23,47 @@ class Scene(NamedTuple):
 
     Attributes:
         swapped: whether the source is the moving image.
+        frame: the rotation from the scene's coordinates to the world's. They lie along the fixed image's axes, so that
+            turning both headers changes nothing.
     """
 
     source: Thumbnail
     target: Thumbnail
     swapped: Array
+    frame: Array
     patches: Patches
+    chance: Chance
 
     def oriented(self, matrix: Array) -> Array:
         """Turn a map from the fixed to the moving image into one from the source to the target, or back."""
         return namespace(self.swapped, matrix).where(self.swapped, geometry.invert(matrix), matrix)
 
+    def from_world(self, matrix: Array) -> Array:
+        """Return a map from the fixed to the moving image as one from the source to the target."""
+        return self.oriented(self.frame.T @ matrix @ self.frame)
+
+    def to_world(self, matrix: Array) -> Array:
+        return self.frame @ self.oriented(matrix) @ self.frame.T
+
+
+def _frame(affine: Array) -> Array:
+    """Return the rotation whose axes are those of a grid, made orthogonal by Gram and Schmidt's method."""
+    xp, axes = namespace(affine), []  # type: ignore[var-annotated]
+    for axis in affine[:-1, :-1].T:
+        axis = axis - sum((axis @ other) * other for other in axes)
+        axes.append(axis / xp.sqrt(axis @ axis))
+    return geometry.homogeneous(xp.stack(axes, 1), 0 * axes[0])
+
 
 @portable()
-def _ordered(thumbnails: list[Thumbnail], may_swap: bool) -> Scene:
-    swapped = may_swap & (thumbnails[1].detail.volume < 0.8 * thumbnails[0].detail.volume)
+def _arranged(thumbnails: list[Thumbnail]) -> Scene:
+    frame = _frame(thumbnails[0].view.affine)
+    thumbnails = [thumbnail.turned(frame.T) for thumbnail in thumbnails]
+    swapped = thumbnails[1].detail.volume < _LESS * thumbnails[0].detail.volume
     source, target = select(swapped, thumbnails[::-1], thumbnails)
-    return Scene(source, target, swapped, patches_of(source, target))
+    patches = patches_of(source, target)
+    return Scene(source, target, swapped, frame, patches, measure_chance(patches))
 
 
-def scene_of(fixed: Volume, moving: Volume, *, linear: bool) -> Scene:
-    """`linear` promises that only affines will be scored, so that the patches may lie in either image."""
-    return _ordered(for_each(thumbnail_of, stop_gradient([fixed, moving])), linear)
+def scene_of(fixed: Volume, moving: Volume) -> Scene:
+    return _arranged(for_each(thumbnail_of, stop_gradient([fixed, moving])))

@@ -14,13 +14,17 @@ from jaxreg.backend.separable import separable
 from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.image.filters import averaging_matrix
-from jaxreg.image.interpolation import interpolate
-from jaxreg.image.pyramid import average, too_small
+from jaxreg.image.pyramid import LEVEL_BLUR, average, too_small
 from jaxreg.image.volume import Volume
 
-SIDE, _SMALL_SIDE = {2: 320, 3: 64}, {2: 64, 3: 32}
-_FAINT = 0.25
-"""A gradient below this share of the image's typical edge is not detail."""
+SIDE = {2: 320, 3: 64}
+"""The cells along each axis of a thumbnail. One fits a core's cache."""
+BLUR = 0.45
+"""Samples are blurred by this share of their distance: about the least that keeps finer detail from aliasing."""
+FLAT = 0.2
+"""What varies by less than this share of the image's usual detail is flat."""
+_SMALL_SIDE = {2: 64, 3: 32}
+"""The cells along each axis of the map of where the detail is."""
 
 
 class View(NamedTuple):
@@ -29,11 +33,6 @@ class View(NamedTuple):
     values: Array
     weights: Array
     affine: Array
-
-    @property
-    def axes(self) -> Array:
-        """The edges of the field of view, as columns."""
-        return self.affine[:-1, :-1] * len(self.values)
 
     @property
     def spacing(self) -> Array:
@@ -53,9 +52,6 @@ class View(NamedTuple):
         mean = marginals @ index
         return geometry.map_points(self.affine, mean), (marginals @ index**2 - mean**2) * self.spacing**2
 
-    def centre(self, weights: Array) -> Array:
-        return self.moments(weights)[0]
-
     def draw(self, count: int) -> Array:
         """Return indices that are spread evenly over the weights."""
         xp, ndim, dtype = namespace(self), self.values.ndim, self.values.dtype
@@ -64,9 +60,6 @@ class View(NamedTuple):
         flat = xp.searchsorted(cumulative, (xp.arange(count, dtype=dtype) + spread[:, -1]) / count * cumulative[-1])
         flat = xp.minimum(flat, len(cumulative) - 1)
         return xp.stack(xp.unravel_index(flat, self.values.shape), -1).astype(dtype) + spread[:, :-1] - 0.5
-
-    def at(self, points: Array) -> Array:
-        return interpolate(self.values, geometry.split(geometry.map_points(geometry.invert(self.affine), points)))
 
     def shrunk(self, side: int, sigma: Array) -> "View":
         """Return it on a smaller array, blurred by `sigma` millimetres."""
@@ -106,23 +99,34 @@ class Thumbnail(NamedTuple):
     known: Array
     resolution: Array
 
+    def turned(self, rotation: Array) -> "Thumbnail":
+        """Return it in a world that is turned by a homogeneous matrix."""
+        view, detail = (x._replace(affine=rotation @ x.affine) for x in (self.view, self.detail))
+        return self._replace(view=view, detail=detail)
+
+    def places(self, count: int) -> Array:
+        """Return points that are spread evenly over the detail, as columns."""
+        return geometry.map_points(self.detail.affine, self.detail.draw(count)).T
+
 
 @portable()
 def thumbnail_of(volume: Volume) -> Thumbnail:
     xp, ndim, side = namespace(volume), volume.ndim, SIDE[volume.ndim]
     steps, voxel = volume.extent / side, geometry.spacing_of(volume.affine)
     centres = [(np.arange(side, dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
-    values, weights = average(volume, centres, xp.maximum(steps, 1), 0.15 * voxel.min())
+    values, weights = average(volume, centres, xp.maximum(steps, 1), LEVEL_BLUR * voxel.min())
     weights = (
         xp.ones_like(values[0]) if weights is None else xp.where(too_small(weights, weights.size, 1.0), 1, weights)
     )
     view = View(values.mean(0), weights, geometry.zoomed(volume.affine, steps))
+    return with_detail(view, xp.maximum(view.spacing, voxel).prod() ** (1 / ndim))
 
-    small = view.shrunk(_SMALL_SIDE[ndim], 0.4 * view.spacing.prod() ** (1 / ndim) * side / _SMALL_SIDE[ndim])
+
+def with_detail(view: View, resolution: Array) -> Thumbnail:
+    xp, ndim, side = namespace(view), view.values.ndim, _SMALL_SIDE[view.values.ndim]
+    small = view.shrunk(side, BLUR * view.spacing.prod() ** (1 / ndim) * len(view.values) / side)
     square = sum((slope / step) ** 2 for slope, step in zip(xp.gradient(small.values), small.spacing, strict=True))
     typical = trees.divide(xp.sum(small.weights * square), xp.sum(small.weights * xp.sqrt(square)))
-    detail = small.weights * trees.divide(square, square + (_FAINT * typical) ** 2)
-    resolution = xp.maximum(view.spacing, voxel).prod() ** (1 / ndim)
-    return Thumbnail(
-        view, small._replace(weights=detail), xp.round(trees.divide(small.weights, small.weights.max())), resolution
-    )
+    detail = small.weights * trees.divide(square, square + (FLAT * typical) ** 2)
+    known = xp.round(trees.divide(small.weights, small.weights.max()))
+    return Thumbnail(view, small._replace(weights=detail), known, resolution)

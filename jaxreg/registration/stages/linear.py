@@ -12,29 +12,19 @@ from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import for_each
 from jaxreg.backend.ops import select
 from jaxreg.core.struct import unchecked
-from jaxreg.image import geometry
 from jaxreg.image.pyramid import too_small
 from jaxreg.metrics import MIND
 from jaxreg.objective.level import LevelPlan
 from jaxreg.objective.minimize import cost_at
-from jaxreg.planning.stage import DEGREES, Search, Stage
+from jaxreg.planning.stage import Search, Stage
 from jaxreg.registration.stages.levels import finish_stage, first_params, make_levels, run_in_turn
 from jaxreg.registration.state import State
-from jaxreg.start import CHANCE, MatchScore
+from jaxreg.start import got_worse
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 
 _COST_RISE = 0.03
 """A tentative stage is undone if it raises the cost of the stage before by this share."""
-_SCORE_FALL, _SCORE_NOISE = 0.1, 0.03
-"""Or if its match score falls by this share, and by more than a faint score varies by chance."""
-_SCORE_FALL_BEFORE_FIELD, _NO_MATCH = 0.36, 0.8 * CHANCE
-"""In a volume that is to be deformed, the fall must be this large, or end below a score that unrelated images often
-have. Two people's organs differ too much for an affine to match their detail, and a deformation does best from a
-compromise over all of them."""
-_DRIFT = 0.5
-"""Or if, with no gain in score, the overlap or the area of either image's sections falls to this share. Where nothing
-matches, a small overlap can have the lowest cost."""
 
 
 def run_linear(state: State, stage: Stage, plans: Sequence[LevelPlan], following: Search | Stage | None) -> State:
@@ -51,8 +41,7 @@ def _rollback(before: State, after: State, stage: Stage) -> State:
     old, arrays = before.score(), (before.fixed, before.moving, before.last_level, before.transform, after.transform)
     new, harmed = for_each(operator.call, [after.score, lambda: _cost_rose(before, after.transform)], arrays)
     if not before.is_guided(stage):
-        deforms = before.fixed.image.ndim == 3 and getattr(before.plan.stages[-1], "name", None) in DEGREES
-        harmed = harmed | _score_fell(old, new, before_field=deforms)
+        harmed = harmed | got_worse(before.scene, old, new)
     kept = _undone(harmed, before.transform, after.transform)
     return after.with_transform(kept, select(harmed, old, new))._replace(rolled_back=harmed)
 
@@ -67,17 +56,6 @@ def _cost_rose(state: State, transform: Transform) -> Any:
     rose = ~state.rolled_back & (new - old > _COST_RISE * abs(old))
     # Under a very small mask the cost may be that of the whole image, which the mask is there to overrule.
     return rose if fixed.weights is None else rose & ~too_small(fixed.weights, fixed.extent.prod(), np.inf)
-
-
-def _score_fell(before: MatchScore, after: MatchScore, *, before_field: bool) -> Array:
-    """Whether the detail matched beyond chance and now matches clearly worse, or the images drifted apart."""
-    fell = (after.value < (1 - _SCORE_FALL) * before.value) & (after.value < before.value - _SCORE_NOISE)
-    if before_field:
-        fell &= (after.value < (1 - _SCORE_FALL_BEFORE_FIELD) * before.value) | (after.value < _NO_MATCH)
-    old, new = (abs(geometry.determinant(x.matrix[:-1, :-1])) ** (2 / (len(x.matrix) - 1)) for x in (before, after))
-    drifted = (after.overlap < _DRIFT * before.overlap) | (new / old < _DRIFT) | (new / old > 1 / _DRIFT)
-    gained = (after.value > CHANCE) & (after.value > before.value)
-    return ((before.value > CHANCE) & fell) | (drifted & ~gained)
 
 
 @portable()

@@ -10,10 +10,11 @@ from jaxreg.transforms import Affine
 def run_search(state: State, search: Search) -> State:
     """Find the start. Then give no weight to a wide region where only one image has tissue."""
     assert state.scene is not None
-    score, runner_up_ratio = find_start(state.scene, search.max_angle, search.model)
+    start = find_start(state.scene, search.max_angle, search.model, mirror=search.mirror, deforms=state.plan._deforms)
+    score = start.score
     fixed = state.fixed
     if state.plan.detect_padding:
         fixed = fixed._replace(image=without_unshared(fixed.image, state.scene, score))
     return state.with_transform(unchecked(Affine, score.matrix), score)._replace(
-        fixed=fixed, runner_up_ratio=runner_up_ratio
+        fixed=fixed, rivalled=start.rivalled, mirrored=start.mirrored
     )

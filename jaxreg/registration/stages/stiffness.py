@@ -38,6 +38,8 @@ def choose_stiffness(soft: WindowMatch, stiff: WindowMatch, ndim: int) -> tuple[
     xp = namespace(soft, stiff)
     left, left_by_stiff = (xp.maximum(1 - a.within(b).match, 1e-6) for a, b in ((soft, stiff), (stiff, soft)))
     by_freedom = _BY_FREEDOM * (ndim / 2**ndim) / (3 / 8)  # In 2D a field has more parameters for each pixel.
+    # In smooth images unrelated windows correlate well, and freedom gains the information that chance gives them.
+    by_freedom = xp.maximum(by_freedom, -xp.log1p(-soft.chance) / 2)
     no_detail = (1 - xp.tanh((xp.log(left_by_stiff / left) - by_freedom) / (2 * _SPREAD))) / 2
     # As in least squares, a prior weighs in proportion to the variance that is left.
     rise = no_detail * xp.log(xp.maximum(_STIFFEST * left / SOFT, 1))

@@ -138,6 +138,7 @@ def run_symmetric(state: State, back: State) -> State:
     transform = _in_fixed_space([*inwards, *paths[1].parts[:-1]], halves)
     return state.with_transform(transform.parts[-1])._replace(
         transform=transform,
-        runner_up_ratio=_largest([state.runner_up_ratio, back.runner_up_ratio]),
+        rivalled=state.rivalled | back.rivalled,
+        mirrored=state.mirrored | back.mirrored,
         stationarity=_largest([state.stationarity, back.stationarity]),
     )
