@@ -28,6 +28,7 @@ def plan(
     stiffness: Any = 1.0,
     landmarks: Any = None,
     detect_padding: bool = True,
+    mirror: bool = False,
 ) -> Plan:
     """Fill in the defaults and fix every static shape, on the host.
 
@@ -43,6 +44,7 @@ def plan(
         stiffness: as for `register`.
         landmarks: as for `register`.
         detect_padding: as for `register`.
+        mirror: as for `register`.
 
     Returns:
         A `Plan` for `solve`. It serves every pair with the same axis order that fits its padded shapes.
@@ -54,7 +56,7 @@ def plan(
         >>> [stage.name for stage in jaxreg.plan(fixed, moving).stages[1:]]
         ['affine', 'bspline']
     """
-    return Job.of(fixed, moving).plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding)
+    return Job.of(fixed, moving).plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding, mirror)
 
 
 def solve(
@@ -119,14 +121,15 @@ def register(
     also: Sequence[tuple[Any, Any]] | None = None,
     labels: tuple[Any, Any] | None = None,
     detect_padding: bool = True,
+    mirror: bool = False,
     progress: bool = False,
     callback: Callable[[Iteration], Any] | None = None,
 ) -> Result:
     """Find the transform that carries points of `fixed` to the matching points of `moving`.
 
     Args:
-        fixed: an `Image`, a path, an array, or a nibabel, SimpleITK or ANTsPy image.
-        moving: likewise.
+        fixed: an `Image`, a path, an array, or a nibabel, SimpleITK or ANTsPy image. A picture's opacity is a mask.
+        moving: likewise. A grey picture can be registered to a colour one.
         model: "translation", "rigid", "similarity", "affine", "bspline", "elastic" or "symmetric", which brings the
             stages before it; a list of `Stage`s, which start from the headers unless the first is a `Search`; or a
             recipe from `jaxreg.io.load_recipe`.
@@ -144,7 +147,9 @@ def register(
         labels: (fixed labels, moving labels), whose overlap is a further term of every stage's cost. Zero is the
             background, as is a label that only one map has.
         detect_padding: count as missing CT padding, a frame, zero-filled parts of a field of view, and a wide region
-            where only one image has tissue.
+            where only one image has tissue; and remove a sensor's fixed pattern. The result's `left_out` reports them.
+        mirror: let the result be a reflection, as for a section that lies face down. Without this, a clearly better
+            reflection is the doubt `MIRRORED`.
         progress: show a progress bar.
         callback: is called after each step of an optimiser, with an object that has the stage's `model`, the level's
             `shrink`, the step's `number`, the `cost` and the whole `transform`. It needs a plain call.
@@ -164,7 +169,7 @@ def register(
         [33.0, 20.0]
     """
     job = Job.of(fixed, moving, fixed_mask, moving_mask, initial, also, labels)
-    planned = job.plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding)
+    planned = job.plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding, mirror)
     result = job.register(planned, key, progress, callback)
     if not is_traced(result.doubt_code):
         warn_of({"the registration": result.doubts})
@@ -226,7 +231,7 @@ def jacobian_determinant(transform: Any, like: Any) -> Image:
         like: the fixed image.
 
     Returns:
-        An `Image` on the grid of `like`. Values that are not positive mark a fold or a reflection.
+        An `Image` on the grid of `like`. All its values are negative for a reflection. A change of sign marks a fold.
 
     Example:
         >>> jaxreg.jacobian_determinant(np.diag([2.0, 1.5, 1]), fixed).data[0, 0].item()

@@ -13,6 +13,7 @@ from jaxreg.backend.batching import each_member
 from jaxreg.backend.boundary import allowing_nan, unsharded
 from jaxreg.backend.progress import progress_bar
 from jaxreg.core.names import choose
+from jaxreg.image.colour import split_opacity, with_common_channels
 from jaxreg.image.image import Image
 from jaxreg.image.subject import Subject
 from jaxreg.image.volume import Volume
@@ -25,7 +26,7 @@ from jaxreg.planning.plan import Plan
 from jaxreg.planning.request import ModelSpec, Request, plan_request
 from jaxreg.planning.settings import settings_of
 from jaxreg.registration import checks
-from jaxreg.registration.arrangement import arrange_subjects
+from jaxreg.registration.arrangement import arrange_subjects, weights_on
 from jaxreg.registration.driver import run_plan
 from jaxreg.registration.further import contrast_on, labels_on
 from jaxreg.registration.history import Observer
@@ -63,7 +64,7 @@ def _subjects(fixed: Image, moving: Image, also: Any, labels: Any) -> tuple[Subj
         checks.check_shapes(pair[0], pair[1], (names[0], names[1]), multichannel=False)
         if pair[0].ndim != fixed.ndim:
             raise ValueError(f"also[{index}] is {pair[0].ndim}D, but the images are {fixed.ndim}D.")
-        others.append(list(map(contrast_on, pair, images)))
+        others.append(list(map(contrast_on, with_common_channels(*pair), images)))
     maps: list[Any] = [None, None]
     if labels is not None:
         sources = checks.as_pair(labels, "labels", "fixed labels, moving labels")
@@ -73,6 +74,13 @@ def _subjects(fixed: Image, moving: Image, also: Any, labels: Any) -> tuple[Subj
             checks.check_labels(own, image, name)
         maps = labels_on(maps, images)
     return tuple(Subject(images[n], tuple(pair[n] for pair in others), maps[n]) for n in (0, 1))
+
+
+def _opacity_as_mask(image: Image, mask: Image | None) -> tuple[Image, Image | None]:
+    opaque, weights = split_opacity(image)
+    if weights is None:
+        return opaque, mask
+    return opaque, Image(weights if mask is None else weights * weights_on(mask, image), image.affine)
 
 
 class Job(NamedTuple):
@@ -106,7 +114,8 @@ class Job(NamedTuple):
         if initial is not None:
             initial = integrated(as_transform(initial, "initial", fixed, moving, initial_format))
         checks.check_extras(fixed, *masks, initial)
-        return cls(fixed, moving, *masks, initial, names, _subjects(fixed, moving, also, labels))
+        opaque, masks = zip(*map(_opacity_as_mask, (fixed, moving), masks), strict=True)
+        return cls(fixed, moving, *masks, initial, names, _subjects(*with_common_channels(*opaque), also, labels))
 
     def check_contents(self) -> None:
         checks.check_contents(self.fixed, self.fixed_mask, self.names[0], self.names[2])
@@ -122,10 +131,12 @@ class Job(NamedTuple):
         stiffness: Any = 1.0,
         landmarks: Any = None,
         detect_padding: bool = True,
+        mirror: bool = False,
     ) -> Plan:
         fixed, moving = self.fixed, self.moving
-        model, metric, optimizer, preset, stiffness, detect_padding = settings_of(
-            model, metric=metric, optimizer=optimizer, preset=preset, stiffness=stiffness, detect_padding=detect_padding
+        given = {"metric": metric, "optimizer": optimizer, "preset": preset, "stiffness": stiffness}
+        model, metric, optimizer, preset, stiffness, detect_padding, mirror = settings_of(
+            model, **given, detect_padding=detect_padding, mirror=mirror
         ).values()
         if is_traced(fixed.affine, moving.affine):
             raise TypeError(
@@ -139,7 +150,9 @@ class Job(NamedTuple):
             raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
         if landmarks is not None and not isinstance(landmarks, Landmarks):
             landmarks = Landmarks(*landmarks)
-        request = Request(model, metric, optimizer, choose("preset", preset, PRESETS), stiffness, landmarks)
+        request = Request(
+            model, metric, optimizer, choose("preset", preset, PRESETS), stiffness, landmarks, bool(mirror)
+        )
         return plan_request(request, fixed, moving, bool(detect_padding))
 
     def arrange(self, plan: Plan) -> list[Subject[Volume]]:

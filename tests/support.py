@@ -130,7 +130,7 @@ def first_level(plan, fixed, moving, previous):
     """Return a plan's first level and its starting parameters, for studying its problem alone."""
     job, stage = Job.of(fixed, moving), plan.stages[0]
     subjects = [padded(x, own.shape) for x, own in zip(job.arrange(plan), (plan.fixed, plan.moving), strict=True)]
-    state = State.first(plan, normalized(subjects, plan.detect_padding), key_words(None), Observer(), None, previous)
+    state = State.first(plan, normalized(subjects, plan.detect_padding)[0], key_words(None), Observer(), None, previous)
     level = make_levels(state, stage, plan.levels[0])[0]
     return cast(level, level.dtype), first_params(stage, level)
 

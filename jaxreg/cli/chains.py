@@ -171,7 +171,7 @@ def jacobian(
     """
     import numpy as np
 
-    from jaxreg.evaluation.measures import logarithm
+    from jaxreg.evaluation.measures import is_reflected, logarithm
     from jaxreg.io.files import protect
     from jaxreg.io.images.formats import check_image_suffix
 
@@ -188,7 +188,9 @@ def jacobian(
         volumes = volumes.replace(data=np.asarray(volumes.data) / math.prod(changes))
     jaxreg.save_image(logarithm(volumes) if log else volumes, output)
     data = np.asarray(volumes.data)
-    folds = f", and not above 0 at {count:,} voxels" if (count := np.count_nonzero(data <= 0)) else ""
+    side, count = ("below", (data >= 0).sum()) if is_reflected(data) else ("above", (data <= 0).sum())
+    folds = f", and not {side} 0 at {count:,} voxels" if count else ""
+    folds += ". The transform is a reflection, so the ratio of volumes is |det J|" * (side == "below")
     click.echo(
         f"det J is {data.min():.3f} to {data.max():.3f}, with median {np.median(data):.3f}{folds}. Wrote {output}"
     )

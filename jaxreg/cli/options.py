@@ -59,6 +59,7 @@ _SETTINGS = [
         default=True,
         help="Leave out padding, frames and tissue that only one image has.  [default: detect]",
     ),
+    click.option("--mirror/--no-mirror", help="Let the result be a reflection.  [default: no]"),
 ]
 settings = several(*_SETTINGS)
 """The options that choose how to register."""

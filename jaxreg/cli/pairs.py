@@ -66,8 +66,10 @@ def _register_into(
     doubted = f", but in doubt ({', '.join(map(str, result.doubts))})" if result.doubts else ""
     click.echo(
         f"{result.status}{doubted}: similarity {report['similarity_before']:.2f} -> {report['similarity']:.2f}, "
-        f"det J >= {float(result.min_jacobian):.3f}, {seconds:.1f} s. Wrote {folder}"
+        f"{'a reflection, ' * report['mirrored']}det J >= {float(result.min_jacobian):.3f}, {seconds:.1f} s. Wrote {folder}"
     )
+    if noted := [f"{name.replace('_', ' ')} {x:.0%}" for name, x in report["left_out"].items() if x >= 0.005]:
+        click.echo(f"Left out: {', '.join(noted)}. To keep it, pass --keep-padding.")
     for doubt in result.doubts:
         click.echo(f"jaxreg: warning: {explain([doubt])}", err=True)
     return result

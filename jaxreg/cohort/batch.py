@@ -24,7 +24,7 @@ from jaxreg.objective.samplers import key_words
 from jaxreg.planning.plan import Plan
 from jaxreg.planning.request import ModelSpec
 from jaxreg.registration.arrangement import padded
-from jaxreg.registration.checks import as_pair
+from jaxreg.registration.checks import as_pair, channels
 from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.driver import run_plan
 from jaxreg.registration.history import Observer
@@ -47,7 +47,7 @@ def bucket(job: Job, plan: Plan) -> Hashable:
     settings = (plan.stages, plan.back and plan.back.stages, job.initial)
     masks = (job.fixed_mask is None, job.moving_mask is None)
     doubles = np.float64 in (job.fixed.data.dtype, job.moving.data.dtype) and jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    shapes = (plan.fixed.shape, plan.moving.shape, plan.levels, math.prod(job.fixed.data.shape[job.fixed.ndim :]))
+    shapes = (plan.fixed.shape, plan.moving.shape, plan.levels, channels(job.subjects[0].image))
     further = [other.data.shape[other.ndim :] for other in job.subjects[0].others], job.subjects[0].labels is None
     sizes = tuple(map(np.shape, jax.tree.leaves(settings)))
     both_ways = plan.back and plan.back.levels, plan.midpoint
@@ -129,6 +129,7 @@ def register_batch(
     also: Sequence[tuple[Any, Any]] | None = None,
     labels: tuple[Any, Any] | None = None,
     detect_padding: bool = True,
+    mirror: bool = False,
     strategy: str = "auto",
     memory: int = MEMORY,
     devices: Sequence[Any] | None = None,
@@ -155,6 +156,7 @@ def register_batch(
         also: as for `register`.
         labels: as for `register`.
         detect_padding: as for `register`.
+        mirror: as for `register`.
         strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes. "auto" takes threads on
             a single CPU device, where they compile least, and otherwise "vmap". Stacking changes the rounding.
         memory: roughly how many bytes the pairs in flight may take on each device.
@@ -191,7 +193,7 @@ def register_batch(
     for index, sources in enumerate(zip(*columns, strict=True)):
         try:
             job = Job.of(*sources)
-            plan = job.plan(model, metric, optimizer, preset, stiffness, None, detect_padding)
+            plan = job.plan(model, metric, optimizer, preset, stiffness, None, detect_padding, mirror)
         except ValueError as error:
             raise ValueError(f"Pair {index}: {error}") from error
         if is_traced(job, plan):

@@ -38,9 +38,10 @@ def _files_of(path: Path) -> list[Path]:
 
 def fingerprint_of(subject: Subject, settings: dict[str, Any]) -> str:
     """Hash the contents of the inputs and the settings. Moving or touching a file does not change it."""
-    # Left out at its default, so that folders from a release without it still count as finished.
-    settings = {name: value for name, value in settings.items() if (name, value) != ("detect_padding", True)}
-    total = hashlib.sha256(repr(sorted(settings.items())).encode())
+    # Left out at their defaults, so that folders from a release without them still count as finished.
+    later = ("detect_padding", True), ("mirror", False)
+    settings = {name: value for name, value in settings.items() if (name, value) not in later}
+    total = hashlib.sha256(repr(sorted(settings.items())).replace(", mirror=False", "").encode())
     for stage in stages_in(settings["model"]):  # A constraint's repr leaves out its solver.
         constraint = getattr(stage, "constraint", None)
         if isinstance(constraint, Constraint) and constraint.solver != type(constraint).solver:

@@ -97,6 +97,7 @@ def register_cohort(
     preset: str = "default",
     stiffness: float = 1.0,
     detect_padding: bool = True,
+    mirror: bool = False,
     jacobian: bool = False,
     refresh: bool = False,
     jobs: int | None = None,
@@ -122,6 +123,7 @@ def register_cohort(
         preset: as for `register`.
         stiffness: as for `register`.
         detect_padding: as for `register`.
+        mirror: as for `register`.
         jacobian: also write each subject's log det J, on the fixed grid, as log_jacobian.nii.gz.
         refresh: redo the subjects that another release of jaxreg registered.
         jobs: how many subjects run at once on this machine, or on each worker. The default is the number of cores, or
@@ -165,6 +167,7 @@ def register_cohort(
         preset=preset,
         stiffness=float(stiffness),
         detect_padding=bool(detect_padding),
+        mirror=bool(mirror),
     )
     _check_settings(settings)
 

@@ -142,7 +142,11 @@ def build_template(
     group = [_scaled(image) for image in group]
     iterations = (getattr(model, "rounds", None) or ROUNDS) if iterations == ROUNDS else iterations
     settings = settings_of(model, **{name: options.pop(name) for name in DEFAULTS if name in options})
-    Job.of(group[0], group[0]).plan(**settings)  # A mistake in the last stage shows before the first round.
+    plan = Job.of(group[0], group[0]).plan(**settings)  # A mistake in the last stage shows before the first round.
+    if getattr(plan.stages[0], "mirror", False):
+        raise ValueError(
+            "A template has no mean pose if some images are mirrored. Flip those that are doubted as such."
+        )
     template, models = group[0], [*_first_round(settings), *[settings] * (iterations + 1)]
     with progress_bar(progress, iterable=models, unit="iteration", leave=False) as bar:
         for index, own in enumerate(bar):

@@ -16,7 +16,7 @@ from jaxreg.cohort.batch import pairs_that_fit
 from jaxreg.cohort.identity import fingerprint_of
 from jaxreg.cohort.subjects import Subject
 from jaxreg.core import notices
-from jaxreg.evaluation.measures import dice, logarithm, mean_by_label, spread_of_logs
+from jaxreg.evaluation.measures import dice, logarithm, mean_by_label, spread_of_logs, volume_ratios
 from jaxreg.evaluation.report import describe
 from jaxreg.image import preview
 from jaxreg.image.image import Image
@@ -131,7 +131,7 @@ def _register(subject: Subject, folder: Path, orders: Orders, warned: list[str])
         return {"status": str(result.status), "cause": result.status.message}
 
     report = describe(fixed, moving, result) | {"subject": subject.name, "fingerprint": fingerprint}
-    volumes = jacobian_determinant(result.transform, fixed)
+    volumes = volume_ratios(jacobian_determinant(result.transform, fixed))
     report["log_jacobian_sd"] = spread_of_logs(np.asarray(volumes.data))
     if report["similarity"] < _LEAST_SIMILARITY:
         report |= {

@@ -90,13 +90,26 @@ def landmark_error(transform: Transform, fixed_points: Any, moving_points: Any) 
     return to_device(xp.where(square == 0, 0, xp.sqrt(xp.where(square == 0, 1, square))))
 
 
+def is_reflected(determinants: np.ndarray) -> bool:
+    """Whether det J is negative at most points. The folds of such a transform are where it is not."""
+    return bool(np.count_nonzero(determinants < 0) > determinants.size / 2)
+
+
+def volume_ratios(determinants: Image) -> Image:
+    """Return det J without the sign of a reflection, so that it is positive wherever nothing folds."""
+    data = np.asarray(determinants.data)
+    return determinants.replace(data=-data) if is_reflected(data) else determinants
+
+
 def _determinants(transform: Transform, like: Image, mask: Image | None) -> np.ndarray:
-    values = np.asarray(jacobian_determinant(transform, like).data)
+    values = np.asarray(volume_ratios(jacobian_determinant(transform, like)).data)
     return values if mask is None else values[np.asarray(weights_on(mask, like)) > 0]
 
 
 def folded_fraction(transform: Transform, like: Image, mask: Image | None = None) -> float:
-    """Return the fraction of the voxels of `like`, within the mask, where det J ≤ 0.
+    """Return the fraction of the voxels of `like`, within the mask, where the transform folds.
+
+    That is where det J ≤ 0, or for a reflection where det J ≥ 0.
 
     Args:
         transform: from fixed to moving space.
@@ -136,10 +149,10 @@ def spread_of_logs(determinants: np.ndarray) -> float:
 
 
 def logarithm(determinants: Image) -> Image:
-    """Return log det J, with NaN and a warning where there is none."""
-    data = np.asarray(determinants.data)
+    """Return log det J, or log |det J| for a reflection, with NaN and a warning at a fold."""
+    data = np.asarray(volume_ratios(determinants).data)
     if folded := np.count_nonzero(~(data > 0)):
-        warn(f"The transform folds or mirrors at {folded:,} of {data.size:,} voxels. log det J is NaN there.")
+        warn(f"The transform folds at {folded:,} of {data.size:,} voxels. log det J is NaN there.")
     return determinants.replace(data=np.log(np.where(data > 0, data, np.nan)))
 
 

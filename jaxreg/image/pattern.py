@@ -57,8 +57,9 @@ def _deviations(volumes: Sequence[Volume]) -> Array:
     shared = separable(list(map(averaging, probes)), first * second)
     lengths = xp.minimum(extent - starts.astype(extent.dtype), sizes.astype(extent.dtype))
     fine, coarse = (xp.stack([shared[n, n], shared[2, n] / lengths[0], shared[n, 2] / lengths[1]]) for n in (0, 1))
-    # What chance leaves of unshared noise has either sign in either octave.
-    return xp.sqrt(xp.maximum(fine - abs(coarse - fine), 0))
+    # What chance leaves of unshared noise has either sign in either octave. A variance of n samples is off by √(2 / n).
+    sure = 1 - 3 * xp.sqrt(2 / xp.stack([lengths.prod(), lengths[1], lengths[0]]))
+    return xp.sqrt(xp.maximum(sure * fine - abs(coarse - fine), 0) * (sure > 0))
 
 
 def _cleaned(data: Array, extent: Array, deviations: Array) -> Array:

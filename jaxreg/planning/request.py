@@ -24,6 +24,7 @@ class Request(NamedTuple):
     preset: Preset
     stiffness: Any
     landmarks: Landmarks | None
+    mirror: bool
 
 
 def _stages(request: Request, fixed: Image, moving: Image) -> list[Search | Stage]:
@@ -38,6 +39,10 @@ def _stages(request: Request, fixed: Image, moving: Image) -> list[Search | Stag
         given = {name: value for name, value in (("metric", metric), ("optimizer", optimizer)) if value is not None}
         given |= {"fallback": None} if given else {}
         stages[-1] = stages[-1].replace(**given) if isinstance(stages[-1], Stage) else stages[-1]
+    if request.mirror:
+        if not isinstance(stages[0], Search):
+            raise ValueError("mirror=True needs a Search as the first stage, since that is what finds a reflection.")
+        stages[0] = stages[0].replace(mirror=True)
     return [s.replace(landmarks=s.landmarks or request.landmarks) if isinstance(s, Stage) else s for s in stages]
 
 

@@ -16,6 +16,7 @@ DEFAULTS: Mapping[str, Any] = {
     "preset": "default",
     "stiffness": 1.0,
     "detect_padding": True,
+    "mirror": False,
 }
 """The arguments of `register` that a recipe holds."""
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxreg.evaluation.measures import is_reflected
 from jaxreg.image import preview
 from jaxreg.image.preview import Plane
 from jaxreg.registration.result import Result
@@ -109,6 +110,8 @@ def jacobian_row(axes: Sequence[Any], planes: Sequence[Plane], transform: Transf
         [(a - b) / planes[0].pixel for a, b in zip(shifted(shift), shifted(-shift), strict=True)] for shift in shifts
     ]
     volumes = [np.linalg.det(np.stack(column, -1)) for column in zip(*columns, strict=True)]
+    mirrored = is_reflected(np.concatenate([volume.ravel() for volume in volumes]))
+    volumes = [-volume for volume in volumes] if mirrored else volumes
     logs = [
         np.log(np.where((volume > 0) & ~np.isnan(read(plane.points)), volume, np.nan))
         for volume, plane in zip(volumes, planes, strict=True)
@@ -116,7 +119,8 @@ def jacobian_row(axes: Sequence[Any], planes: Sequence[Plane], transform: Transf
     limit = max(0.1, np.percentile(np.abs(np.nan_to_num(np.concatenate([log.ravel() for log in logs]))), 99.8))
     for axis, plane, log in zip(axes, planes, logs, strict=True):
         drawn = show(axis, plane, log, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    axes[-1].figure.colorbar(drawn, cax=axes[-1].inset_axes([1.03, 0, 0.04, 1]), label="log det J")
+    label = "log |det J|, mirrored" if mirrored else "log det J"
+    axes[-1].figure.colorbar(drawn, cax=axes[-1].inset_axes([1.03, 0, 0.04, 1]), label=label)
 
 
 def convergence_row(figure: Any, results: Mapping[str, Result]) -> None:

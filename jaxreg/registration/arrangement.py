@@ -6,12 +6,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxreg.backend.arrays import concrete, float_type, is_traced, namespace
+from jaxreg.backend.arrays import concrete, float_type, is_traced, namespace, stop_gradient
+from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import for_each
 from jaxreg.backend.ops import contiguous, matmul, shape_to_compile
+from jaxreg.image import geometry
 from jaxreg.image.image import Image
 from jaxreg.image.intensities import normalize
+from jaxreg.image.interpolation import inside
+from jaxreg.image.pattern import without_pattern
 from jaxreg.image.subject import Subject
 from jaxreg.image.volume import Layout, Volume
 from jaxreg.registration.further import same_grid
@@ -79,8 +84,35 @@ def padded(subject: Subject[Volume], shape: tuple[int, ...] | None) -> Subject[V
     return subject if shape is None else subject.map(lambda volume: volume.padded(shape))
 
 
-def normalized(subjects: Sequence[Subject[Volume]], detect_padding: bool) -> list[Subject[Volume]]:
-    return for_each(lambda one: one.map(lambda x: normalize(x, detect_padding), lambda x: x), _one_shape(subjects))
+@portable()
+def hidden_share(before: Volume, after: Volume) -> Array:
+    """Return the share of a volume that counted before some step, and has no weight after it."""
+    xp = namespace(before, after)
+    if after.weights is None:
+        return xp.zeros((), after.extent.dtype)
+    hidden = (after.weights <= 0) & inside(
+        after.extent, geometry.mesh(geometry.index_axes(after.weights.shape, after.extent))
+    )
+    hidden &= True if before.weights is None else before.weights > 0
+    hidden &= xp.isfinite(before.data).all(0) if before.has_holes else True
+    return hidden.sum(dtype=after.extent.dtype) / stop_gradient(after.extent).prod()
+
+
+def normalized(
+    subjects: Sequence[Subject[Volume]], detect_padding: bool
+) -> tuple[list[Subject[Volume]], dict[str, Any]]:
+    """Return both subjects with their intensities scaled, and what was left out of their images."""
+
+    def normalize_one(subject: Subject[Volume]) -> tuple[Subject[Volume], Array]:
+        scaled = subject.map(lambda x: normalize(x, detect_padding), lambda x: x)
+        return scaled, hidden_share(*stop_gradient((subject.image, scaled.image)))
+
+    (fixed, own), (moving, other) = for_each(normalize_one, _one_shape(subjects))
+    images, pattern = (
+        without_pattern([fixed.image, moving.image]) if detect_padding else ([fixed.image, moving.image], 0 * own)
+    )
+    left_out = {"fixed_padding": own, "moving_padding": other, "sensor_pattern": pattern}
+    return [fixed._replace(image=images[0]), moving._replace(image=images[1])], left_out
 
 
 def _one_shape(subjects: Sequence[Subject[Volume]]) -> Sequence[Subject[Volume]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg.backend.arrays import is_traced
+from jaxreg.image.colour import is_picture
 from jaxreg.image.image import Image, check_single
 from jaxreg.image.subject import Subject
 from jaxreg.registration.arrangement import weights_on
@@ -24,8 +25,13 @@ def check_shapes(
     """Refuse images that cannot be compared. Volumes may have channels only where the user chose the metric."""
     for name, image in zip(names, (fixed, moving), strict=True):
         check_single(image, name)
-        if channels(image) > 1 and (channels(fixed) != channels(moving) or (image.ndim == 3 and not multichannel)):
-            kind = "a 4D image where a volume is needed" if image.ndim == 3 else "a colour image, but the other is not"
+        differ = channels(fixed) != channels(moving) and not (is_picture(fixed) and is_picture(moving))
+        if channels(image) > 1 and (differ or (image.ndim == 3 and not multichannel)):
+            kind = (
+                "a 4D image where a volume is needed"
+                if image.ndim == 3
+                else "an image with other channels than its pair"
+            )
             raise ValueError(
                 f"{name} is {kind}: its shape is {image.data.shape}. Take one channel or time point; use "
                 "`motion` for a series; or, for channels that both images have, name a metric such as 'ssd'."

@@ -9,11 +9,12 @@ from jaxreg.backend.arrays import cast, namespace, stop_gradient
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import cond
 from jaxreg.image import geometry
+from jaxreg.planning.stage import Stage
 from jaxreg.registration.doubts import Doubt
 from jaxreg.registration.result import Status
 from jaxreg.registration.state import State
 from jaxreg.registration.status import sampled_determinants
-from jaxreg.start import CHANCE, MatchScore
+from jaxreg.start import CHANCE, MatchScore, clearly_below, is_unsupported, score_match
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.certificate import bound_chain, can_certify
 
@@ -43,34 +44,38 @@ def _may_fold(initial: Transform, affine: Array, least: Array, shape: tuple[int,
             volumes = sampled_determinants(initial, affine, shape)
             return ~((volumes > 0).all() | (volumes < 0).all())
         bounds = bound_chain(cast(initial, affine.dtype), everywhere=True)
-        return ~(bounds.ok | (bounds.upper_bound < 0))
+        return ~bounds.ok
 
     return cond(least > 0, lambda: least <= 0, changes_sign)
 
 
 @portable()
-def _doubts(score: MatchScore, rivalled: Array, mirrored: Array, fraction_at_floor: Array, folds: Any, ok: Array) -> Array:
-    xp = namespace(score, rivalled, fraction_at_floor, folds, ok)
-    found = {
-        Doubt.RIVAL: rivalled & ~mirrored,
-        Doubt.MIRRORED: mirrored,
-        Doubt.CHANCE: score.merit < CHANCE,
-        Doubt.DISTORTED: _is_distorted(xp.nan_to_num(score.matrix[:-1, :-1])),
-        Doubt.LITTLE_OVERLAP: score.overlap < _OVERLAP,
-        Doubt.FOLD_LIMIT: fraction_at_floor > _AT_FLOOR,
-        Doubt.INITIAL_FOLDS: folds,
+def _doubts(score: MatchScore, found: dict[int, Any], ok: Array) -> Array:
+    """Add the doubts that a score raises to those `found`, and return the sum of their values."""
+    xp = namespace(score, found, ok)
+    found = found | {
+        Doubt.CHANCE.value: score.merit < CHANCE,
+        Doubt.DISTORTED.value: _is_distorted(xp.nan_to_num(score.matrix[:-1, :-1])),
+        Doubt.LITTLE_OVERLAP.value: score.overlap < _OVERLAP,
     }
     return xp.sum(xp.where(ok & xp.array(list(found.values())), np.array(list(found), np.int32), 0), dtype=xp.int32)
 
 
 def find_doubts(state: State, initial: Transform | None, status: Array, least: Array) -> Array:
     """Return the sum of the doubts' values, given the status and the least det J. A failure needs no doubts."""
-    # A deformation can match any detail, so after a search the linear part must stand on its own.
-    score = state.score(linear=state.plan._searches(initial))
-    at_floor = state.outcomes[-1].fraction_at_floor if state.outcomes else None
-    folds: Any = False
-    if not isinstance(initial, Affine | None):
-        folds = _may_fold(*stop_gradient((initial, state.fixed.image.affine, least)), state.plan.fixed.shape)
-    return _doubts(
-        score, state.rivalled, state.mirrored, 0.0 if at_floor is None else at_floor, folds, status == Status.OK.value
-    )
+    assert state.scene is not None
+    last, final, searched = state.plan.stages[-1], state.score(), state.plan._searches(initial)
+    found = {Doubt.RIVAL: state.rivalled & ~state.mirrored, Doubt.MIRRORED: state.mirrored}
+    linear = final if state.transform is state.linear else state.score(linear=True)
+    if linear is not final and isinstance(last, Stage) and not state.is_guided(last):
+        found[Doubt.UNSUPPORTED] = is_unsupported(linear, final)
+    if state.outcomes and state.outcomes[-1].fraction_at_floor is not None:
+        found[Doubt.FOLD_LIMIT] = state.outcomes[-1].fraction_at_floor > _AT_FLOOR
+    if isinstance(initial, Affine):  # It is easily given the wrong way round.
+        found[Doubt.RIVAL] = clearly_below(final.value, score_match(state.scene, initial.inverse()).value)
+    elif initial is not None:
+        arguments = stop_gradient((initial, state.fixed.image.affine, least))
+        found[Doubt.INITIAL_FOLDS] = _may_fold(*arguments, state.plan.fixed.shape)
+    # After a search the linear part must stand on its own. Without one, no luck in choosing a pose is to be paid for.
+    score = linear if searched else final._replace(price=0 * final.price)
+    return _doubts(score, {doubt.value: x for doubt, x in found.items()}, status == Status.OK.value)

@@ -17,6 +17,7 @@ class Doubt(enum.IntEnum):
     FOLD_LIMIT = 16
     INITIAL_FOLDS = 32
     MIRRORED = 64
+    UNSUPPORTED = 128
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", "-")
@@ -32,10 +33,10 @@ class Doubt(enum.IntEnum):
 _MESSAGES = {
     Doubt.RIVAL: (
         "A clearly different alignment matches nearly as well. Look at the result; if it is wrong, give an initial "
-        "transform or landmarks."
+        "transform or landmarks. If you gave one, check that it leads from the fixed image to the moving one."
     ),
     Doubt.CHANCE: (
-        "The images' fine detail matches no better than by chance. Check that they show the same anatomy and that "
+        "The images match no better than by chance. Check that they show the same anatomy and that "
         "their voxel sizes are right; then mask what only one has, or give an initial transform."
     ),
     Doubt.DISTORTED: (
@@ -57,6 +58,10 @@ _MESSAGES = {
     Doubt.MIRRORED: (
         "A mirror image matches clearly better. If a header has its left and right swapped, mend it; if a section "
         "lies face down, pass mirror=True."
+    ),
+    Doubt.UNSUPPORTED: (
+        "The deformation made the match worse, or moves far and gains little by it. Check the linear alignment, mask "
+        "what only one image has, or raise the stiffness."
     ),
 }
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxreg.backend.arrays import to_device
+from jaxreg.backend.arrays import stop_gradient, to_device
 from jaxreg.image.subject import Subject
 from jaxreg.image.volume import Volume
 from jaxreg.planning.plan import Plan
 from jaxreg.planning.stage import Search
-from jaxreg.registration.arrangement import normalized
+from jaxreg.registration.arrangement import hidden_share, normalized
 from jaxreg.registration.diagnosis import find_doubts
 from jaxreg.registration.history import Observer
 from jaxreg.registration.result import Result
@@ -27,16 +27,18 @@ def run_plan(
     plan: Plan, subjects: Sequence[Subject[Volume]], key: Any, initial: Transform | None, observer: Observer
 ) -> Result:
     """Register a fixed and a moving subject that are arranged for the plan. `key` is from `key_words`."""
-    subjects = normalized(subjects, plan.detect_padding)
+    subjects, left_out = normalized(subjects, plan.detect_padding)
     state = _run_stages(plan, subjects, key, initial, observer)
     if plan.back is not None:
         back = _run_stages(
             plan.back, subjects[::-1], key, initial and initial.inverse(), observer._replace(on_iteration=None)
         )
         state = run_symmetric(state, back)
-    status, least = find_status(state, initial)
+    status, least, mirrored = find_status(state, initial)
     doubts = find_doubts(state, initial, status, least)
-    return to_device(Result(state.transform, status, least, state.history, doubts, state.stiffness, state.stationarity))
+    left_out["unshared"] = hidden_share(*stop_gradient((subjects[0].image, state.fixed.image)))
+    measured = {"stiffness": state.stiffness, "stationarity": state.stationarity, "left_out": left_out}
+    return to_device(Result(state.transform, status, least, state.history, doubts, mirrored=mirrored, **measured))
 
 
 def _run_stages(

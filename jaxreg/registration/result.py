@@ -1,6 +1,7 @@
 """What a registration returns."""
 
 import collections
+import dataclasses
 import enum
 import html
 from collections.abc import Iterator
@@ -88,14 +89,18 @@ class Result(Struct, eq=False):
     Attributes:
         transform: maps fixed-space points to moving-space points.
         code: the value of the `status`.
-        min_jacobian: a proven lower bound on det J over the fixed image. For a transform of your own, the least value
-            on the voxels.
+        min_jacobian: a proven lower bound on det J over the fixed image. It is negative for a reflection. For a
+            transform of your own, it is the least value on the voxels.
         history: the record of each level, in order.
         doubt_code: the sum of the values of its `doubts`.
         stiffness: what the last deformable stage chose from the images. The `stiffness` argument multiplies it.
         stationarity: an estimate of how far the optimiser stopped from the optimum of its cost, as a root mean square
             distance in voxels of the level. It is the largest over the stages that decide the result. Above 0.1, a
             gradient through the result comes with a warning, or is NaN under `jit`.
+        left_out: what `detect_padding` found. "fixed_padding" and "moving_padding" are the shares of each image that
+            were taken for padding, and "unshared" is that of the fixed one where only one image has tissue.
+            "sensor_pattern" is the deviation of a fixed pattern that was removed, as a share of the intensities' range.
+        mirrored: whether the transform is a reflection, which `mirror=True` or `initial` allows.
     """
 
     transform: Transform
@@ -105,6 +110,9 @@ class Result(Struct, eq=False):
     doubt_code: Array | int = 0
     stiffness: Array | float = 1.0
     stationarity: Array | float = 0.0
+    left_out: dict[str, Array] = dataclasses.field(default_factory=dict)
+
+    mirrored: Array | bool = False
 
     @property
     def status(self) -> Any:
@@ -151,6 +159,7 @@ class Result(Struct, eq=False):
             return f"Result(batch of {'×'.join(map(str, self.code.shape))}: {', '.join([models, *parts])})"
         iterations = sum(int(level.iterations) for level in self.history)
         doubted = f", doubted ({', '.join(map(str, self.doubts))})" if self.doubts else ""
+        doubted += ", a reflection" * bool(self.mirrored)
         least = "det J ≥" if can_certify(self.transform) else "least sampled det J"
         return (
             f"Result({self.status}{doubted}: {models}, {iterations} iterations, {least} {float(self.min_jacobian):.3g})"

@@ -32,7 +32,6 @@ class State(NamedTuple):
         stationarity: as in `Result`.
         outcomes: of every level so far, without their parameters.
         last_level: that of the stage before.
-        rolled_back: whether that stage was undone.
     """
 
     plan: Plan
@@ -51,7 +50,6 @@ class State(NamedTuple):
     history: tuple[LevelHistory, ...] = ()
     outcomes: tuple[Outcome, ...] = ()
     last_level: LevelData | None = None
-    rolled_back: Any = np.False_
 
     @classmethod
     def first(
@@ -78,7 +76,7 @@ class State(NamedTuple):
         assert self.scene is not None
         if linear or isinstance(self.transform, Affine):
             return self.linear_score or score_match(self.scene, self.linear)
-        return score_match(self.scene, self.transform)
+        return score_match(self.scene, self.transform, self.linear if isinstance(self.linear, Affine) else None)
 
     def is_guided(self, stage: Stage) -> bool:
         """Whether landmarks or labels guide a stage. They outrank what the images' detail says."""

@@ -34,8 +34,8 @@ def sampled_determinants(transform: Transform, affine: Array, shape: tuple[int, 
     return xp.asarray(jacobian_determinant(transform, Image(xp.zeros(shape, affine.dtype), affine)).data)
 
 
-def find_status(state: State, initial: Transform | None) -> tuple[Array, Array]:
-    """Return the value of the status, and the least det J."""
+def find_status(state: State, initial: Transform | None) -> tuple[Array, Array, Array]:
+    """Return the value of the status, the least det J, and whether det J is negative everywhere."""
     constraints = [x.constraint for x in state.plan.stages if isinstance(x, Stage) and x.name in DEGREES]
     promised = initial is None and all(isinstance(x, NoFolding) and x.exempt is None for x in constraints)
     volumes = [volume.replace(data=None) for x in (state.fixed, state.moving) for volume in (x.image, *x.others)]
@@ -45,18 +45,21 @@ def find_status(state: State, initial: Transform | None) -> tuple[Array, Array]:
 @portable("shape", "promised")
 def _status(
     transform: Transform, outcomes: Sequence[Outcome], volumes: list[Volume], shape: tuple[int, ...], promised: bool
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """A user's transform is sampled on the fixed volume's `shape`. One that is `promised` must be free of folds."""
     certificate = outcomes[-1].certificate if outcomes else None  # It is that of the transform's first part.
     stops, overlaps = [x.trace.stop for x in outcomes], [x.findings.overlap for x in outcomes]
     xp, affine = namespace(volumes), volumes[0].affine
     transform = cast(to_host(integrated(transform)), affine.dtype)
     if not can_certify(transform):
-        least = sampled_determinants(transform, affine, shape).min()
-    elif certificate is None:
-        least = bound_chain(transform, everywhere=False).lower_bound
+        sampled = sampled_determinants(transform, affine, shape)
+        least, most = sampled.min(), sampled.max()
     else:
-        least = chain(certificate, bound_chain(Composed(parts_of(transform)[1:]), everywhere=True)).lower_bound
+        if certificate is None:
+            bounds = bound_chain(transform, everywhere=False)
+        else:
+            bounds = chain(certificate, bound_chain(Composed(parts_of(transform)[1:]), everywhere=True))
+        least, most = bounds.lower_bound, bounds.upper_bound
 
     def stopped(reason: Stop) -> Array:
         return xp.any(xp.array(stops, xp.int32) == reason.value)
@@ -66,11 +69,11 @@ def _status(
         Status.NO_CONTRAST: xp.array(list(map(_is_blank, volumes))).any(),
         Status.NOT_FINITE: stopped(Stop.NOT_FINITE) | ~finite,
         Status.NO_OVERLAP: xp.any(xp.array(overlaps, least.dtype) < _LEAST_OVERLAP),
-        Status.FOLDED: (promised & ~(least > 0))
+        Status.FOLDED: (promised & ~((least > 0) | (most < 0)))
         | (certificate is not None and stopped(Stop.INFEASIBLE) & ~certificate.ok),
         Status.CONSTRAINT_VIOLATED: stopped(Stop.INFEASIBLE),
     }
     code = xp.int32(Status.OK.value)
     for status, failed in reversed(failures.items()):
         code = xp.where(failed, status.value, code)
-    return code, least
+    return code, least, most < 0

@@ -19,9 +19,9 @@ from jaxreg.start.edges import edge_grids, search_edges
 from jaxreg.start.evidence import Chance, count_votes, evidence
 from jaxreg.start.fitting import bend_patches, fit_patches
 from jaxreg.start.patches import Patches
-from jaxreg.start.prior import CHANCE, DISTINCT, clearly_below, header_price
+from jaxreg.start.prior import CHANCE, CLEAR, DISTINCT, clearly_below, header_price
 from jaxreg.start.scene import Scene
-from jaxreg.start.score import CLEAR, MatchScore, completed
+from jaxreg.start.score import MatchScore, completed
 
 _LOCKS = {"translation": (1, 1, 1), "rigid": (0, 1, 1), "similarity": (0, 0, 1), "affine": (0, 0, 0)}
 """Whether a model keeps the rotation, the scale and the shear."""
@@ -68,7 +68,9 @@ def _best_few(patches: Patches, found: _Candidates, kinds: np.ndarray, wanted: l
     def take_best(scores: Array, kind: Array) -> tuple[Array, _Candidates]:
         own = xp.where(kinds == kind, scores, -xp.inf)
         best = _Candidates(found.matrices[xp.argmax(own)], own.max())
-        return xp.where((kinds == kind) & (patches.distances(found.matrices, best.matrices) < apart), -xp.inf, scores), best
+        return xp.where(
+            (kinds == kind) & (patches.distances(found.matrices, best.matrices) < apart), -xp.inf, scores
+        ), best
 
     return fold(take_best, found.scores, np.array(wanted, np.int32))[1]
 
@@ -81,7 +83,9 @@ def _search(scene: Scene, sweep: poses.Sweep, max_angle: Array, count: int) -> _
     roomy = np.repeat(sweep.roomy, len(linears) // len(sweep.roomy)) > 0
     kinds = np.where(roomy, np.where(flipped | (angles > 0), -1, 2), flipped).astype(np.int32)
     found = _Candidates(matrices, scores).where((angles <= max_angle) & xp.isfinite(scores))
-    return _best_few(scene.patches, found, kinds, [0] * count + [1] * -(-count // 3) + [2, 2] * int(roomy.any()), DISTINCT)
+    return _best_few(
+        scene.patches, found, kinds, [0] * count + [1] * -(-count // 3) + [2, 2] * int(roomy.any()), DISTINCT
+    )
 
 
 def _evidence(patches: Patches, chance: Chance, matrix: Array, bends: Array) -> Array:
@@ -137,7 +141,9 @@ def _candidates(scene: Scene, max_angle: Array, locks: Array, scaled: bool) -> _
     def wide_seeds() -> _Candidates:
         centred = xp.pad((patches.places.mean(1) - patches.origin)[None, :, None], [(0, 0), (0, 1), (ndim, 0)])
         found = [_search(scene, sweep, max_angle, _KEPT) for sweep in sweeps]
-        return _joined(header, header, header._replace(matrices=header.matrices + centred), coarse.where(~close), *found)
+        return _joined(
+            header, header, header._replace(matrices=header.matrices + centred), coarse.where(~close), *found
+        )
 
     def search_widely() -> _Candidates:
         seeds = wide_seeds()
@@ -169,20 +175,20 @@ def _find_start(scene: Scene, max_angle: Array, mirror: Array, model: str, defor
 
     kinds = np.zeros(len(found.scores), np.int32)
     few = _best_few(patches, allowed, kinds, [0] * 4, DISTINCT / 3) if deforms else allowed
-    if deforms and BEND:
+    if deforms:
 
         def bent() -> _Candidates:
             values = map_stacked(_bent, few.matrices, to_device(patches), scene.chance)
-            return _merits(patches, few._replace(scores=values)).where(few.scores > -np.inf)
+            return _merits(patches, few._replace(scores=values)).where(few.scores >= _CLOSE * few.scores[0])
 
         few = branch(few.scores[1] > _CLOSE * few.scores[0], bent, lambda: few)
     best = few.at(xp.argmax(few.scores))
-    runner_up = few.where(patches.distances(few.matrices, best.matrices) > DISTINCT).scores.max()
+    # A deformation reaches about as far as a fit does, and so leads from more starts to one answer.
+    runner_up = few.where(patches.distances(few.matrices, best.matrices) > DISTINCT * (1 + deforms)).scores.max()
     value = found.scores[xp.argmin(patches.distances(found.matrices, best.matrices) + xp.isinf(found.scores))]
     score = completed(scene, _without_drift(best.matrices, patches, locks), value)
     return Start(score, ~clearly_below(runner_up, best.scores), mirrored)
 
-BEND = True
 
 def find_start(scene: Scene, max_angle: Array | float, model: str, *, mirror: bool, deforms: bool) -> Start:
     """Return the best matrix of a linear model from the fixed to the moving image. It has no derivative.

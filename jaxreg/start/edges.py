@@ -45,7 +45,9 @@ def _slopes(seen: _Seen, linear: Array, side: int) -> list[Array]:
     """Return the gradient on a grid about the centre that is turned by `linear`, or zero if unknown."""
     ndim = len(linear)
     mesh = geometry.mesh([jnp.arange(side + 2, dtype=linear.dtype) - (side + 1) / 2] * ndim)
-    index = geometry.map_coordinates(seen.to_index @ geometry.homogeneous(linear * seen.cell[None], 0 * linear[0]), mesh)
+    index = geometry.map_coordinates(
+        seen.to_index @ geometry.homogeneous(linear * seen.cell[None], 0 * linear[0]), mesh
+    )
     (values,) = fuse_outputs([jnp.where(inside(seen.values.shape, index), interpolate(seen.values, index), jnp.nan)])
 
     def shifted(axis: int, step: int) -> Array:

@@ -21,7 +21,6 @@ from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
 from jaxreg.core import trees
-from jaxreg.image import geometry
 from jaxreg.start.patches import COUNT, WIDTH, Patches, cell_means, match, read_target
 from jaxreg.start.poses import spread_turns
 from jaxreg.start.views import FLAT

@@ -171,7 +171,9 @@ class Match(NamedTuple):
 
 def match(source: Array, target: Array, *slopes: Array) -> Match:
     known = jnp.isfinite(source + target)
-    known, *samples = fuse_outputs([known.astype(source.dtype), *(jnp.where(known, x, 0) for x in (source, target, *slopes))])
+    known, *samples = fuse_outputs(
+        [known.astype(source.dtype), *(jnp.where(known, x, 0) for x in (source, target, *slopes))]
+    )
     count = known.sum(0)
     source, target, *centred = (known * (x - (x.sum(0) / jnp.maximum(count, 1))[None]) for x in samples)
     flat = FLAT**2 * (count + 1)

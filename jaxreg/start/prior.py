@@ -9,6 +9,8 @@ DISTINCT = 0.3
 """In radii of the source: about how far a fit reaches. Maps that are nearer count as one try, and as one answer."""
 CHANCE = 4.0
 """The evidence that a fit near the headers can give unrelated images."""
+CLEAR = 2 * CHANCE
+"""With this much evidence beyond its price, a match is no accident."""
 _TIE = 0.1
 """Two equally good alignments of real scans differ by up to this share of their evidence, through their sampling."""
 

@@ -11,13 +11,11 @@ from jaxreg.backend.loops import fold
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.start.evidence import count_votes, evidence
-from jaxreg.start.prior import CHANCE, clearly_below, header_price, price
+from jaxreg.start.prior import CLEAR, DISTINCT, clearly_below, header_price, price
 from jaxreg.start.scene import Scene
 from jaxreg.start.views import Thumbnail
 from jaxreg.transforms import Affine, Transform
 
-CLEAR = 2 * CHANCE
-"""With this much evidence beyond its price, a match is no accident."""
 _INVERSE_STEPS = 4
 """Each shrinks the error of an inverse by the deformation's strain."""
 
@@ -30,12 +28,14 @@ class MatchScore(NamedTuple):
         value: the evidence for it, in standard deviations above chance.
         price: how much of that a search can gain by luck, so far from the headers.
         overlap: the share of one image's detail that lies in the other, for the image where that is larger.
+        motion: how far a deformation moves the detail from the affine, in radii of the image.
     """
 
     matrix: Array
     value: Array
     price: Array
     overlap: Array
+    motion: Array
 
     @property
     def merit(self) -> Array:
@@ -44,10 +44,7 @@ class MatchScore(NamedTuple):
     @property
     def is_faint(self) -> Array:
         """Whether the images have little detail in common."""
-        return self.merit < _FAINT
-
-
-_FAINT = 15
+        return self.merit < 2 * CLEAR
 
 
 def _covered(points: Array, other: Thumbnail, matrix: Array) -> Array:
@@ -59,16 +56,20 @@ def _covered(points: Array, other: Thumbnail, matrix: Array) -> Array:
 def completed(scene: Scene, forward: Array, value: Array) -> MatchScore:
     """Return the score of a matrix from the source to the target, given its evidence."""
     patches = scene.patches
-    overlaps = _covered(patches.points, scene.target, forward), _covered(patches.places, scene.source, geometry.invert(forward))
+    overlaps = (
+        _covered(patches.points, scene.target, forward),
+        _covered(patches.places, scene.source, geometry.invert(forward)),
+    )
     paid = header_price(patches, forward[None])[0]
-    return MatchScore(scene.to_world(forward), value, paid, namespace(*overlaps).maximum(*overlaps))
+    return MatchScore(scene.to_world(forward), value, paid, namespace(*overlaps).maximum(*overlaps), 0 * paid)
 
 
 @portable()
 def _score(scene: Scene, matrix: Array, bends: Array) -> MatchScore:
     forward = scene.from_world(cast(matrix, bends.dtype))
     votes = to_host(count_votes((forward, bends), scene.patches))
-    return completed(scene, forward, evidence(votes, scene.chance, scene.patches.steps))
+    score = completed(scene, forward, evidence(votes, scene.chance, scene.patches.steps))
+    return score._replace(motion=namespace(bends).sqrt((bends**2).sum(0).mean()) / scene.patches.radius)
 
 
 def _bends(scene: Scene, transform: Transform, matrix: Array) -> Array:
@@ -111,7 +112,9 @@ def _least_squares(points: Array, targets: Array) -> Array:
     origin, middle = points.mean(1), targets.mean(1)
     spread = (points - origin[:, None]) @ (points - origin[:, None]).T
     ridge = xp.finfo(spread.dtype).eps * len(spread) * xp.trace(spread) * xp.eye(len(spread), dtype=spread.dtype)
-    linear = ((targets - middle[:, None]) @ (points - origin[:, None]).T + ridge) @ geometry.invert_linear(spread + ridge)
+    linear = ((targets - middle[:, None]) @ (points - origin[:, None]).T + ridge) @ geometry.invert_linear(
+        spread + ridge
+    )
     return geometry.homogeneous(linear, middle - linear @ origin)
 
 
@@ -120,3 +123,11 @@ def got_worse(scene: Scene, before: MatchScore, after: MatchScore) -> Array:
     """Whether a change matches clearly worse, once it has paid the `price` of how far it went."""
     paid = price(scene.patches, (scene.from_world(after.matrix) - scene.from_world(before.matrix))[None])[0]
     return clearly_below(after.value - paid, before.value)
+
+
+def is_unsupported(linear: MatchScore, deformed: MatchScore) -> Array:
+    """Whether a deformation matches worse than its affine, or gains too little for how far it moves.
+
+    One that moves as far as a distinct alignment lies must gain as much as a clear match has.
+    """
+    return clearly_below(deformed.value - CLEAR * deformed.motion / DISTINCT, linear.value)

@@ -48,7 +48,9 @@ def _unshared(scene: Scene, start: MatchScore) -> tuple[Array, Array]:
     sides = map_alike(lambda thumbnail: (_silhouette(thumbnail), thumbnail.detail), scene[:2])
     (own, (_, detail, affine)), (other, (_, _, other_affine)) = select(scene.swapped, sides[::-1], sides)
     cells = geometry.mesh([xp.arange(len(own), dtype=own.dtype)] * own.ndim)
-    index = geometry.map_coordinates(geometry.invert(other_affine) @ scene.frame.T @ start.matrix @ scene.frame @ affine, cells)
+    index = geometry.map_coordinates(
+        geometry.invert(other_affine) @ scene.frame.T @ start.matrix @ scene.frame @ affine, cells
+    )
     other = xp.where(inside(other.shape, index), interpolate(other, index), 0)
     differing = own * other < 0
     # A thin rim is for the later stages to close.

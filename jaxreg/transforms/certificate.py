@@ -25,7 +25,7 @@ class Certificate(Struct, eq=False):
 
     Attributes:
         lower_bound: det J is at least this. If it is positive, nothing folds.
-        upper_bound: det J is at most this. It is not tight.
+        upper_bound: det J is at most this. It is tight only for a reflection, where it is the bound nearest to zero.
         location: the centre of the cell with the lowest bound, in the space that the deformation starts from.
             It is NaN for a linear transform.
         failed_cells: how many cells of the control grid have no positive bound.
@@ -37,8 +37,14 @@ class Certificate(Struct, eq=False):
     failed_cells: Array
 
     @property
+    def reflects(self) -> Array:
+        """Whether det J is proved negative everywhere: the transform is a mirror image, and does not fold."""
+        return self.upper_bound < 0
+
+    @property
     def ok(self) -> Array:
-        return self.lower_bound > 0
+        """Whether det J is proved to keep one sign, so that nothing folds."""
+        return (self.lower_bound > 0) | self.reflects
 
 
 def field_bounds(field: Field, pieces: int, goal: float = 0.0, known: CellBounds | None = None) -> CellBounds:
@@ -100,7 +106,7 @@ def bound_chain(transform: Transform, everywhere: bool, pieces: int = 4) -> Cert
             found = Certificate(volume - rounding, volume + rounding, xp.full_like(linear[0], xp.nan), xp.int32(0))
         elif isinstance(part, Inverse):
             found = bound_chain(part.forward, everywhere, pieces)
-            slack = 1 - 4 * xp.finfo(found.lower_bound.dtype).eps
+            slack = 1 - 4 * xp.finfo(found.lower_bound.dtype).eps * xp.sign(found.upper_bound)
             lower, upper = slack / found.upper_bound, 1 / (slack * found.lower_bound)
             found = found.replace(
                 lower_bound=xp.where(found.ok, lower, -xp.inf), upper_bound=xp.where(found.ok, upper, xp.inf)
@@ -129,7 +135,8 @@ def certify(transform: Any) -> Certificate:
     """Bound det J from below over a transform's whole domain, between voxels too.
 
     The domain is that of the first deformation in the chain, which for a registration's result covers the fixed image.
-    A positive bound proves that the map is locally one-to-one and keeps orientation everywhere in it.
+    A positive bound proves that the map is locally one-to-one and keeps orientation everywhere in it. A negative
+    upper bound proves the same of a reflection, which reverses it.
 
     Args:
         transform: an affine, a field, a `Velocity`, an inverse, or a chain of them; or a `Result` that has one. For a

@@ -88,7 +88,7 @@ def test_the_affine_is_left_out_of_an_inverse_too(run):
 def test_a_fold_is_counted_and_has_no_logarithm(run):
     jaxreg.save_transform(compose(support.random_field(2, amplitude=25), support.linear(2)), "folds.npz")
     assert "not above 0 at" in run("jacobian folds.npz --like f.nii -o j.nii")[1]
-    assert "folds or mirrors" in run("jacobian folds.npz --like f.nii -o log.nii --log")[2]
+    assert "folds at" in run("jacobian folds.npz --like f.nii -o log.nii --log")[2]
     np.testing.assert_array_equal(np.isnan(jaxreg.load_image("log.nii").data), jaxreg.load_image("j.nii").data <= 0)
 
 

@@ -34,6 +34,7 @@ _KEYS: dict[str, Any] = {
     "preset": Literal[tuple(PRESETS)],
     "stiffness": float,
     "detect_padding": bool,
+    "mirror": bool,
     "template_iterations": int,
     "search": Search,
     "stages": list[Stage],
@@ -71,7 +72,13 @@ def _check_places(table: Any) -> None:
     for key in ("search", "stages", "levels"):
         nested = table.get(key, []) if isinstance(table, dict) else []
         for inner in nested if isinstance(nested, list) else [nested]:
-            for name in ("preset", "stiffness", "detect_padding", "template_iterations"):
+            for name in (
+                "preset",
+                "stiffness",
+                "detect_padding",
+                "template_iterations",
+                *["mirror"] * (key != "search"),
+            ):
                 if isinstance(inner, dict) and name in inner:
                     raise ValueError(f"{name} belongs at the top of the file, before the first heading in brackets")
             _check_places(inner)

@@ -225,7 +225,7 @@ def as_plain(value: Any, keep: Callable[[Image], str]) -> Any:
     table = {"name": _NAMES[cls]} if cls in _NAMES else {}
     for field in sorted(dataclasses.fields(cls), key=lambda field: bool(field.kw_only)):  # type: ignore[arg-type]
         own = getattr(value, field.name)
-        # A stage's many switches are left out while they rest.
-        if own is not None and not (cls is Stage and own == field.default):
+        # A stage's many switches are left out while they rest, and so is one that the first readers lack.
+        if own is not None and not ((cls is Stage or field.name == "mirror") and own == field.default):
             table[field.name] = as_plain(own, keep)
     return table

@@ -154,5 +154,4 @@ def finish_stage(
         history=(*state.history, *history),
         outcomes=(*state.outcomes, *(x._replace(params=None, start=None, penalty=None) for x in outcomes)),
         last_level=level,
-        rolled_back=np.False_,
     )
