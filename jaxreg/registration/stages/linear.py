@@ -24,17 +24,19 @@ def run_linear(state: State, stage: Stage, plans: Sequence[LevelPlan], following
     superseded = getattr(following, "name", None) in ranks[ranks.index(stage.name) :]
     after = finish_stage(state, levels, outcomes, decides=not superseded)
     judged = isinstance(state.transform, Affine) and not state.is_guided(stage)
-    return _rollback(state, after, stage) if judged else after
+    return _rollback(state, after, stage, superseded) if judged else after
 
 
-def _rollback(before: State, after: State, stage: Stage) -> State:
+def _rollback(before: State, after: State, stage: Stage, superseded: bool) -> State:
     """Return the state after a stage, but with the transform from before it if the stage did harm.
 
-    One that is not tentative is undone only if it also ran out of the overlap.
+    A tentative stage that only prepares another has done harm unless the match is better. One that is not tentative is
+    undone only if it also ran out of the overlap.
     """
     assert before.scene is not None
     old, new = before.score(), after.score()
     harmed = got_worse(before.scene, old, new) & (stage.tentative | (new.overlap < old.overlap / 2))
+    harmed |= (new.value < old.value) & (stage.tentative and superseded)
     # Where its levels strayed to says nothing of the result's overlap.
     first, *later = after.outcomes[len(before.outcomes) :]
     overlaps = [select(harmed, first.findings.overlap, x.findings.overlap) for x in later]
