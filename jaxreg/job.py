@@ -115,7 +115,8 @@ class Job(NamedTuple):
             initial = integrated(as_transform(initial, "initial", fixed, moving, initial_format))
         checks.check_extras(fixed, *masks, initial)
         opaque, masks = zip(*map(_opacity_as_mask, (fixed, moving), masks), strict=True)
-        return cls(fixed, moving, *masks, initial, names, _subjects(*with_common_channels(*opaque), also, labels))
+        first, second = with_common_channels(*opaque)
+        return cls(fixed, moving, *masks, initial, names, _subjects(first, second, also, labels))
 
     def check_contents(self) -> None:
         checks.check_contents(self.fixed, self.fixed_mask, self.names[0], self.names[2])

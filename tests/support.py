@@ -137,3 +137,10 @@ def first_level(plan, fixed, moving, previous):
 
 def problem_of(level, start):
     return pose(level, make_objectives(level), start)[0]
+
+
+def spy(monkeypatch, module, name):
+    """Return a list that gains the arguments of each call of a function."""
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *arguments: calls.append(arguments) or function(*arguments))
+    return calls

@@ -171,9 +171,10 @@ def jacobian(
     """
     import numpy as np
 
-    from jaxreg.evaluation.measures import is_reflected, logarithm
+    from jaxreg.evaluation.measures import logarithm
     from jaxreg.io.files import protect
     from jaxreg.io.images.formats import check_image_suffix
+    from jaxreg.transforms.warping import is_reflected
 
     check_image_suffix(output)
     protect([*transforms, like, moving, *links["via"]], [output])

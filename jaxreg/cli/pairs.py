@@ -64,9 +64,10 @@ def _register_into(
             jaxreg.plot.report(job.fixed, job.moving, result).savefig(scratch / "report.png", dpi=90)
         written.result()
     doubted = f", but in doubt ({', '.join(map(str, result.doubts))})" if result.doubts else ""
+    reflection = "a reflection, " * report["mirrored"]
     click.echo(
         f"{result.status}{doubted}: similarity {report['similarity_before']:.2f} -> {report['similarity']:.2f}, "
-        f"{'a reflection, ' * report['mirrored']}det J >= {float(result.min_jacobian):.3f}, {seconds:.1f} s. Wrote {folder}"
+        f"{reflection}det J >= {float(result.min_jacobian):.3f}, {seconds:.1f} s. Wrote {folder}"
     )
     if noted := [f"{name.replace('_', ' ')} {x:.0%}" for name, x in report["left_out"].items() if x >= 0.005]:
         click.echo(f"Left out: {', '.join(noted)}. To keep it, pass --keep-padding.")

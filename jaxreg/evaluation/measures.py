@@ -13,7 +13,7 @@ from jaxreg.image.image import Image
 from jaxreg.registration.arrangement import weights_on
 from jaxreg.transforms import Transform
 from jaxreg.transforms.base import as_points
-from jaxreg.transforms.warping import jacobian_determinant
+from jaxreg.transforms.warping import is_reflected, jacobian_determinant
 
 _SAMPLES, _BINS = 32_768, 16
 
@@ -88,11 +88,6 @@ def landmark_error(transform: Transform, fixed_points: Any, moving_points: Any) 
     xp = namespace(carried, moving_points)
     square = xp.sum((carried - moving_points) ** 2, -1)
     return to_device(xp.where(square == 0, 0, xp.sqrt(xp.where(square == 0, 1, square))))
-
-
-def is_reflected(determinants: np.ndarray) -> bool:
-    """Whether det J is negative at most points. The folds of such a transform are where it is not."""
-    return bool(np.count_nonzero(determinants < 0) > determinants.size / 2)
 
 
 def volume_ratios(determinants: Image) -> Image:

@@ -116,12 +116,13 @@ def _is_drawn(filled: Array, steps: Array, ndim: int) -> Array:
     return convex.all() & (straight | (count == 0)).any() & (count.max() > _SIDE / 4)
 
 
-def _circle(filled: Array, cell: Array, rim: Array) -> tuple[Array, Array, Array]:
+def _circle(change: Array, tolerance: Array, least_step: Array, cell: Array, rim: Array) -> tuple[Array, Array, Array]:
     """Return the centre and radius of the circle that has the most of a picture's border on its rim.
 
     Also return how much it is like a frame: that share of the border, times the share of what lies beyond that is flat.
+    It is zero unless the contents start with a step, as a blob's do not.
     """
-    xp = namespace(filled)
+    xp, filled = namespace(change), change > tolerance
     points, _, free = (x[0] for x in _borders(filled, cell.dtype))
     points, count = (points + 0.5) * cell[None], free.sum(dtype=cell.dtype)
     picks = (xp.asarray(geometry.spread_points(_SIDE, 3).T, cell.dtype) * count).astype(xp.int32)
@@ -134,9 +135,11 @@ def _circle(filled: Array, cell: Array, rim: Array) -> tuple[Array, Array, Array
     votes = xp.where(radii < _SIDE * cell.max(), on_rim.sum(1, cell.dtype), 0)
     centre, radius = centres[xp.argmax(votes)], radii[xp.argmax(votes)]
     across, down = geometry.mesh([(np.arange(_SIDE, dtype=cell.dtype) + 0.5) * cell[n] - centre[n] for n in (0, 1)])
-    beyond = across**2 + down**2 > (radius + rim) ** 2
+    depth = (radius - xp.sqrt(across**2 + down**2)) / rim
+    beyond, edge = depth < -1, (depth > 0) & (depth < 1) & filled[0]
+    steps = xp.where(edge, change[0] - least_step, 0).sum() > 0
     flat = trees.divide((beyond & ~filled[0]).sum(dtype=cell.dtype), beyond.sum(dtype=cell.dtype))
-    return centre, radius, votes.max() * flat / xp.maximum(count, _SIDE)
+    return centre, radius, xp.where(steps, votes.max() * flat / xp.maximum(count, _SIDE), 0)
 
 
 def _has_detail(sections: Array, filled: Array) -> Array:
@@ -168,7 +171,9 @@ def _shape(none: _Findings, volume: Volume, constant: Array) -> _Findings:
     spacing, tolerance = geometry.spacing_of(volume.affine), _FRAME_NOISE * largest(change.ravel(), 4 * _SIDE).mean()
     # The rim of a lens is blurred and fringed, and that of a perfect circle is still a staircase of voxels.
     rim = _RIM * xp.maximum((steps[0] * spacing).mean(), spacing.max())
-    exact, noisy = map_alike(lambda x: (*_circle(change > x, steps[0] * spacing, rim), x), [0 * tolerance, tolerance])
+    exact, noisy = map_alike(
+        lambda x: (*_circle(change, x, 2 * tolerance, steps[0] * spacing, rim), x), [0 * tolerance, tolerance]
+    )
     centre, radius, share, tolerance = select(exact[2] > noisy[2], exact, noisy)
     is_round = (share > 0.5) & _has_detail(sections, change > tolerance)
     circle = xp.stack([centre / spacing - 0.5, (radius - rim) / spacing])

@@ -36,14 +36,14 @@ def _probes(size: int, start: int, extent: Array) -> Array:
     end = xp.minimum(extent - start, size)
     fits = index[None] + np.array([[3], [6]], index.dtype) <= end
     total = (index < end).astype(index.dtype) / xp.sqrt(xp.maximum(end, 1))
-    return xp.concatenate([(bends.astype(index.dtype) * fits[..., None]).reshape(-1, size), total[None]])
+    return xp.concatenate([xp.where(fits[..., None], bends.astype(index.dtype), 0).reshape(-1, size), total[None]])
 
 
 @portable()
 def _deviations(volumes: Sequence[Volume]) -> Array:
     """Return the deviation of the pattern of the pixels, and of those that are constant along each axis."""
     xp, extent = namespace(volumes), namespace(volumes).minimum(*(x.extent for x in volumes))
-    shape = np.minimum(*(x.data.shape[1:] for x in volumes))
+    shape = np.min([x.data.shape[1:] for x in volumes], 0)
     starts, sizes = np.maximum(shape - _WINDOW, 0) // 2, np.minimum(shape, _WINDOW)
     window = [slice(start, start + size) for start, size in zip(starts, sizes, strict=True)]
     probes = [_probes(int(n), int(start), end) for n, start, end in zip(sizes, starts, extent, strict=True)]
@@ -59,7 +59,7 @@ def _deviations(volumes: Sequence[Volume]) -> Array:
     fine, coarse = (xp.stack([shared[n, n], shared[2, n] / lengths[0], shared[n, 2] / lengths[1]]) for n in (0, 1))
     # What chance leaves of unshared noise has either sign in either octave. A variance of n samples is off by √(2 / n).
     sure = 1 - 3 * xp.sqrt(2 / xp.stack([lengths.prod(), lengths[1], lengths[0]]))
-    return xp.sqrt(xp.maximum(sure * fine - abs(coarse - fine), 0) * (sure > 0))
+    return xp.sqrt(xp.maximum(sure * fine - abs(coarse - fine), 0) * xp.sign(xp.maximum(sure, 0)))
 
 
 def _cleaned(data: Array, extent: Array, deviations: Array) -> Array:

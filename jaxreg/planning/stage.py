@@ -130,7 +130,8 @@ class Stage(Struct):
         normalize: scale intensities to about [0, 1]. False keeps them, as published SSD settings expect.
         widen_mask: on a level where a small fixed mask holds too little detail to align, use the whole image.
         tentative: for a linear stage after a `Search` or another linear stage: undo it if the images then match
-            clearly worse, or at all worse if a linear stage follows. Any other linear stage is undone only if it has also lost half of the overlap.
+            clearly worse, or at all worse if a linear stage follows. Any other linear stage is undone only if it runs
+            out of the overlap.
         fallback: a metric that replaces `metric` if the images match only faintly when the stage begins.
         adaptive: for a deformable model on several levels: measure the stiffness, by fitting the coarse levels softly
             and stiffly. It multiplies the `Bending` terms, or a regulariser that has none. The default is True where

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.evaluation.measures import is_reflected
 from jaxreg.image import preview
 from jaxreg.image.preview import Plane
 from jaxreg.registration.result import Result
 from jaxreg.transforms import Transform
 from jaxreg.transforms.composed import parts_of
+from jaxreg.transforms.warping import is_reflected
 
 _LINES = 24
 

@@ -14,7 +14,7 @@ from jaxreg.registration.doubts import Doubt
 from jaxreg.registration.result import Status
 from jaxreg.registration.state import State
 from jaxreg.registration.status import sampled_determinants
-from jaxreg.start import CHANCE, MatchScore, clearly_below, is_unsupported, score_match
+from jaxreg.start import MatchScore, clearly_below, is_unsupported, score_match
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.certificate import bound_chain, can_certify
 
@@ -54,9 +54,9 @@ def _doubts(score: MatchScore, found: dict[int, Any], ok: Array) -> Array:
     """Add the doubts that a score raises to those `found`, and return the sum of their values."""
     xp = namespace(score, found, ok)
     found = found | {
-        Doubt.CHANCE.value: score.merit < CHANCE,
+        Doubt.CHANCE.value: score.is_chance,
         Doubt.DISTORTED.value: _is_distorted(xp.nan_to_num(score.matrix[:-1, :-1])),
-        Doubt.LITTLE_OVERLAP.value: score.overlap < _OVERLAP,
+        Doubt.LITTLE_OVERLAP.value: score.overlaps.max() < _OVERLAP,
     }
     return xp.sum(xp.where(ok & xp.array(list(found.values())), np.array(list(found), np.int32), 0), dtype=xp.int32)
 

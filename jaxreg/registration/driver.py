@@ -37,8 +37,8 @@ def run_plan(
     status, least, mirrored = find_status(state, initial)
     doubts = find_doubts(state, initial, status, least)
     left_out["unshared"] = hidden_share(*stop_gradient((subjects[0].image, state.fixed.image)))
-    measured = {"stiffness": state.stiffness, "stationarity": state.stationarity, "left_out": left_out}
-    return to_device(Result(state.transform, status, least, state.history, doubts, mirrored=mirrored, **measured))
+    measured = state.stiffness, state.stationarity, left_out, mirrored
+    return to_device(Result(state.transform, status, least, state.history, doubts, *measured))
 
 
 def _run_stages(

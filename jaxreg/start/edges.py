@@ -147,7 +147,8 @@ def edge_grids(scene: Scene, sweep: Sweep) -> EdgeGrids:
     images = (scene.source.view, origin), (scene.target.view, middle)
     found = for_each(see, [(*image, cell) for cell in unstack(cells) for image in images])
     sources = jax.tree.map(lambda *x: xp.stack(x), *(seen for seen, _ in found[::2]))
-    return EdgeGrids(*to_device((sources, xp.stack([spectra for _, spectra in found[1::2]]))), cells, origin, middle)
+    targets = xp.stack([spectra for _, spectra in found[1::2]])
+    return EdgeGrids(to_device(sources), to_device(targets), cells, origin, middle)
 
 
 def search_edges(grids: EdgeGrids, sweep: Sweep) -> tuple[Array, Array]:

@@ -117,4 +117,4 @@ def bend_patches(patches: Patches, matrix: Array) -> Array:
         return bends + patches.steps[scale] * jnp.clip(move, -1, 1), None
 
     scales = np.repeat(np.arange(len(patches.steps) - 1, dtype=np.int32), _STEPS // 2)
-    return jax.lax.scan(step, jnp.zeros_like(patches.centres), scales)[0]
+    return jax.lax.scan(step, jnp.zeros_like(patches.centres), jnp.asarray(scales))[0]

@@ -7,10 +7,12 @@ from jaxreg.start.patches import Patches
 
 DISTINCT = 0.3
 """In radii of the source: about how far a fit reaches. Maps that are nearer count as one try, and as one answer."""
-CHANCE = 4.0
-"""The evidence that a fit near the headers can give unrelated images."""
-CLEAR = 2 * CHANCE
-"""With this much evidence beyond its price, a match is no accident."""
+CHANCE = {2: 4.0, 3: 6.0}
+"""The merit that a search gives nearly all unrelated images, at most. A volume's maps have more freedom to fit."""
+CLEAR = 2 * CHANCE[2]
+"""With this much merit, a match is no accident."""
+CLOSE = 0.7
+"""A rough score with less than this share of the best does not win by being refined, so it is not refined."""
 _TIE = 0.1
 """Two equally good alignments of real scans differ by up to this share of their evidence, through their sampling."""
 
@@ -26,12 +28,17 @@ def price(patches: Patches, changes: Array) -> Array:
     return xp.sqrt(ndim * (ndim - 1) / 2 * turn + ndim * shift)
 
 
+def centring(patches: Patches) -> Array:
+    """Return the change of the headers' map that brings the middles of the images' detail together."""
+    shift = patches.places.mean(1) - patches.origin
+    return namespace(patches).pad(shift[:, None], [(0, 1), (len(shift), 0)])
+
+
 def header_price(patches: Patches, matrices: Array) -> Array:
     """Return the `price` of some maps: from the headers' alignment, or from that of the images' centres."""
     xp, ndim = namespace(patches, matrices), len(patches.origin)
     changes = matrices - xp.eye(ndim + 1, dtype=matrices.dtype)[None]
-    centred = xp.pad((patches.places.mean(1) - patches.origin)[:, None], [(0, 1), (ndim, 0)])
-    return price(patches, xp.concatenate([changes, changes - centred[None]])).reshape(2, -1).min(0)
+    return price(patches, xp.concatenate([changes, changes - centring(patches)[None]])).reshape(2, -1).min(0)
 
 
 def clearly_below(value: Array, other: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxreg.backend.loops import fold
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.start.evidence import count_votes, evidence
-from jaxreg.start.prior import CLEAR, DISTINCT, clearly_below, header_price, price
+from jaxreg.start.prior import CHANCE, CLEAR, DISTINCT, clearly_below, header_price, price
 from jaxreg.start.scene import Scene
 from jaxreg.start.views import Thumbnail
 from jaxreg.transforms import Affine, Transform
@@ -27,19 +27,24 @@ class MatchScore(NamedTuple):
         matrix: the transform, or for a deformation the affine that it follows.
         value: the evidence for it, in standard deviations above chance.
         price: how much of that a search can gain by luck, so far from the headers.
-        overlap: the share of one image's detail that lies in the other, for the image where that is larger.
+        overlaps: the share of each image's detail that lies in the other.
         motion: how far a deformation moves the detail from the affine, in radii of the image.
     """
 
     matrix: Array
     value: Array
     price: Array
-    overlap: Array
+    overlaps: Array
     motion: Array
 
     @property
     def merit(self) -> Array:
         return self.value - self.price
+
+    @property
+    def is_chance(self) -> Array:
+        """Whether unrelated images could have it."""
+        return self.merit < CHANCE[len(self.matrix) - 1]
 
     @property
     def is_faint(self) -> Array:
@@ -61,7 +66,7 @@ def completed(scene: Scene, forward: Array, value: Array) -> MatchScore:
         _covered(patches.places, scene.source, geometry.invert(forward)),
     )
     paid = header_price(patches, forward[None])[0]
-    return MatchScore(scene.to_world(forward), value, paid, namespace(*overlaps).maximum(*overlaps), 0 * paid)
+    return MatchScore(scene.to_world(forward), value, paid, namespace(*overlaps).stack(overlaps), 0 * paid)
 
 
 @portable()
@@ -119,15 +124,21 @@ def _least_squares(points: Array, targets: Array) -> Array:
 
 
 @portable()
-def got_worse(scene: Scene, before: MatchScore, after: MatchScore) -> Array:
-    """Whether a change matches clearly worse, once it has paid the `price` of how far it went."""
+def judge_change(scene: Scene, before: MatchScore, after: MatchScore) -> tuple[Array, Array]:
+    """Return whether a change matches clearly worse once it has paid its `price`, and whether it ran away.
+
+    It ran away if it lost half of either image's overlap, unless that gave a clear match which is no worse. Where
+    nothing matches, a sliver can have the lowest cost.
+    """
     paid = price(scene.patches, (scene.from_world(after.matrix) - scene.from_world(before.matrix))[None])[0]
-    return clearly_below(after.value - paid, before.value)
+    worse = clearly_below(after.value - paid, before.value)
+    return worse, (after.overlaps < before.overlaps / 2).any() & (worse | (after.value - paid < CLEAR))
 
 
 def is_unsupported(linear: MatchScore, deformed: MatchScore) -> Array:
-    """Whether a deformation matches worse than its affine, or gains too little for how far it moves.
+    """Whether a deformation matches worse than its affine, or moves further than a faint match can justify.
 
-    One that moves as far as a distinct alignment lies must gain as much as a clear match has.
+    Moving as far as a distinct alignment lies costs as much evidence as a clear match has.
     """
-    return clearly_below(deformed.value - CLEAR * deformed.motion / DISTINCT, linear.value)
+    left = deformed.value - CLEAR * deformed.motion / DISTINCT
+    return clearly_below(namespace(left).where(left < CLEAR, left, deformed.value), linear.value)

@@ -211,3 +211,8 @@ def displacement_field(transform: Transform, like: Image) -> Image:
     """Return T(x) - x at each voxel of `like`, with the RAS components along a last axis."""
     affine, transform = cast(like.affine, float_type(like.data)), integrated(transform)
     return like.replace(data=to_device(_displacements(transform, affine, like.shape, _alignment(transform, like))))
+
+
+def is_reflected(determinants: np.ndarray) -> bool:
+    """Whether det J is negative at most points. The folds of such a transform are where it is not."""
+    return bool(np.count_nonzero(determinants < 0) > determinants.size / 2)

@@ -11,7 +11,7 @@ import pytest
 
 import jaxreg
 from jaxreg import Level, Stage, optim
-from jaxreg.start import choice
+from jaxreg.start import candidates
 from tests import support
 
 RIGID = [Stage("rigid", "ssd", levels=[Level(1, 10)])]
@@ -52,10 +52,9 @@ def assert_same_verdict(traced, plain):
 )
 def test_a_traced_call_makes_the_plain_calls_choices(monkeypatch, truth, model, sigma):
     pair = noisy_pair(2, truth, sigma)
-    plan, searches, search = jaxreg.plan(*pair, model), [], choice.search_information
-    monkeypatch.setattr(choice, "search_information", lambda *x: searches.append(x) or search(*x))
+    plan, sweeps = jaxreg.plan(*pair, model), support.spy(monkeypatch, candidates, "search_edges")
     plain = jaxreg.solve(plan, *pair)
-    assert searches or truth is not turned  # The hard start needs the wide search.
+    assert len(sweeps) > 1 or truth is not turned  # The hard start needs the wide search.
     traced = jax.jit(jaxreg.solve)(plan, *pair)
     assert_same_verdict(traced, plain)
     assert costs(traced.history) == pytest.approx(costs(plain.history), rel=0.02)

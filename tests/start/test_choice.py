@@ -5,7 +5,7 @@ import pytest
 
 import jaxreg
 from jaxreg import Search
-from jaxreg.start import choice
+from jaxreg.start import candidates
 from jaxreg.transforms import Affine
 from tests import support
 
@@ -69,14 +69,13 @@ def test_a_search_stays_within_its_model(search, turns):
 
 
 def test_only_a_hard_pair_is_searched_widely(monkeypatch):
-    searched, sweeps = [], choice.poses.sweeps
-    monkeypatch.setattr(choice.poses, "sweeps", lambda *a, **k: searched.append(a) or sweeps(*a, **k))
+    sweeps = support.spy(monkeypatch, candidates, "search_edges")
     jaxreg.register(*support.pair(3, support.linear(3)), "rigid")
-    assert not searched
+    assert len(sweeps) == 1
     fixed = support.image(3)
     with pytest.warns(jaxreg.DoubtWarning):
         jaxreg.register(fixed, fixed.replace(data=np.random.default_rng(0).random(fixed.shape, np.float32)), "rigid")
-    assert searched
+    assert len(sweeps) > 2
 
 
 def test_the_header_decides_between_equal_alignments():

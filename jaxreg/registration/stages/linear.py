@@ -12,7 +12,7 @@ from jaxreg.objective.level import LevelPlan
 from jaxreg.planning.stage import Search, Stage
 from jaxreg.registration.stages.levels import finish_stage, first_params, make_levels, run_in_turn
 from jaxreg.registration.state import State
-from jaxreg.start import got_worse
+from jaxreg.start import judge_change
 from jaxreg.transforms import Affine
 from jaxreg.transforms.affine import FAMILIES
 
@@ -31,12 +31,12 @@ def _rollback(before: State, after: State, stage: Stage, superseded: bool) -> St
     """Return the state after a stage, but with the transform from before it if the stage did harm.
 
     A tentative stage that only prepares another has done harm unless the match is better. One that is not tentative is
-    undone only if it also ran out of the overlap.
+    undone only if it ran out of the overlap.
     """
     assert before.scene is not None
     old, new = before.score(), after.score()
-    harmed = got_worse(before.scene, old, new) & (stage.tentative | (new.overlap < old.overlap / 2))
-    harmed |= (new.value < old.value) & (stage.tentative and superseded)
+    worse, ran_away = judge_change(before.scene, old, new)
+    harmed = ran_away | (stage.tentative & (worse | (superseded & (new.value < old.value))))
     # Where its levels strayed to says nothing of the result's overlap.
     first, *later = after.outcomes[len(before.outcomes) :]
     overlaps = [select(harmed, first.findings.overlap, x.findings.overlap) for x in later]
