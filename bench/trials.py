@@ -17,14 +17,41 @@ Random = np.random.Generator
 
 _SIDE = {2: 320, 3: 84}
 _ATLAS = [f"cases/atlas/{name}.nii.gz" for name in ("t1", "t2", "pd")]
+
+
+class Scans(NamedTuple):
+    """What trials are made from.
+
+    Attributes:
+        kinds: lists of scans of one kind, which are drawn as often as their `shares` say.
+        regions: in 2D and in 3D, groups of scans. Different groups have no anatomy in common.
+    """
+
+    kinds: list[list[str]]
+    shares: list[float]
+    slabs: list[str]
+    regions: dict[int, list[list[str]]]
+
+
 _CT = ["pairs/head2_ct.nii.gz", "cases/lung/baseline.nii.gz", "wide/btcv/02.nii.gz", "wide/mrct/ct13.nii.gz"]
 _MR = ["pairs/head1_t1.nii.gz", "pairs/head2_t2.nii.gz", "pairs/subject_t1.nii.gz", "wide/chaos/03.nii.gz"]
 _PICTURES = ["wide/histology/kidney_HE.jpg", "wide/histology/lesion3_Ki67.jpg", "fair/HNSP-R.jpg", "fair/MRIhead-R.jpg"]
-_REGIONS = {
-    3: [[*_ATLAS, _CT[0], *_MR[:3]], [_CT[1]], [*_CT[2:], _MR[3]], ["wide/acdc/001_ed.nii.gz"]],
-    2: [*([name] for name in _PICTURES), ["wide/retina/027_fixed.png"], ["fair/hands-R.jpg"]],
-}
-"""Scans of different groups have no anatomy in common."""
+TUNING = Scans(
+    [_ATLAS, _CT, _MR, _PICTURES],
+    [0.35, 0.2, 0.2, 0.25],
+    [*_ATLAS, *_CT[1:], _MR[2]],
+    {
+        3: [[*_ATLAS, _CT[0], *_MR[:3]], [_CT[1]], [*_CT[2:], _MR[3]], ["wide/acdc/001_ed.nii.gz"]],
+        2: [*([name] for name in _PICTURES), ["wide/retina/027_fixed.png"], ["fair/hands-R.jpg"]],
+    },
+)
+_HEADS = ["cases/ibsr/01.nii.gz", "cases/ibsr/04.nii.gz", "pairs/mni_t1.nii.gz"]
+_HEARTS = ["further/mscmr/03_bssfp.nii.gz", "further/mscmr/01_lge.nii.gz"]
+_SLICES = [["further/cortex/151507.nii.gz"], ["further/camus/0001_4CH_ED.nii.gz"], ["fair/PET-CT-CT.jpg"]]
+HELD_OUT = Scans(
+    [_HEADS, _HEARTS, [name for (name,) in _SLICES]], [0.4, 0.25, 0.35], _HEADS, {3: [_HEADS, _HEARTS], 2: _SLICES}
+)
+"""Families on which no constant of the start or of the doubts was chosen."""
 
 
 class Trial(NamedTuple):
@@ -125,32 +152,32 @@ def _again(
     return Trial(fixed, moving, str(model), apply_affine(np.linalg.inv(truth), targets), targets, tolerance)
 
 
-def _any_scans(rng: Random) -> list[str]:
-    return [_ATLAS, _CT, _MR, _PICTURES][rng.choice(4, p=[0.35, 0.2, 0.2, 0.25])]
+def _any_scans(rng: Random, scans: Scans) -> list[str]:
+    return scans.kinds[rng.choice(len(scans.kinds), p=scans.shares)]
 
 
-def pose(rng: Random) -> Trial:
-    return _again(rng, _any_scans(rng), 180)
+def pose(rng: Random, scans: Scans) -> Trial:
+    return _again(rng, _any_scans(rng, scans), 180)
 
 
-def contrast(rng: Random) -> Trial:
-    return _again(rng, _any_scans(rng), 180, remap=True)
+def contrast(rng: Random, scans: Scans) -> Trial:
+    return _again(rng, _any_scans(rng, scans), 180, remap=True)
 
 
-def crop(rng: Random) -> Trial:
+def crop(rng: Random, scans: Scans) -> Trial:
     """Between 40 and 70 % of the field along each axis."""
-    return _again(rng, _any_scans(rng), rng.choice([25, 180]), rng.uniform(0.4, 0.7))
+    return _again(rng, _any_scans(rng, scans), rng.choice([25, 180]), rng.uniform(0.4, 0.7))
 
 
-def slab(rng: Random) -> Trial:
+def slab(rng: Random, scans: Scans) -> Trial:
     """Between 15 and 30 % of the field along one axis."""
     share = rng.permutation([1, 1, rng.uniform(0.15, 0.3)])
-    return _again(rng, [*_ATLAS, *_CT[1:], _MR[2]], rng.choice([10, 40, 180]), share)
+    return _again(rng, scans.slabs, rng.choice([10, 40, 180]), share)
 
 
-def padding(rng: Random) -> Trial:
+def padding(rng: Random, scans: Scans) -> Trial:
     """Both images have a constant outside a cylinder, or outside two planes, that does not move with the anatomy."""
-    trial = _again(rng, _any_scans(rng), 0)
+    trial = _again(rng, _any_scans(rng, scans), 0)
     radius, axis, is_round = rng.uniform(0.3, 0.5), rng.integers(trial.fixed.ndim), rng.random() < 0.7
     low, high = np.percentile(trial.fixed.data, [0.5, 99.5])
     value = np.float32(low + (high - low) * rng.choice([-2, -0.5, 0, 0.4, 2]))
@@ -163,9 +190,9 @@ def padding(rng: Random) -> Trial:
     return trial._replace(fixed=padded(trial.fixed), moving=padded(trial.moving))
 
 
-def lesion(rng: Random) -> Trial:
+def lesion(rng: Random, scans: Scans) -> Trial:
     """Two bright or dark balls, each up to 40 % of the field wide, that only one image has."""
-    trial = _again(rng, _any_scans(rng), rng.choice([25, 180]))
+    trial = _again(rng, _any_scans(rng, scans), rng.choice([25, 180]))
     data, world = np.array(trial.moving.data), _world(trial.moving)
     for centre in rng.choice(trial.targets, 2):
         ball = np.linalg.norm(world - centre, axis=-1) < rng.uniform(0.1, 0.2) * _lengths(trial.moving).mean()
@@ -173,7 +200,7 @@ def lesion(rng: Random) -> Trial:
     return trial._replace(moving=trial.moving.replace(data=data))
 
 
-def real_pair(rng: Random) -> Trial:
+def real_pair(rng: Random, scans: Scans) -> Trial:
     """Two real scans with landmarks, one with a wrong header. Right is within twice the best affine's error."""
     listed = common.cases("wide") | common.cases()
     family = rng.choice(["retina", "histology", "lung", "liver"], p=[0.4, 0.3, 0.1, 0.2])
@@ -186,7 +213,7 @@ def real_pair(rng: Random) -> Trial:
     return Trial(fixed, moving, "affine", points, apply_affine(header, targets), tolerance)
 
 
-def two_people(rng: Random) -> Trial:
+def two_people(rng: Random, scans: Scans) -> Trial:
     """Two brains that were aligned by an affine, which is not unique: right is within 5 mm of it."""
     names = [["cases/brain/a", "cases/brain/b"], ["wide/oasis/455", "wide/oasis/456"]][rng.integers(2)]
     first, second = (_scan(f"{name}.nii.gz") for name in rng.permutation(names))
@@ -196,10 +223,11 @@ def two_people(rng: Random) -> Trial:
     return Trial(fixed, moving, "affine", points, apply_affine(header @ motion, points), 5.0)
 
 
-def unrelated(rng: Random) -> Trial:
+def unrelated(rng: Random, scans: Scans) -> Trial:
     ndim = rng.choice([2, 3], p=[0.35, 0.65])
-    scans = [_scan(rng.choice(_REGIONS[ndim][n])) for n in rng.choice(len(_REGIONS[ndim]), 2, replace=False)]
-    fixed, moving = (_acquire(rng, scan, 1.0, _pose(rng, ndim, 12, 0)) for scan in scans)
+    regions = scans.regions[ndim]
+    pair = [_scan(rng.choice(regions[n])) for n in rng.choice(len(regions), 2, replace=False)]
+    fixed, moving = (_acquire(rng, scan, 1.0, _pose(rng, ndim, 12, 0)) for scan in pair)
     if ndim == 2:  # Pictures have no true pixel size.
         fixed, moving = (Image(image.data) for image in (fixed, moving))
     return Trial(fixed, moving, str(rng.choice(["rigid", "affine"])))
@@ -208,8 +236,9 @@ def unrelated(rng: Random) -> Trial:
 KINDS = (pose, contrast, crop, slab, padding, lesion, real_pair, two_people, unrelated)
 
 
-def make(number: int) -> tuple[str, Trial]:
+def make(number: int, scans: Scans) -> tuple[str, Trial]:
     """Return a trial's kind, and the trial. Either image may be the fixed one."""
-    kind, rng = KINDS[number % len(KINDS)], np.random.default_rng(number)
-    trial = kind(rng)
+    kinds = [kind for kind in KINDS if scans is TUNING or kind not in (real_pair, two_people)]  # These need a truth.
+    kind, rng = kinds[number % len(kinds)], np.random.default_rng(number)
+    trial = kind(rng, scans)
     return kind.__name__.replace("_", " "), trial.swapped() if rng.random() < 0.5 else trial

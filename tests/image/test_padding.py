@@ -114,3 +114,18 @@ def test_background_is_air_or_white_and_never_tissue():
     np.testing.assert_array_equal(background(jaxreg.Image(slide, np.eye(3))), [250, 245, 240])
     lung_and_rib = np.select([np.hypot(x, y) < 0.3, abs(x - 0.6) < 0.05], [-1000, 700], values)
     assert background(jaxreg.Image(lung_and_rib)) == -1000
+
+
+def test_dark_corners_and_a_smooth_blob_are_no_frame():
+    x, y = coordinates(SHAPES[2])
+    corners = (abs(x) > 0.85) & (y < -0.9) | (x > 0.9) & (y > 0.93)
+    assert missing(tissue(x.shape) * ~corners)[np.hypot(x, y) < 1].sum() == 0
+    assert not missing(np.exp(-((np.hypot(x, y) / 0.4) ** 2))).any()
+
+
+def test_the_result_says_how_much_was_taken_for_padding():
+    x, y = coordinates(SHAPES[2])
+    whole, stages = np.float32(tissue(x.shape)), [jaxreg.Stage("translation", "ssd", levels=[jaxreg.Level(1, 0)])]
+    found = jaxreg.register(whole, whole * (np.hypot(x, y) < 0.9), stages, fixed_mask=x > -0.5).left_out
+    assert found["moving_padding"] == pytest.approx(1 - np.pi * 0.9**2 / 4, abs=0.06)
+    assert found["fixed_padding"] == found["unshared"] == 0

@@ -4,6 +4,7 @@ import warnings
 
 import jax
 import numpy as np
+import optax
 import pytest
 from scipy import ndimage
 
@@ -86,3 +87,25 @@ def test_doubts_are_bits_under_jit_and_vmap():
     codes = jax.jit(jax.vmap(lambda data: jaxreg.solve(plan, fixed, moving.replace(data=data)).doubts))(voxels)
     assert codes.tolist() == [sum(jaxreg.solve(plan, fixed, moving.replace(data=data)).doubts) for data in voxels]
     assert codes[0] == 0 and codes[1] & Doubt.CHANCE.value
+
+
+def test_an_initial_transform_that_is_given_backwards_has_a_rival():
+    truth = support.linear(2, (0, 0, 0.9))
+    pair = support.pair(2, truth)
+    assert "rival" in doubts_of(*pair, "rigid", initial=truth.inverse())
+    assert jaxreg.register(*pair, "rigid", initial=truth).doubts == ()
+
+
+def test_a_field_that_makes_the_match_worse_is_unsupported():
+    """Squared differences between reversed contrasts push the images apart."""
+    fixed, moving = support.pair(2, None)
+    stage = Stage("bspline", "ssd", levels=[Level(1, 60, control_spacing=8.0)], regularizer=regularizers.Bending(1e-4))
+    assert "unsupported" in doubts_of(fixed, moving.replace(data=1 - moving.data), [stage])
+
+
+def test_a_stage_that_runs_out_of_the_overlap_is_undone():
+    stage = Stage("translation", "ssd", optax.adam(40.0), levels=[Level(1, 1), Level(1, 1), Level(1, 1)])
+    fixed, moving = support.pair(2, support.linear(2))
+    result = jaxreg.solve(jaxreg.plan(fixed, moving, [stage]), fixed, moving)
+    assert np.abs(result.history[-1].transform.matrix[:2, 2]).max() > 40
+    assert result.ok and np.allclose(result.transform.matrix, np.eye(3), atol=1e-4)

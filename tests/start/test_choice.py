@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import jaxreg
 from jaxreg import Search
@@ -49,8 +50,9 @@ def test_a_missing_half_stretches_nothing():
     truth = support.linear(2)
     fixed, moving = support.pair(2, truth)
     x, y = np.moveaxis(support.world(moving.shape, moving.affine) - support.CENTRE[:2], -1, 0)
-    found = jaxreg.register(fixed, moving.replace(data=moving.data * (x > 5 * np.sin(y / 7))), "affine").transform
-    np.testing.assert_allclose(found.matrix[:2, :2], truth.matrix[:2, :2], atol=0.05)  # Not squeezed to half.
+    found = jaxreg.register(fixed, moving.replace(data=moving.data * (x > 5 * np.sin(y / 7))), "affine")
+    np.testing.assert_allclose(found.transform.matrix[:2, :2], truth.matrix[:2, :2], atol=0.05)  # Not squeezed to half.
+    assert found.left_out["unshared"] == pytest.approx(np.pi * 38 * 31 / 2 / 100**2, abs=0.05)
 
 
 def test_evidence_overrules_the_prior_on_shear():
@@ -85,3 +87,31 @@ def test_the_header_decides_between_equal_alignments():
     with pytest.warns(jaxreg.DoubtWarning, match="rival"):
         found = jaxreg.register(image, image, "rigid").transform
     assert support.error(found, Affine.identity(2), 2) < 0.05
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_turning_both_headers_changes_no_choice(ndim):
+    fixed, moving = support.pair(ndim, None)
+    moving = misplaced(other_contrast(moving), support.linear(ndim, (0.3, -0.2, 2.0), (20, -10, 5)))
+    turn = support.linear(ndim, (0.2, 0.3, -0.45), (40, 50, 60))
+    plain = jaxreg.register(fixed, moving, [Search(180)]).transform.matrix
+    turned = jaxreg.register(misplaced(fixed, turn), misplaced(moving, turn), [Search(180)]).transform.matrix
+    assert support.error(Affine(np.linalg.inv(turn.matrix) @ turned @ turn.matrix), Affine(plain), ndim) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_no_evidence_the_start_stays_near_the_headers(seed):
+    rng = np.random.default_rng(seed)
+    fixed, moving = (np.float32(ndimage.gaussian_filter(rng.normal(size=(120, 110)), 1.5)) for _ in range(2))
+    with pytest.warns(jaxreg.DoubtWarning, match="chance"):
+        found = jaxreg.register(fixed, moving, "affine").transform
+    corners = np.array([[20.0, 20], [100, 20], [20, 90], [100, 90]])
+    assert np.linalg.norm(found(corners) - corners, axis=1).mean() < 30
+
+
+def test_shapes_that_share_no_texture_align_by_their_coarse_scales():
+    truth, shape = support.linear(2, (0, 0, 0.5), (9, -7, 0)), (122, 110)
+    images = support.image(2, truth, shape=shape), support.image(2, shape=shape)
+    textures = (ndimage.gaussian_filter(np.random.default_rng(n).normal(size=shape), 0.8) for n in range(2))
+    pair = [x.replace(data=np.float32(x.data + 0.4 * own)) for x, own in zip(images, textures, strict=True)]
+    assert support.error(jaxreg.register(*pair, "rigid").transform, truth, 2) < 0.5
