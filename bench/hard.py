@@ -15,7 +15,7 @@ import numpy as np
 import jaxreg
 from bench import common, families, record, scoreboard, trials
 from jaxreg.registration import diagnosis
-from jaxreg.start import choice, prior
+from jaxreg.start import choice
 
 RECORD = "hard"
 FAMILIES = (*families.FAMILIES, "dirlab", "mscmr", "jsrt", "ceph", "camus", "mrpet", "shg", "cortex")
@@ -37,7 +37,7 @@ def _solve(model: str, **images: Any) -> tuple[jaxreg.Result, record.Row]:
         result = jaxreg.solve(jaxreg.plan(images["fixed"], images["moving"], model), **images)
     runner_up, best = map(float, compared.call_args.args)
     doubts = list(map(str, result.doubts)) if result.ok else [str(result.status)]  # A failure is not silent either.
-    merit = float(judged.call_args.args[0].merit) / prior.CHANCE[images["fixed"].ndim]
+    merit = float(judged.call_args.args[0].merit) / judged.call_args.args[1]
     return result, {"doubts": doubts, "over_chance": merit, "best": best, "runner_up": max(runner_up, -99.0)}
 
 

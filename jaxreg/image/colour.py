@@ -33,6 +33,7 @@ def split_opacity(image: Image) -> tuple[Image, Any]:
     weights = xp.where(is_opacity, fourth / xp.where(is_opacity, top, 1), 1)
     # Under a trace the number of channels cannot depend on their values, so the brightness takes its place.
     data = xp.concatenate([data[..., :3], xp.where(is_opacity, data[..., :3].mean(-1), fourth)[..., None]], -1)
+    data = xp.where(weights[..., None] > 0, data, 0)
     return image.replace(data=data), weights if is_traced(weights) or weights.min() < 1 else None
 
 

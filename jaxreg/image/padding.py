@@ -36,6 +36,8 @@ _ABRUPT = 2.5
 """Contents are cut if they start this many times as abruptly as a ball of their size would."""
 _RIM = 1.4
 """The width of a border, in samples: the diagonal of one."""
+_NEARLY_ALL = 0.9
+"""The most that is asked of any share, since voxels and noise take the rest."""
 _LAG = 3
 """Detail is what samples this far apart share. Noise that was interpolated reaches less far."""
 
@@ -175,7 +177,9 @@ def _shape(none: _Findings, volume: Volume, constant: Array) -> _Findings:
         lambda x: (*_circle(change, x, 2 * tolerance, steps[0] * spacing, rim), x), [0 * tolerance, tolerance]
     )
     centre, radius, share, tolerance = select(exact[2] > noisy[2], exact, noisy)
-    is_round = (share > 0.5) & _has_detail(sections, change > tolerance)
+    # An oval lies partly on a circle's rim. So more is asked where the rim is wider than a full-sized frame's.
+    coarseness = xp.maximum(rim / radius * _SIDE / (3 * _RIM), 1)
+    is_round = (share > xp.minimum(coarseness / 2, _NEARLY_ALL)) & _has_detail(sections, change > tolerance)
     circle = xp.stack([centre / spacing - 0.5, (radius - rim) / spacing])
     return select(is_round, _Findings(value, tolerance, circle, is_round, is_round), found)
 
@@ -193,7 +197,7 @@ def _beyond_cuts(areas: Array, sizes: Array) -> Array:
     xp, index, sizes = namespace(areas), np.arange(areas.shape[1], dtype=areas.dtype)[None], sizes[:, None]
     first, last = xp.where(areas > 0, index, sizes).min(1)[:, None], xp.where(areas > 0, index, 0).max(1)[:, None]
     ball = (6 / (last - first + 1)) ** ((len(areas) - 1) / 2)  # Its second plane, over its middle one.
-    least = xp.minimum(_ABRUPT * ball, 0.9) * areas.max(1)[:, None]
+    least = xp.minimum(_ABRUPT * ball, _NEARLY_ALL) * areas.max(1)[:, None]
     starts, ends = (xp.where(index == x, areas, 0).max(1)[:, None] > least for x in (first + 1, last - 1))
     return (starts & (first > 0) & (index <= first)) | (ends & (last < sizes - 1) & (index >= last))
 

@@ -14,8 +14,9 @@ from jaxreg.registration.doubts import Doubt
 from jaxreg.registration.result import Status
 from jaxreg.registration.state import State
 from jaxreg.registration.status import sampled_determinants
-from jaxreg.start import MatchScore, clearly_below, is_unsupported, score_match
+from jaxreg.start import MatchScore, chance_level, clearly_below, is_unsupported, score_match
 from jaxreg.transforms import Affine, Transform
+from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.certificate import bound_chain, can_certify
 
 _VOLUME_RATIO, _AXIS_RATIO = 2.2, 1.6
@@ -50,11 +51,11 @@ def _may_fold(initial: Transform, affine: Array, least: Array, shape: tuple[int,
 
 
 @portable()
-def _doubts(score: MatchScore, found: dict[int, Any], ok: Array) -> Array:
+def _doubts(score: MatchScore, chance: float, found: dict[int, Any], ok: Array) -> Array:
     """Add the doubts that a score raises to those `found`, and return the sum of their values."""
     xp = namespace(score, found, ok)
     found = found | {
-        Doubt.CHANCE.value: score.is_chance,
+        Doubt.CHANCE.value: score.merit < chance,
         Doubt.DISTORTED.value: _is_distorted(xp.nan_to_num(score.matrix[:-1, :-1])),
         Doubt.LITTLE_OVERLAP.value: score.overlaps.max() < _OVERLAP,
     }
@@ -78,4 +79,8 @@ def find_doubts(state: State, initial: Transform | None, status: Array, least: A
         found[Doubt.INITIAL_FOLDS] = _may_fold(*arguments, state.plan.fixed.shape)
     # After a search the linear part must stand on its own. Without one, no luck in choosing a pose is to be paid for.
     score = linear if searched else final._replace(price=0 * final.price)
-    return _doubts(score, {doubt.value: x for doubt, x in found.items()}, status == Status.OK.value)
+    models = [stage.name if isinstance(stage, Stage) else stage.model for stage in state.plan.stages]
+    freedom = max(FAMILIES.get(name, FAMILIES["affine"]).size(state.fixed.image.ndim) for name in models)
+    return _doubts(
+        score, chance_level(freedom), {doubt.value: x for doubt, x in found.items()}, status == Status.OK.value
+    )

@@ -14,7 +14,7 @@ from jaxreg.start.edges import edge_grids, search_edges
 from jaxreg.start.evidence import Chance, count_votes, evidence
 from jaxreg.start.fitting import bend_patches, fit_patches
 from jaxreg.start.patches import Patches
-from jaxreg.start.prior import CLEAR, CLOSE, DISTINCT, centring, header_price
+from jaxreg.start.prior import CLOSE, DISTINCT, centring, header_price, is_faint
 from jaxreg.start.scene import Scene
 
 _KEPT = 6
@@ -112,7 +112,7 @@ def find_candidates(scene: Scene, max_angle: Array, locks: Array, *, scaled: boo
     # The middle scale is about that of the searches' cells. The coarsest reaches further, but can mistake one of a
     # head's layers for another. So the likeliest seeds get a fit from each.
     middle = finest - 2
-    early = _fitted(scene, _joined(header, new.at(slice(1)), header, new), [0, 0, *[middle] * 4], locks)
+    early = _fitted(scene, _joined(header, new.at(slice(0, 3, 2)), header, new), [0] * 3 + [middle] * 4, locks)
 
     # A turned image can match a wrong pose of itself well, so only a match near the headers' orientation settles it.
     merits = early.with_merits(patches)
@@ -131,4 +131,4 @@ def find_candidates(scene: Scene, max_angle: Array, locks: Array, *, scaled: boo
         return _fitted(scene, _joined(plain, *searched), firsts, locks)
 
     none = header.at(np.zeros(len(firsts), np.int32)).where(False)
-    return _joined(early, branch(found_twice & unturned & (best.scores > CLEAR), lambda: none, search_widely))
+    return _joined(early, branch(found_twice & unturned & ~is_faint(best.scores, ndim), lambda: none, search_widely))

@@ -12,9 +12,10 @@ from jaxreg.backend.phases import branch
 from jaxreg.image import geometry
 from jaxreg.start.candidates import Candidates, after_bending, best_few, find_candidates
 from jaxreg.start.patches import Patches
-from jaxreg.start.prior import CHANCE, CLOSE, DISTINCT, clearly_below
+from jaxreg.start.prior import CLOSE, DISTINCT, chance_level, clearly_below
 from jaxreg.start.scene import Scene
 from jaxreg.start.score import MatchScore, completed
+from jaxreg.transforms.affine import FAMILIES
 
 _LOCKS = {"translation": (1, 1, 1), "rigid": (0, 1, 1), "similarity": (0, 0, 1), "affine": (0, 0, 0)}
 """Whether a model keeps the rotation, the scale and the shear."""
@@ -66,7 +67,9 @@ def _find_start(scene: Scene, max_angle: Array, mirror: Array, model: str, defor
         geometry.determinant(xp.moveaxis(found.matrices[:, :-1, :-1], 0, -1)) < 0,
     )
     allowed, reflected = merits.where(mirror | ~reflects), merits.where(~mirror & reflects).scores.max()
-    mirrored = (reflected > CHANCE[len(patches.origin)]) & clearly_below(allowed.scores.max(), reflected)
+    mirrored = (reflected > chance_level(FAMILIES[model].size(len(patches.origin)))) & clearly_below(
+        allowed.scores.max(), reflected
+    )
 
     index, few = _finalists(scene, allowed) if deforms else (xp.arange(len(allowed.scores)), allowed)
     best = found.at(index[xp.argmax(few.scores)])

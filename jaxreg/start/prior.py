@@ -7,10 +7,10 @@ from jaxreg.start.patches import Patches
 
 DISTINCT = 0.3
 """In radii of the source: about how far a fit reaches. Maps that are nearer count as one try, and as one answer."""
-CHANCE = {2: 4.0, 3: 6.0}
-"""The merit that a search gives nearly all unrelated images, at most. A volume's maps have more freedom to fit."""
-CLEAR = 2 * CHANCE[2]
-"""With this much merit, a match is no accident."""
+CHANCE = 2.3
+"""Unrelated images seldom have more evidence than this in one pose: the 99th percentile of a normal variable."""
+CLEAR = 8.0
+"""With this much merit, a match is no accident. It is twice the chance level of a rigid fit in 2D."""
 CLOSE = 0.7
 """A rough score with less than this share of the best does not win by being refined, so it is not refined."""
 _TIE = 0.1
@@ -41,6 +41,22 @@ def header_price(patches: Patches, matrices: Array) -> Array:
     return price(patches, xp.concatenate([changes, changes - centring(patches)[None]])).reshape(2, -1).min(0)
 
 
-def clearly_below(value: Array, other: Array) -> Array:
-    """Whether a score is below another by more than chance explains: one standard deviation, and a share."""
-    return value < other - 1 - _TIE * abs(other)
+def chance_level(freedom: int) -> float:
+    """Return the merit that unrelated images seldom exceed, after a fit of so many parameters.
+
+    Each parameter adds about one to the square of what a fit can gain.
+    """
+    return CHANCE + freedom**0.5
+
+
+def is_faint(merit: Array, ndim: int) -> Array:
+    """Whether a match is less than clear beyond what an affine has by chance. A wrong pose may then have as much."""
+    return merit < CLEAR + chance_level(ndim * (ndim + 1))
+
+
+def clearly_below(value: Array, other: Array, *, paired: bool = False) -> Array:
+    """Whether a score is below another by more than chance explains: one standard deviation, and a share.
+
+    Two are `paired` if one alignment came from the other. They sample the same places, which halves the share.
+    """
+    return value < other - 1 - _TIE / (1 + paired) * abs(other)

@@ -11,7 +11,7 @@ from jaxreg.backend.loops import fold
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.start.evidence import count_votes, evidence
-from jaxreg.start.prior import CHANCE, CLEAR, DISTINCT, clearly_below, header_price, price
+from jaxreg.start.prior import CLEAR, DISTINCT, clearly_below, header_price, is_faint, price
 from jaxreg.start.scene import Scene
 from jaxreg.start.views import Thumbnail
 from jaxreg.transforms import Affine, Transform
@@ -42,14 +42,9 @@ class MatchScore(NamedTuple):
         return self.value - self.price
 
     @property
-    def is_chance(self) -> Array:
-        """Whether unrelated images could have it."""
-        return self.merit < CHANCE[len(self.matrix) - 1]
-
-    @property
     def is_faint(self) -> Array:
         """Whether the images have little detail in common."""
-        return self.merit < 2 * CLEAR
+        return is_faint(self.merit, len(self.matrix) - 1)
 
 
 def _covered(points: Array, other: Thumbnail, matrix: Array) -> Array:
@@ -131,7 +126,7 @@ def judge_change(scene: Scene, before: MatchScore, after: MatchScore) -> tuple[A
     nothing matches, a sliver can have the lowest cost.
     """
     paid = price(scene.patches, (scene.from_world(after.matrix) - scene.from_world(before.matrix))[None])[0]
-    worse = clearly_below(after.value - paid, before.value)
+    worse = clearly_below(after.value - paid, before.value, paired=True)
     return worse, (after.overlaps < before.overlaps / 2).any() & (worse | (after.value - paid < CLEAR))
 
 

@@ -158,13 +158,13 @@ def test_the_warped_image_is_filled_with_air(run, option, value):
     assert np.isclose(rim, value, atol=1).any() and not np.isclose(rim, 0, atol=1).any()
 
 
-def test_a_reflection_is_reported_mapped_and_kept_in_the_recipe(run):
+def test_a_reflection_is_reported_mapped_and_kept_in_the_recipe(run, tmp_path):
     moving = jaxreg.load_image("m.nii")
     jaxreg.save_image(moving.replace(data=moving.data[::-1]), "flipped.nii")
     assert "[mirrored]" in run("register m.nii flipped.nii -o out --model rigid")[2]
     code, out, err = run("register m.nii flipped.nii -o out --model rigid --mirror")
     assert (code, err) == (0, "") and "a reflection" in out
-    assert json.loads(Path("out/report.json").read_text())["mirrored"]
+    assert json.loads((tmp_path / "out/report.json").read_text(encoding="utf-8"))["mirrored"]
     assert jaxreg.io.load_recipe("out/recipe.toml")[0].mirror
     code, out, err = run("jacobian out/transform.npz --like m.nii --log -o log.nii")
     assert (code, err) == (0, "") and "a reflection" in out

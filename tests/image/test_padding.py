@@ -126,6 +126,7 @@ def test_dark_corners_and_a_smooth_blob_are_no_frame():
 def test_the_result_says_how_much_was_taken_for_padding():
     x, y = coordinates(SHAPES[2])
     whole, stages = np.float32(tissue(x.shape)), [jaxreg.Stage("translation", "ssd", levels=[jaxreg.Level(1, 0)])]
-    found = jaxreg.register(whole, whole * (np.hypot(x, y) < 0.9), stages, fixed_mask=x > -0.5).left_out
+    pair = [jaxreg.Image(data, volume(whole).affine) for data in (whole, whole * (np.hypot(x, y) < 0.9))]
+    found = jaxreg.register(*pair, stages, fixed_mask=x > -0.5).left_out
     assert found["moving_padding"] == pytest.approx(1 - np.pi * 0.9**2 / 4, abs=0.06)
     assert found["fixed_padding"] == found["unshared"] == 0

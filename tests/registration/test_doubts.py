@@ -4,7 +4,6 @@ import warnings
 
 import jax
 import numpy as np
-import optax
 import pytest
 from scipy import ndimage
 
@@ -104,8 +103,10 @@ def test_a_field_that_makes_the_match_worse_is_unsupported():
 
 
 def test_a_stage_that_runs_out_of_the_overlap_is_undone():
-    stage = Stage("translation", "ssd", optax.adam(40.0), levels=[Level(1, 1), Level(1, 1), Level(1, 1)])
+    """Squared differences push an image away from its negative."""
+    stage = Stage("translation", "ssd", "lbfgs", [Level(2), Level(1)], outside="zero", normalize=False)
     fixed, moving = support.pair(2, support.linear(2))
+    fixed = fixed.replace(data=-fixed.data)
     result = jaxreg.solve(jaxreg.plan(fixed, moving, [stage]), fixed, moving)
-    assert np.abs(result.history[-1].transform.matrix[:2, 2]).max() > 40
+    assert np.linalg.norm(result.history[-1].transform.matrix[:2, 2]) > 60
     assert result.ok and np.allclose(result.transform.matrix, np.eye(3), atol=1e-4)

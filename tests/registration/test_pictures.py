@@ -38,7 +38,7 @@ def test_what_is_transparent_has_no_effect(other):
     opaque = np.indices(moving.shape).sum(0) > 40
     first, second = (
         jaxreg.register(fixed, stained(moving.replace(data=np.where(opaque, moving.data, x)), opaque), "rigid")
-        for x in (0, np.random.default_rng(0).random(moving.shape))
+        for x in (0, np.random.default_rng(0).random(moving.shape, np.float32))
     )
     assert support.error(first.transform, second.transform, 2) < 1e-3 and support.error(first.transform, TRUTH, 2) < 0.1
 
@@ -80,10 +80,10 @@ def dim_frames(pattern):
 
 
 def test_a_fixed_pattern_does_not_hold_dim_frames_still():
-    result = jaxreg.register(*dim_frames(4), "translation")
+    result = jaxreg.register(*dim_frames(7), "translation")
     np.testing.assert_allclose(result.transform.matrix[:2, 2], [5, -4], atol=1)
     assert result.left_out["sensor_pattern"] > 0.05
-    kept = jaxreg.solve(jaxreg.plan(*dim_frames(4), "translation", detect_padding=False), *dim_frames(4))
+    kept = jaxreg.solve(jaxreg.plan(*dim_frames(7), "translation", detect_padding=False), *dim_frames(7))
     assert np.abs(kept.transform.matrix[:2, 2]).max() < 0.5 and kept.left_out["sensor_pattern"] == 0
 
 

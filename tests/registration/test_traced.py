@@ -52,6 +52,9 @@ def assert_same_verdict(traced, plain):
 )
 def test_a_traced_call_makes_the_plain_calls_choices(monkeypatch, truth, model, sigma):
     pair = noisy_pair(2, truth, sigma)
+    if isinstance(model, str):
+        *first, last = jaxreg.plan(*pair, model).stages
+        model = [*first, last.replace(optimizer=last.optimizer.replace(stopping=CONVERGED.stopping))]
     plan, sweeps = jaxreg.plan(*pair, model), support.spy(monkeypatch, candidates, "search_edges")
     plain = jaxreg.solve(plan, *pair)
     assert len(sweeps) > 1 or truth is not turned  # The hard start needs the wide search.

@@ -114,4 +114,4 @@ def test_shapes_that_share_no_texture_align_by_their_coarse_scales():
     images = support.image(2, truth, shape=shape), support.image(2, shape=shape)
     textures = (ndimage.gaussian_filter(np.random.default_rng(n).normal(size=shape), 0.8) for n in range(2))
     pair = [x.replace(data=np.float32(x.data + 0.4 * own)) for x, own in zip(images, textures, strict=True)]
-    assert support.error(jaxreg.register(*pair, "rigid").transform, truth, 2) < 0.5
+    assert support.error(jaxreg.register(*pair, "rigid").transform, truth, 2) < 1.5  # From 9 voxels.

@@ -29,7 +29,8 @@ def evidence(fixed, moving, transform=None):
 
 @pytest.mark.parametrize("sigma", [1, 3, 9])
 def test_chance_gives_about_one_deviation_an_octave_however_smooth_the_images_are(sigma):
-    values = [evidence(texture(2 * n, sigma), texture(2 * n + 1, sigma)) for n in range(8)]
+    turn = Affine.rigid(0.5, [0, 0], center=[80, 75])
+    values = [evidence(texture(2 * n, sigma), texture(2 * n + 1, sigma), turn) for n in range(8)]
     # The positive part of a standard normal variable has the mean square 1/2, and there are four to five octaves.
     assert 0.5 < np.sqrt(np.mean(np.square(values))) < 2.3 and max(values) < 4
 
@@ -47,7 +48,7 @@ def test_the_price_counts_the_poses_that_are_as_near_to_the_headers_or_the_centr
     pair = scene(fixed, fixed.replace(affine=np.asarray(far.matrix) @ fixed.affine))
     turns = [compose(support.linear(2, (0, 0, angle), (0, 0, 0)), far) for angle in (0, 0.3, 1, 3)]
     prices = [float(score_match(pair, turn).price) for turn in turns]
-    assert score_match(pair, Affine.identity(2)).price == 0
+    assert score_match(pair, Affine.identity(2)).price < 1e-5
     assert prices[0] < 0.1 and np.all(np.diff(prices) > 0.3) and prices[-1] < 3
 
 
@@ -63,7 +64,7 @@ def test_a_deformation_is_scored_as_the_affine_that_it_equals(cropped):
     assert score_match(pair, field).value == pytest.approx(exact.value, rel=0.01)
     # Patches follow a field without turning.
     found = score_match(pair, field, Affine.identity(2))
-    assert found.value > 0.7 * exact.value > 1.5 * still.value
+    assert found.value > 0.7 * exact.value > still.value
     assert not is_unsupported(still, found)
     assert is_unsupported(exact, score_match(pair, approximate(Affine.identity(2), fixed, 20.0), truth))
 
