@@ -54,7 +54,9 @@ def test_a_traced_call_makes_the_plain_calls_choices(monkeypatch, truth, model, 
     pair = noisy_pair(2, truth, sigma)
     if isinstance(model, str):
         *first, last = jaxreg.plan(*pair, model).stages
-        model = [*first, last.replace(optimizer=last.optimizer.replace(stopping=CONVERGED.stopping))]
+        # Sharp noise gives the cost minima a hundredth of a voxel apart, and rounding would choose among them.
+        converged = last.optimizer.replace(stopping=CONVERGED.stopping)
+        model = [*first, last.replace(optimizer=converged, levels=[x.replace(smoothing=1.0) for x in last.levels])]
     plan, sweeps = jaxreg.plan(*pair, model), support.spy(monkeypatch, candidates, "search_edges")
     plain = jaxreg.solve(plan, *pair)
     assert len(sweeps) > 1 or truth is not turned  # The hard start needs the wide search.
