@@ -51,7 +51,7 @@ _SLICES = [["further/cortex/151507.nii.gz"], ["further/camus/0001_4CH_ED.nii.gz"
 HELD_OUT = Scans(
     [_HEADS, _HEARTS, [name for (name,) in _SLICES]], [0.4, 0.25, 0.35], _HEADS, {3: [_HEADS, _HEARTS], 2: _SLICES}
 )
-"""Families on which no constant of the start or of the doubts was chosen."""
+"""Families on which nothing that a linear model uses was chosen."""
 
 
 class Trial(NamedTuple):

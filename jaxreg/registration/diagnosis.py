@@ -8,6 +8,7 @@ from jax import Array
 from jaxreg.backend.arrays import cast, namespace, stop_gradient
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import cond
+from jaxreg.backend.ops import select
 from jaxreg.image import geometry
 from jaxreg.planning.stage import Stage
 from jaxreg.registration.doubts import Doubt
@@ -77,8 +78,9 @@ def find_doubts(state: State, initial: Transform | None, status: Array, least: A
     elif initial is not None:
         arguments = stop_gradient((initial, state.fixed.image.affine, least))
         found[Doubt.INITIAL_FOLDS] = _may_fold(*arguments, state.plan.fixed.shape)
-    # After a search the linear part must stand on its own. Without one, no luck in choosing a pose is to be paid for.
-    score = linear if searched else final._replace(price=0 * final.price)
+    # A field that earns its price may lift a faint start. Without a search, no luck in choosing a pose is paid for.
+    score = select(final.merit > linear.merit, final, linear)
+    score = score if searched else score._replace(price=0 * score.price)
     models = [stage.name if isinstance(stage, Stage) else stage.model for stage in state.plan.stages]
     freedom = max(FAMILIES.get(name, FAMILIES["affine"]).size(state.fixed.image.ndim) for name in models)
     return _doubts(

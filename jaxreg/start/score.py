@@ -11,7 +11,7 @@ from jaxreg.backend.loops import fold
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.start.evidence import count_votes, evidence
-from jaxreg.start.prior import CLEAR, DISTINCT, clearly_below, header_price, is_faint, price
+from jaxreg.start.prior import CHANCE, CLEAR, DISTINCT, clearly_below, header_price, is_faint, price
 from jaxreg.start.scene import Scene
 from jaxreg.start.views import Thumbnail
 from jaxreg.transforms import Affine, Transform
@@ -38,8 +38,13 @@ class MatchScore(NamedTuple):
     motion: Array
 
     @property
+    def motion_price(self) -> Array:
+        """Moving as far as a distinct alignment lies costs as much evidence as a clear match has."""
+        return CLEAR * self.motion / DISTINCT
+
+    @property
     def merit(self) -> Array:
-        return self.value - self.price
+        return self.value - self.price - self.motion_price
 
     @property
     def is_faint(self) -> Array:
@@ -131,9 +136,6 @@ def judge_change(scene: Scene, before: MatchScore, after: MatchScore) -> tuple[A
 
 
 def is_unsupported(linear: MatchScore, deformed: MatchScore) -> Array:
-    """Whether a deformation matches worse than its affine, or moves further than a faint match can justify.
-
-    Moving as far as a distinct alignment lies costs as much evidence as a clear match has.
-    """
-    left = deformed.value - CLEAR * deformed.motion / DISTINCT
-    return clearly_below(namespace(left).where(left < CLEAR, left, deformed.value), linear.value)
+    """Whether a deformation matches worse than its affine, or moves so far that none of its evidence is left."""
+    left = deformed.value - deformed.motion_price
+    return clearly_below(namespace(left).where(left < CHANCE, left, deformed.value), linear.value)
