@@ -31,9 +31,10 @@ def _register(image: Image, model: str | list[Stage]) -> None:
 
 
 def _search_widely(image: Image) -> None:
-    """Nothing matches noise, so no search ends early."""
+    """Nothing matches noise, so no search ends early, and candidates are close enough to be deformed."""
     noise = image.replace(data=np.random.default_rng(0).random(image.data.shape, np.float32))
-    jaxreg.solve(jaxreg.plan(image, noise, "affine"), image, noise)
+    stages: list[jaxreg.Search | Stage] = [jaxreg.Search(180, "affine"), Stage("bspline", levels=[Level(1, 0)])]
+    jaxreg.solve(jaxreg.plan(image, noise, stages), image, noise)
 
 
 def _use_field(image: Image, degree: int) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxreg
+from jaxreg.cli import warm_up
 from jaxreg.evaluation.report import describe
 from tests import support
 
@@ -40,6 +41,7 @@ def test_five_unlike_sizes_compile_nothing_after_the_first(compilations, monkeyp
     jax.jit(lambda x: x + 1)(np.zeros(5))
     assert compilations
     use((30, 31, 23), (23, 30, 31))  # Its levels take both sizes of tile.
+    warm_up._search_widely(warm_up._ball(18, 3, ()))  # A pair that is five slices thick needs that search too.
     compilations.clear()
     for shape, other in zip(SIZES, np.roll(SIZES, 1, 0).tolist(), strict=True):
         result = use(shape, tuple(other), stiffness=shape[0] / 30)
