@@ -156,3 +156,13 @@ def normalize(volume: Volume, detect_padding: bool, *, turned: bool = True) -> V
         volume = _masked_as_holes(volume)
     scaled, known, gaps = _rescale(volume, _ranges(volume, turned))
     return scaled.replace(data=apply_if(gaps, _fill, scaled.data, known))
+
+
+@portable()
+def hidden_share(before: Volume, after: Volume) -> Array:
+    """Return the share of a volume that counted before some step, and has no weight after it."""
+    if after.weights is None:
+        return namespace(before, after).zeros((), after.extent.dtype)
+    hidden = (after.weights <= 0) & _within(after) & _finite(before)
+    hidden &= True if before.weights is None else before.weights > 0
+    return hidden.sum(dtype=after.extent.dtype) / after.extent.prod()

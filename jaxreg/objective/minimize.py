@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxreg.backend.arrays import cast, stop_gradient
 from jaxreg.backend.batching import member_by_member
-from jaxreg.backend.kernels import kernel, portable, with_python_loops
+from jaxreg.backend.kernels import portable, with_python_loops
 from jaxreg.core.trees import Params
 from jaxreg.objective.constrained import minimize_constrained
 from jaxreg.objective.descriptors import under_metric
-from jaxreg.objective.level import LevelData, make_objectives, pose
+from jaxreg.objective.level import LevelData
 from jaxreg.objective.solver import Findings, Watch, whole_solver
 from jaxreg.objective.tiled.solver import can_run_tiled, tiled_solver
 from jaxreg.optim import Trace
@@ -64,17 +64,3 @@ def run_level(level: LevelData, start: Params, watch: Watch = None) -> Outcome:
         return under_metric(level, start, lambda own: minimize(own, start))
 
     return member_by_member(run, *stop_gradient((level, start)))
-
-
-@kernel()
-def _whole_cost(level: LevelData, params: Params) -> Array:
-    return pose(level, make_objectives(level), params)[0].value(params)
-
-
-@portable()
-def cost_at(level: LevelData, params: Params) -> Array:
-    """Return the cost of a level that has no constraint and no fallback, and needs no descriptors."""
-    level = cast(level, level.dtype)
-    if can_run_tiled(level.setting, level.plan, level.previous, level, params):
-        return tiled_solver(level, params, None)(None, params, 0)[0].value
-    return _whole_cost(level, params)

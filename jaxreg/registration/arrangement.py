@@ -9,13 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import concrete, float_type, is_traced, namespace, stop_gradient
-from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import for_each
 from jaxreg.backend.ops import contiguous, matmul, shape_to_compile
-from jaxreg.image import geometry
 from jaxreg.image.image import Image
-from jaxreg.image.intensities import normalize
-from jaxreg.image.interpolation import inside
+from jaxreg.image.intensities import hidden_share, normalize
 from jaxreg.image.pattern import without_pattern
 from jaxreg.image.subject import Subject
 from jaxreg.image.volume import Layout, Volume
@@ -82,20 +79,6 @@ def arrange_subjects(
 
 def padded(subject: Subject[Volume], shape: tuple[int, ...] | None) -> Subject[Volume]:
     return subject if shape is None else subject.map(lambda volume: volume.padded(shape))
-
-
-@portable()
-def hidden_share(before: Volume, after: Volume) -> Array:
-    """Return the share of a volume that counted before some step, and has no weight after it."""
-    xp = namespace(before, after)
-    if after.weights is None:
-        return xp.zeros((), after.extent.dtype)
-    hidden = (after.weights <= 0) & inside(
-        after.extent, geometry.mesh(geometry.index_axes(after.weights.shape, after.extent))
-    )
-    hidden &= True if before.weights is None else before.weights > 0
-    hidden &= xp.isfinite(before.data).all(0) if before.has_holes else True
-    return hidden.sum(dtype=after.extent.dtype) / stop_gradient(after.extent).prod()
 
 
 def normalized(

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxreg.backend.arrays import stop_gradient, to_device
+from jaxreg.image.intensities import hidden_share
 from jaxreg.image.subject import Subject
 from jaxreg.image.volume import Volume
 from jaxreg.planning.plan import Plan
 from jaxreg.planning.stage import Search
-from jaxreg.registration.arrangement import hidden_share, normalized
+from jaxreg.registration.arrangement import normalized
 from jaxreg.registration.diagnosis import find_doubts
 from jaxreg.registration.history import Observer
 from jaxreg.registration.result import Result

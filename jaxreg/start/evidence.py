@@ -112,9 +112,9 @@ def measure_chance(patches: Patches) -> Chance:
 
 
 def evidence(votes: Votes, chance: Chance, steps: Array) -> Array:
-    """Return the evidence of one pose's votes or of a stack of them, in standard deviations."""
-    xp, stacked = namespace(votes, chance), (None,) * (votes.sums.ndim - 2)
-    z = _excess(votes, chance.mean[stacked], chance.crowding[stacked]) / chance.deviation[stacked]
+    """Return the evidence of one pose's votes, in standard deviations."""
+    xp = namespace(votes, chance)
+    z = _excess(votes, chance.mean, chance.crowding) / chance.deviation
     # One image may be the other's negative, but is then so at every scale.
     z = xp.concatenate([z[..., :1] * xp.sign(z[..., :1].sum(-2, keepdims=True)), z[..., 1:]], -1)
     # In a small image the scales are less than an octave apart, and repeat each other.
