@@ -30,10 +30,14 @@ def _unchanged(*outputs: Any) -> list[Any]:
     return list(outputs)
 
 
+def fused_sums(terms: Sequence[Array]) -> list[Array]:
+    """Sum arrays of one shape over their first axis, in one loop. The CPU back end vectorises it if the axis is short."""
+    zeros = [jnp.zeros((), x.dtype) for x in terms]
+    return jax.lax.reduce(list(terms), zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
+
+
 def _one_reduction(*outputs: Array) -> list[Array]:
-    stacks = [jnp.stack([x, jnp.zeros_like(x)]) for x in outputs]
-    zeros = [jnp.zeros((), x.dtype) for x in outputs]
-    return jax.lax.reduce(stacks, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
+    return fused_sums([jnp.stack([x, jnp.zeros_like(x)]) for x in outputs])
 
 
 def _transposed(cotangents: Sequence[Any], *outputs: Any) -> list[Any]:

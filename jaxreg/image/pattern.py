@@ -4,6 +4,7 @@ It is an offset for each pixel, each column and each row. It is white, whereas a
 each coarser octave.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,18 +26,24 @@ _WINDOW = 256
 """The pattern is measured in a central window with up to so many pixels a side."""
 
 
+@functools.cache
+def _second_differences(size: int, dtype: np.dtype) -> np.ndarray:
+    offsets = np.arange(size)[None] - np.arange(size)[:, None]
+    rows = [sum(w * (offsets // n == k) for k, w in enumerate((1, -2, 1))) / (6 * n) ** 0.5 for n in (1, 2)]
+    return np.array(rows, dtype)
+
+
 def _probes(size: int, start: int, extent: Array) -> Array:
     """Return rows of unit length that take second differences of single pixels, of pairs of them, and a sum.
 
     Those that reach beyond the extent are zero.
     """
     xp, index = namespace(extent), np.arange(size, dtype=extent.dtype)
-    offsets = index[None] - index[:, None]
-    bends = np.stack([sum(w * (offsets // n == k) for k, w in enumerate((1, -2, 1))) / (6 * n) ** 0.5 for n in (1, 2)])
     end = xp.minimum(extent - start, size)
     fits = index[None] + np.array([[3], [6]], index.dtype) <= end
     total = (index < end).astype(index.dtype) / xp.sqrt(xp.maximum(end, 1))
-    return xp.concatenate([xp.where(fits[..., None], bends.astype(index.dtype), 0).reshape(-1, size), total[None]])
+    bends = xp.where(fits[..., None], _second_differences(size, index.dtype), 0)
+    return xp.concatenate([bends.reshape(-1, size), total[None]])
 
 
 @portable()

@@ -114,11 +114,12 @@ def find_candidates(scene: Scene, max_angle: Array, locks: Array, *, scaled: boo
     middle = finest - 2
     early = _fitted(scene, _joined(header, new.at(slice(0, 3, 2)), header, new), [0] * 3 + [middle] * 4, locks)
 
-    # A turned image can match a wrong pose of itself well, so only a match near the headers' orientation settles it.
+    # A turned image can match a wrong pose of itself well, so only a match near the headers' orientation settles it:
+    # one that a fit reaches from the coarse sweep's tilts, which lie about a fit's reach away.
     merits = early.with_merits(patches)
     best = merits.at(xp.argmax(merits.scores))
     found_twice = patches.distances(coarse.matrices[:1], best.matrices)[0] < DISTINCT
-    unturned = patches.moves(best.matrices[None] - header.matrices)[0][0] < DISTINCT
+    unturned = patches.moves(best.matrices[None] - header.matrices)[0][0] < 2 * DISTINCT
 
     # The headers go once more from a fine scale, and once with no fit: a start must not lose to doing nothing.
     centred = header._replace(matrices=header.matrices + centring(patches)[None])

@@ -60,14 +60,15 @@ class Chance(NamedTuple):
 
 def _compare(source: Array, target: Array, ndim: int) -> Array:
     """Return each patch's correlation, agreement of directions, worth and share."""
-    found = match(source, target)
-    own, other = ([cell_means(x, ndim, axis) for axis in range(ndim)] for x in (found.source, found.target))
+    share, products, variances = match(ndim, source, target)
+    own, other = ([cell_means(x, ndim, axis) for axis in range(ndim)] for x in (source, target))
     a, b, both = (sum(map(jnp.multiply, *pair)) for pair in ((own, own), (other, other), (own, other)))
     squared_cosines = (both**2 - a * b / ndim) / ((a + ndim * FLAT**2) * (b + ndim * FLAT**2))
-    directions = (jnp.floor(cell_means(found.known, ndim)) * squared_cosines).mean(0)
-    weight = found.share / (found.variances[0] * found.variances[1])
-    worth = weight * (found.source**2).sum(0) * (found.target**2).sum(0)
-    return jnp.stack([found.covariance * jnp.sqrt(found.share * weight), directions, worth, found.share])
+    means = np.full(len(squared_cosines), 1 / len(squared_cosines), source.dtype)  # A product is the faster sum.
+    directions = means @ jnp.where(jnp.isfinite(squared_cosines), squared_cosines, 0)
+    weight = share / (variances[0] * variances[1])
+    worth = weight * products[0, 0] * products[1, 1]
+    return jnp.stack([products[0, 1] * jnp.sqrt(share * weight), directions, worth, share])
 
 
 @kernel(small=True, hot=True)

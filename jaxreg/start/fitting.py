@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
 from jaxreg.image import geometry
 from jaxreg.start.patches import Patches, match, read_target
@@ -47,12 +48,12 @@ def _projections(ndim: int) -> np.ndarray:
 
 def _pulls(patches: Patches, scale: Array, matrix: Array, bends: Array) -> tuple[Array, Array]:
     """Return each patch's Gauss-Newton Hessian and force, for a move in the source that is measured in samples."""
-    found = match(patches.values[scale, 0], *read_target(patches, scale, matrix, bends))
-    slopes, (own, other) = jnp.stack(found.slopes), found.variances
-    along, slope = (slopes * found.target[None]).sum(1), found.covariance / other
-    gain = found.share * slope / own / (found.share.sum() + 1)
-    forces = gain[None] * ((slopes * found.source[None]).sum(1) - slope[None] * along)
-    hessians = (slopes[:, None] * slopes[None]).sum(2) - along[:, None] * along[None] / other[None, None]
+    target = fuse_outputs(read_target(patches, scale, matrix, bends))
+    share, products, (own, other) = match(len(patches.origin), patches.values[scale, 0], *target)
+    along, slope = products[1, 2:], products[0, 1] / other
+    gain = share * slope / own / (share.sum() + 1)
+    forces = gain[None] * (products[0, 2:] - slope[None] * along)
+    hessians = products[2:, 2:] - along[:, None] * along[None] / other[None, None]
     axes = (patches.to_target @ matrix)[:-1, :-1] * patches.steps[scale]
     return jnp.einsum("ia,ijp,jb->abp", axes, (gain * slope / _GAIN)[None, None] * hessians, axes), axes.T @ forces
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace, to_host
-from jaxreg.backend.fusion import fuse_outputs
+from jaxreg.backend.fusion import fused_sums
 from jaxreg.backend.kernels import kernel
 from jaxreg.backend.loops import for_each, map_alike
 from jaxreg.backend.ops import unstack
@@ -153,29 +153,29 @@ def read_target(patches: Patches, scale: Array, matrix: Array, bends: Array) -> 
 
 
 class Match(NamedTuple):
-    """Patches against the target. Samples have had their means taken off, and are zero where either is missing.
+    """Patches against the target, over the samples that both images have.
 
     Attributes:
         share: how much each patch counts, by the part of it that both images have.
+        products: the sums of products about the means: of the source, of the target, and of each of its slopes.
         variances: the sums of squares in the source and in the target, each with that of a flat patch.
     """
 
-    share: Array
-    known: Array
-    source: Array
-    target: Array
-    slopes: list[Array]
+    share: Float[Array, " patch"]
+    products: Float[Array, "kind kind patch"]
     variances: tuple[Array, Array]
-    covariance: Array
 
 
-def match(source: Array, target: Array, *slopes: Array) -> Match:
+def match(ndim: int, source: Array, target: Array, *slopes: Array) -> Match:
     known = jnp.isfinite(source + target)
-    known, *samples = fuse_outputs(
-        [known.astype(source.dtype), *(jnp.where(known, x, 0) for x in (source, target, *slopes))]
-    )
-    count = known.sum(0)
-    source, target, *centred = (known * (x - (x.sum(0) / jnp.maximum(count, 1))[None]) for x in samples)
+    factors = [
+        jnp.where(known, x, 0).reshape(WIDTH[ndim], -1, COUNT) for x in (jnp.ones_like(source), source, target, *slopes)
+    ]
+    rows, columns = np.triu_indices(len(factors))
+    order = np.zeros((len(factors),) * 2, np.int32)
+    order[rows, columns] = order[columns, rows] = np.arange(len(rows))
+    sums = jnp.stack(fused_sums([factors[a] * factors[b] for a, b in zip(rows, columns, strict=True)])).sum(1)[order]
+    count = sums[0, 0]
+    products = sums[1:, 1:] - sums[1:, :1] * sums[:1, 1:] / jnp.maximum(count, 1)[None, None]
     flat = FLAT**2 * (count + 1)
-    variances = (source**2).sum(0) + flat, (target**2).sum(0) + flat
-    return Match((count / len(known)) ** 2, known, source, target, centred, variances, (source * target).sum(0))
+    return Match((count / len(known)) ** 2, products, (products[0, 0] + flat, products[1, 1] + flat))

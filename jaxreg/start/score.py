@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import cast, namespace, stop_gradient, to_host
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import fold
+from jaxreg.backend.loops import while_loop
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.start.evidence import count_votes, evidence
@@ -83,12 +82,14 @@ def _bends(scene: Scene, transform: Transform, matrix: Array) -> Array:
     centres, back = scene.patches.points.T @ turn.T, geometry.invert(matrix)
     straight = xp.where(scene.swapped, geometry.map_points(back, centres), centres)
 
-    def improved(points: Array, _: Array) -> tuple[Array, Array]:
-        moved = cast(to_host(transform(points)), points.dtype)
-        return points + xp.where(scene.swapped, straight - geometry.map_points(back, moved), 0), moved
+    def improved(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, points, _ = state
+        moved = geometry.map_points(back, cast(to_host(transform(points)), points.dtype))
+        return left - 1, points + straight - moved, moved
 
-    points, moved = fold(improved, straight, np.arange(_INVERSE_STEPS))
-    ends = xp.where(scene.swapped, geometry.map_points(matrix, points), geometry.map_points(back, moved[-1]))
+    steps = xp.where(scene.swapped, _INVERSE_STEPS, 1)
+    _, points, moved = while_loop(lambda state: state[0] > 0, improved, (steps, straight, straight))
+    ends = xp.where(scene.swapped, geometry.map_points(matrix, points), moved)
     return ((ends - centres) @ turn).T
 
 
