@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxreg.backend.arrays import may_hold, namespace, stop_gradient
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import apply_if
+from jaxreg.backend.loops import apply_if, map_alike
 from jaxreg.backend.separable import separable
 from jaxreg.core import trees
 from jaxreg.image import geometry
@@ -93,5 +93,5 @@ def without_pattern(volumes: Sequence[Volume]) -> tuple[Sequence[Volume], Any]:
         return volumes, np.zeros((), volumes[0].data.dtype)
     deviations = _deviations(stop_gradient(volumes))
     xp, found = namespace(deviations), deviations.max() > _HARMLESS
-    cleaned = [_clean(volume, deviations) for volume in volumes] if may_hold(found) else volumes
+    cleaned = map_alike(lambda volume: _clean(volume, deviations), volumes) if may_hold(found) else volumes
     return cleaned, xp.where(found, xp.sqrt(deviations @ deviations), 0)
