@@ -69,13 +69,14 @@ def _read(volume: Volume, index: geometry.Coordinates) -> Array:
 
 
 def _corner_value(volume: Volume) -> tuple[Array, Array]:
-    """Return the value of most corners, and whether it is exactly constant in one."""
+    """Return the value of most corners, or the least of several such, and whether it is exactly constant in one."""
     xp, ndim = namespace(volume), volume.ndim
     bits = np.indices((2,) * ndim).reshape(ndim, -1).astype(volume.data.dtype)
     blocks = _read(volume, [abs(x[:, None] * (n - 1) - x[None]) for x, n in zip(bits, volume.extent, strict=True)])
     values, constant = blocks[:, 0], (blocks == blocks[:, :1]).all(1)
     votes = xp.sum((values[:, None] == values[None]) & constant[None], 1)
-    return xp.where(constant.any(), values[xp.argmax(votes)], xp.sort(values)[len(values) // 2 - 1]), constant.any()
+    commonest = xp.where(votes == votes.max(), values, xp.inf).min()
+    return xp.where(constant.any(), commonest, xp.sort(values)[len(values) // 2 - 1]), constant.any()
 
 
 def _sections(volume: Volume, value: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from jaxreg.backend.arrays import namespace, to_device, to_host
 from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
-from jaxreg.backend.loops import for_each, map_alike
+from jaxreg.backend.loops import for_each
 from jaxreg.backend.ops import unstack
 from jaxreg.core import trees
 from jaxreg.image import geometry
@@ -132,8 +132,8 @@ def edge_grids(scene: Scene, sweep: Sweep) -> EdgeGrids:
     half of them overlap.
     """
     xp, ndim, side = namespace(scene), scene.source.view.values.ndim, sweep.side
-    (origin, own), (middle, other) = map_alike(lambda x: x.detail.moments(x.detail.weights), scene[:2])
-    own, other = (xp.sqrt(12 * variances) for variances in (own, other))  # The sides of a box with those variances.
+    places = xp.stack([scene.source.places, scene.target.places])
+    (origin, middle), (own, other) = places.mean(2), 12**0.5 * places.std(2)  # The sides of a box of that variance.
     tight = xp.full_like(own, other.max() + own.max() / 2)
     cells = xp.stack([tight, (other + own) * (1 + _PEAK)][: 1 + sweep.roomy.max()]) / side
 

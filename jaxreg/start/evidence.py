@@ -21,12 +21,12 @@ from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
 from jaxreg.core import trees
-from jaxreg.start.patches import COUNT, WIDTH, Patches, cell_means, match, read_target
+from jaxreg.start.patches import WIDTH, Patches, cell_means, match, read_target
 from jaxreg.start.poses import spread_turns
-from jaxreg.start.views import FLAT
+from jaxreg.start.views import COUNT, FLAT
 
-_POSES = 16
-"""How many random poses measure chance. Its deviation is then known to a fifth."""
+_POSES = 32
+"""How many random poses measure chance. Its deviation is then known to an eighth."""
 _FEW = 4
 """An overlap of fewer independent patches than this proves little, however well they match."""
 _WEIGHTS = np.array([0.4, 0.4, 0.2])

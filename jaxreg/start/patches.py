@@ -17,10 +17,8 @@ from jaxreg.backend.ops import unstack
 from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate, lookup
-from jaxreg.start.views import BLUR, FLAT, SIDE, Thumbnail, View
+from jaxreg.start.views import BLUR, COUNT, FLAT, SIDE, Thumbnail, View
 
-COUNT = 512
-"""How many patches there are. At the finest scale they then cover about half of a thumbnail."""
 WIDTH = {2: 6, 3: 4}
 """The samples along each side of a patch: enough for a correlation, which needs a few dozen."""
 _REACH = 2.0
@@ -107,7 +105,7 @@ def _read(band: Array, to_index: Array, centres: Array, step: Array) -> tuple[Ar
 
 def patches_of(source: Thumbnail, target: Thumbnail) -> Patches:
     xp, ndim, count = namespace(source, target), source.view.values.ndim, scale_count(source.view.values.ndim)
-    centres, places = map_alike(lambda x: x.places(COUNT), [source, target])
+    centres, places = source.places, target.places
     # Any finer, and the samples' own blur would be less than that of a voxel.
     finest = xp.maximum(source.resolution, target.resolution) / (12**0.5 * BLUR)
     # About half of an image is detail, and the coarsest patches are half as wide as it.

@@ -23,8 +23,8 @@ class Scene(NamedTuple):
 
     Attributes:
         swapped: whether the source is the moving image.
-        frame: the rotation from the scene's coordinates to the world's. They lie along the fixed image's axes, so that
-            turning both headers changes nothing.
+        frame: the orthogonal map from the scene's coordinates to the world's. They lie along the fixed thumbnail's
+            `axes`, so that turning both headers changes nothing.
     """
 
     source: Thumbnail
@@ -46,18 +46,18 @@ class Scene(NamedTuple):
         return self.frame @ self.oriented(matrix) @ self.frame.T
 
 
-def _frame(affine: Array) -> Array:
-    """Return the rotation whose axes are those of a grid, made orthogonal by Gram and Schmidt's method."""
-    xp, axes = namespace(affine), []  # type: ignore[var-annotated]
-    for axis in affine[:-1, :-1].T:
-        axis = axis - sum((axis @ other) * other for other in axes)
-        axes.append(axis / xp.sqrt(axis @ axis))
-    return geometry.homogeneous(xp.stack(axes, 1), 0 * axes[0])
+def _frame(axes: Array) -> Array:
+    """Return the rotation or reflection with some axes, made orthogonal by Gram and Schmidt's method."""
+    xp, found = namespace(axes), []  # type: ignore[var-annotated]
+    for axis in axes.T:
+        axis = axis - sum((axis @ other) * other for other in found)
+        found.append(axis / xp.sqrt(axis @ axis))
+    return geometry.homogeneous(xp.stack(found, 1), 0 * found[0])
 
 
 @portable()
 def _arranged(thumbnails: list[Thumbnail]) -> Scene:
-    frame = _frame(thumbnails[0].view.affine)
+    frame = _frame(thumbnails[0].axes)
     thumbnails = [thumbnail.turned(frame.T) for thumbnail in thumbnails]
     swapped = thumbnails[1].detail.volume < _LESS * thumbnails[0].detail.volume
     source, target = select(swapped, thumbnails[::-1], thumbnails)
