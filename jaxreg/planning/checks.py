@@ -90,6 +90,8 @@ def check_stages(stages: list[Search | Stage], ndim: int) -> None:
             raise ValueError("A tentative stage must be linear, and follow a Search or another linear stage.")
         if stage.fallback is not None and not all(linear[:-1]):
             raise ValueError("A stage with a fallback metric can follow only a Search and linear stages.")
+        if stage.faint_smoothing is not None and not all(linear):
+            raise ValueError("faint_smoothing needs a linear stage that follows only a Search and linear stages.")
         several = stage.name in DEGREES and len(stage.levels or ()) > 1 and stage.fallback is None
         if (stage.adaptive or stage.discrete) and not several:
             raise ValueError("adaptive and discrete need a deformable model on two or more levels, with no fallback.")

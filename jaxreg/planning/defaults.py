@@ -55,8 +55,10 @@ PRESETS = {
 _CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.08}
 """How sharply each metric rises with misalignment, relative to LNCC. The default regulariser is scaled by it."""
 
-FALLBACK = metrics.LNCC(radius=3, noise=2e-3)
-"""For a linear model where the images share little: wider windows, in which faint detail counts for less."""
+FALLBACK = {2: None, 3: metrics.LNCC(radius=4)}
+"""For a linear model where the images share little. Wider windows serve volumes, and gain nothing in pictures."""
+_FAINT_SMOOTHING = 1.0
+"""There, the noise of single voxels also ripples the cost, and a fit would stop in the nearest trough."""
 
 _STOCHASTIC_ITERATIONS = 500
 _SLAB = 8
@@ -108,7 +110,8 @@ class Defaults:
             slab = self.thickness < _SLAB * shrink
             tentative = metric is None and optimizer is None and not slab
             last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
-            last = last.replace(fallback=FALLBACK if tentative else None)
+            if tentative:
+                last = last.replace(fallback=FALLBACK[self.ndim], faint_smoothing=_FAINT_SMOOTHING)
             levels = self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab)
             last = last.replace(levels=levels + (self._finer(levels[-1]) if tentative else []))
         return [Search(0.0 if model == "translation" else 180.0, linear), coarse, last]

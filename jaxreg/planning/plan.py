@@ -135,7 +135,7 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
             )
         grid = None if degree is None else ControlGrid(shape, controls[index], degree)
         enforce = isinstance(stage.constraint, Constraint) and index == len(levels) - 1
-        blurred = is_traced(level.smoothing) or bool(level.smoothing)
+        blurred = is_traced(level.smoothing) or bool(level.smoothing) or stage.faint_smoothing is not None
         filtered = blurred or math.prod(own + other) > 1 or stage.interpolation == "cubic"
         cells = _search_cells(spacing, shape, factors[1]) if stage.discrete and not index else None
         capacity = max(x.iterations for x in levels)

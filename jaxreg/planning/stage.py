@@ -139,6 +139,7 @@ class Stage(Struct):
         discrete: for a deformable model on several levels, after an affine: also start from a discrete search for
             large motion, and keep the better result. The default is True where `plan` chooses the levels, and the
             metric is LNCC.
+        faint_smoothing: the least `smoothing` of each level, if the images match only faintly when the stage begins.
     """
 
     model: Any
@@ -158,6 +159,7 @@ class Stage(Struct):
     fallback: Any = None
     adaptive: bool | None = static(default=None)
     discrete: bool | None = static(default=None)
+    faint_smoothing: float | None = None
 
     def __post_init__(self) -> None:
         model, optimizer = self.model, self.optimizer
@@ -174,7 +176,7 @@ class Stage(Struct):
             optimizer = choose("optimizer", optimizer, OPTIMIZERS)()
         choose("interpolation", self.interpolation, dict.fromkeys(["linear", "cubic"]))
         choose("value of outside", self.outside, dict.fromkeys(["ignore", "zero"]))
-        require_positive(self, "image_smoothing", or_zero=True)
+        require_positive(self, "image_smoothing", "faint_smoothing", or_zero=True)
         if self.image_smoothing is not None and self.interpolation != "cubic":
             raise ValueError("Stage: image_smoothing belongs to the cubic image model. Pass interpolation='cubic'.")
 

@@ -108,10 +108,11 @@ def find_candidates(scene: Scene, max_angle: Array, locks: Array, *, scaled: boo
     header = Candidates(xp.eye(ndim + 1, dtype=dtype)[None], xp.zeros(1, dtype))
     coarse = _search(scene, poses.coarse_sweep(ndim), max_angle, [_ROTATION, _ROTATION, _REFLECTION])
     likely = coarse.scores >= CLOSE * coarse.scores[0]
-    new = coarse.where(likely & (patches.distances(coarse.matrices, header.matrices[0]) > DISTINCT / 2))
-    # The middle scale is about that of the searches' cells. The coarsest reaches further, but can mistake one of a
-    # head's layers for another. So the likeliest seeds get a fit from each.
+    # The middle scale is about that of the coarse search's cells. The coarsest reaches further, but can mistake one of
+    # a head's layers for another. So the likeliest seeds get a fit from each.
     middle = finest - 2
+    away = patches.distances(coarse.matrices, header.matrices[0]) * patches.radius
+    new = coarse.where(likely & (away > patches.steps[middle]))
     early = _fitted(scene, _joined(header, new.at(slice(0, 3, 2)), header, new), [0] * 3 + [middle] * 4, locks)
 
     # A turned image can match a wrong pose of itself well, so only a match near the headers' orientation settles it:
@@ -125,7 +126,9 @@ def find_candidates(scene: Scene, max_angle: Array, locks: Array, *, scaled: boo
     centred = header._replace(matrices=header.matrices + centring(patches)[None])
     plain, firsts = _joined(centred, header, header, coarse.where(~likely)), [0, finest - 1, finest + 2]
     sweeps = poses.wide_sweeps(ndim, scaled=scaled)
-    firsts += [middle] * (len(coarse.scores) + sum(len(_wanted(sweep)) for sweep in sweeps))
+    firsts += [middle] * len(coarse.scores)
+    # A seed from a finer grid starts a scale finer, since a scale that shows less than its search saw leads it astray.
+    firsts += [middle + (sweep.side > poses.coarse_sweep(ndim).side) for sweep in sweeps for _ in _wanted(sweep)]
 
     def search_widely() -> Candidates:
         searched = [_search(scene, sweep, max_angle, _wanted(sweep)) for sweep in sweeps]

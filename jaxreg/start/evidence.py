@@ -8,7 +8,7 @@ Each sum of votes is compared with the sums at random poses of the same pair, as
 of the vector of those that are positive, which weighs each scale by how far it stands above chance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def _compare(source: Array, target: Array, ndim: int) -> Array:
     share, products, variances = match(ndim, source, target)
     own, other = ([cell_means(x, ndim, axis) for axis in range(ndim)] for x in (source, target))
     a, b, both = (sum(map(jnp.multiply, *pair)) for pair in ((own, own), (other, other), (own, other)))
-    squared_cosines = (both**2 - a * b / ndim) / ((a + ndim * FLAT**2) * (b + ndim * FLAT**2))
+    squared_cosines: Any = (both**2 - a * b / ndim) / ((a + ndim * FLAT**2) * (b + ndim * FLAT**2))
     means = np.full(len(squared_cosines), 1 / len(squared_cosines), source.dtype)  # A product is the faster sum.
     directions = means @ jnp.where(jnp.isfinite(squared_cosines), squared_cosines, 0)
     weight = share / (variances[0] * variances[1])

@@ -54,9 +54,6 @@ def is_faint(merit: Array, ndim: int) -> Array:
     return merit < CLEAR + chance_level(ndim * (ndim + 1))
 
 
-def clearly_below(value: Array, other: Array, *, paired: bool = False) -> Array:
-    """Whether a score is below another by more than chance explains: one standard deviation, and a share.
-
-    Two are `paired` if one alignment came from the other. They sample the same places, which halves the share.
-    """
-    return value < other - 1 - _TIE / (1 + paired) * abs(other)
+def clearly_below(value: Array, other: Array) -> Array:
+    """Whether a score is below another by more than chance explains: one standard deviation, and a share."""
+    return value < other - 1 - _TIE * abs(other)

@@ -132,7 +132,7 @@ def judge_change(scene: Scene, before: MatchScore, after: MatchScore) -> tuple[A
     nothing matches, a sliver can have the lowest cost.
     """
     paid = price(scene.patches, (scene.from_world(after.matrix) - scene.from_world(before.matrix))[None])[0]
-    worse = clearly_below(after.value - paid, before.value, paired=True)
+    worse = clearly_below(after.value - paid, before.value)
     return worse, (after.overlaps < before.overlaps / 2).any() & (worse | (after.value - paid < CLEAR))
 
 

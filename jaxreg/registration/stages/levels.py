@@ -31,8 +31,12 @@ from jaxreg.transforms import Transform
 from jaxreg.transforms.affine import FAMILIES
 
 
-def _setting(stage: Stage, level: Level) -> LevelSetting:
+def _setting(stage: Stage, level: Level, is_faint: Any) -> LevelSetting:
     assert level.sampler is not None
+    smoothing: Any = level.smoothing
+    if stage.faint_smoothing is not None:
+        xp = namespace(is_faint, smoothing, stage.faint_smoothing)
+        smoothing = xp.where(is_faint, xp.maximum(smoothing, stage.faint_smoothing), smoothing)
     return LevelSetting(
         model=stage.name,
         metric=stage.metric,
@@ -42,8 +46,9 @@ def _setting(stage: Stage, level: Level) -> LevelSetting:
         constraint=stage.constraint if isinstance(stage.constraint, Constraint) else None,
         landmarks=stage.landmarks,
         iterations=np.int32(level.iterations),
-        smoothing=level.smoothing,
+        smoothing=smoothing,
         fallback=stage.fallback,
+        falls_back=None if stage.fallback is None else is_faint,
         image_smoothing=stage.image_smoothing,
         interpolation=stage.interpolation,
         outside=stage.outside,
@@ -84,9 +89,9 @@ def make_levels(state: State, stage: Stage, plans: Sequence[LevelPlan]) -> list[
     """Return a stage's levels, from coarse to fine."""
     fixed, levels = state.fixed.image, [state.last_level]
     frame, to_moving = geometry_of(fixed.affine, fixed.extent, state.moving.image.affine)
-    falls_back = None if stage.fallback is None else state.score().is_faint
+    is_faint = None if stage.fallback is None and stage.faint_smoothing is None else state.score().is_faint
     for number, (level, plan) in enumerate(zip(stage.levels or (), plans, strict=True), len(state.history)):
-        setting, seed = _setting(stage, level).replace(falls_back=falls_back), (*state.key, np.uint32(number))
+        setting, seed = _setting(stage, level, is_faint), (*state.key, np.uint32(number))
         images = _images(state, plan, setting, frame, levels[-1])
         levels.append(LevelData(plan, setting, images[0], images[1], frame, to_moving, state.transform, seed))
     return levels[1:]  # type: ignore[return-value]
