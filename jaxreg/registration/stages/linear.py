@@ -24,19 +24,21 @@ def run_linear(state: State, stage: Stage, plans: Sequence[LevelPlan], following
     superseded = getattr(following, "name", None) in ranks[ranks.index(stage.name) :]
     after = finish_stage(state, levels, outcomes, decides=not superseded)
     judged = isinstance(state.transform, Affine) and not state.is_guided(stage)
-    return _rollback(state, after, stage, superseded) if judged else after
+    return _rollback(state, after, stage, superseded, following is None) if judged else after
 
 
-def _rollback(before: State, after: State, stage: Stage, superseded: bool) -> State:
+def _rollback(before: State, after: State, stage: Stage, superseded: bool, is_last: bool) -> State:
     """Return the state after a stage, but with the transform from before it if the stage did harm.
 
-    A tentative stage that only prepares another has done harm unless the match is better. One that is not tentative is
-    undone only if it ran out of the overlap.
+    A tentative stage that only prepares another has done harm unless the match is better. Before a deformation that
+    holds only for a faint match, where its own metric is no better judge. A stage that is not tentative is undone only
+    if it ran out of the overlap.
     """
     assert before.scene is not None
     old, new = before.score(), after.score()
     worse, ran_away = judge_change(before.scene, old, new)
-    harmed = ran_away | (stage.tentative & (worse | (superseded & (new.value < old.value))))
+    must_gain = superseded | (old.is_faint & (not is_last))
+    harmed = ran_away | (stage.tentative & (worse | (must_gain & (new.value < old.value))))
     # Where its levels strayed to says nothing of the result's overlap.
     first, *later = after.outcomes[len(before.outcomes) :]
     overlaps = [select(harmed, first.findings.overlap, x.findings.overlap) for x in later]
