@@ -31,7 +31,7 @@ def _unchanged(*outputs: Any) -> list[Any]:
 
 
 def fused_sums(terms: Sequence[Array]) -> list[Array]:
-    """Sum arrays of one shape over their first axis, in one loop. The CPU back end vectorises it if the axis is short."""
+    """Sum arrays of one shape over their first axis, in one loop. XLA vectorises it if that axis is short."""
     zeros = [jnp.zeros((), x.dtype) for x in terms]
     return jax.lax.reduce(list(terms), zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
 

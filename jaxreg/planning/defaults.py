@@ -55,10 +55,10 @@ PRESETS = {
 _CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.08}
 """How sharply each metric rises with misalignment, relative to LNCC. The default regulariser is scaled by it."""
 
-FALLBACK = {2: None, 3: metrics.LNCC(radius=4)}
-"""For a linear model where the images share little. Wider windows serve volumes, and gain nothing in pictures."""
-_FAINT_SMOOTHING = 1.0
-"""There, the noise of single voxels also ripples the cost, and a fit would stop in the nearest trough."""
+FAINT: dict[int, dict[str, Any]] = {2: {"faint_smoothing": 1.0}, 3: {"fallback": metrics.LNCC(radius=3, noise=2e-3)}}
+"""For a linear model where the images share little. The noise of single voxels then ripples the cost, and a fit stops
+in the nearest trough. A picture is blurred. A volume has too few voxels across to spare any, and gets wider windows, in
+which faint detail counts for less."""
 
 _STOCHASTIC_ITERATIONS = 500
 _SLAB = 8
@@ -110,8 +110,7 @@ class Defaults:
             slab = self.thickness < _SLAB * shrink
             tentative = metric is None and optimizer is None and not slab
             last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
-            if tentative:
-                last = last.replace(fallback=FALLBACK[self.ndim], faint_smoothing=_FAINT_SMOOTHING)
+            last = last.replace(**FAINT[self.ndim]) if tentative else last
             levels = self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab)
             last = last.replace(levels=levels + (self._finer(levels[-1]) if tentative else []))
         return [Search(0.0 if model == "translation" else 180.0, linear), coarse, last]

@@ -12,7 +12,7 @@ from jaxreg.backend.phases import branch
 from jaxreg.image import geometry
 from jaxreg.start.candidates import Candidates, after_bending, best_few, find_candidates
 from jaxreg.start.patches import Patches
-from jaxreg.start.prior import CLOSE, DISTINCT, chance_level, clearly_below
+from jaxreg.start.prior import CLOSE, DISTINCT, chance_level, clearly_below, has_earned
 from jaxreg.start.scene import Scene
 from jaxreg.start.score import MatchScore, completed
 from jaxreg.transforms.affine import FAMILIES
@@ -66,6 +66,7 @@ def _find_start(scene: Scene, max_angle: Array, mirror: Array, model: str, defor
         found.with_merits(patches),
         geometry.determinant(xp.moveaxis(found.matrices[:, :-1, :-1], 0, -1)) < 0,
     )
+    merits = merits.where(has_earned(merits.scores, found.scores - merits.scores, len(patches.origin)))
     allowed, reflected = merits.where(mirror | ~reflects), merits.where(~mirror & reflects).scores.max()
     mirrored = (reflected > chance_level(FAMILIES[model].size(len(patches.origin)))) & clearly_below(
         allowed.scores.max(), reflected

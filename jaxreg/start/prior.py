@@ -1,5 +1,7 @@
 """What the evidence must exceed: the headers as a prior, and the margin between two scores."""
 
+import math
+
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
@@ -47,6 +49,15 @@ def chance_level(freedom: int) -> float:
     Each parameter adds about one to the square of what a fit can gain.
     """
     return CHANCE + freedom**0.5
+
+
+def has_earned(merit: Array, paid: Array, ndim: int) -> Array:
+    """Whether a pose may win. One that paid more than a `DISTINCT` turn and shift cost must beat a rigid fit's chance.
+
+    Far poses are so many that one of them often beats the near ones by luck.
+    """
+    freedom = ndim * (ndim + 1) // 2
+    return (merit > chance_level(freedom)) | (paid**2 < freedom * math.log(2))
 
 
 def is_faint(merit: Array, ndim: int) -> Array:

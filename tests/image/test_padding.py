@@ -130,3 +130,11 @@ def test_the_result_says_how_much_was_taken_for_padding():
     found = jaxreg.register(*pair, stages, fixed_mask=x > -0.5).left_out
     assert found["moving_padding"] == pytest.approx(1 - np.pi * 0.9**2 / 4, abs=0.06)
     assert found["fixed_padding"] == found["unshared"] == 0
+
+
+def test_corners_of_different_values_hide_the_same_whichever_comes_first():
+    data = tissue((120, 110))
+    data[np.indices(data.shape).sum(0) < 60], data[-4:, -4:] = 0, 500
+    hidden = missing(data)
+    assert hidden[:25, :25].all()
+    np.testing.assert_array_equal(missing(data[::-1, ::-1])[::-1, ::-1], hidden)

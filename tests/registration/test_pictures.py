@@ -93,3 +93,26 @@ def test_a_fixed_pattern_does_not_hold_dim_frames_still():
 def test_no_pattern_is_found_where_there_is_none(pair):
     plan = jaxreg.plan(*pair, [Stage("translation", "ssd", levels=[Level(1, 0)])])
     assert jaxreg.solve(plan, *pair).left_out["sensor_pattern"] == 0
+
+
+@pytest.mark.parametrize(("shift", "smoothing"), [(0, 0.0), (8, 2.0)], ids=["clear", "faint"])
+def test_faint_smoothing_blurs_only_a_faint_match(shift, smoothing):
+    pair, initial = support.pair(2, None), support.linear(2, shift=(shift, shift, 0)) if shift else None
+
+    def first_cost(**settings):
+        return float(
+            jaxreg.solve(jaxreg.plan(*pair, [Stage("rigid", "lncc", **settings)]), *pair, initial=initial)
+            .history[0]
+            .costs[0]
+        )
+
+    found, same, other = (
+        first_cost(levels=[Level(1)], faint_smoothing=2.0),
+        *(first_cost(levels=[Level(1, smoothing=x)]) for x in (smoothing, 2 - smoothing)),
+    )
+    assert found == pytest.approx(same, abs=1e-5) and found != pytest.approx(other, abs=1e-4)
+
+
+def test_faint_smoothing_is_for_linear_stages():
+    with pytest.raises(ValueError, match="faint_smoothing needs a linear stage"):
+        jaxreg.plan(*support.pair(2, None), [Stage("bspline", faint_smoothing=1.0)])

@@ -7,9 +7,10 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 import jaxreg
-from bench import common, fair, stochastic
+from bench import common, fair, families, stochastic
 from jaxreg.core import shipped
 from jaxreg.evaluation.measures import agreement
+from jaxreg.start import views
 from tests import support
 
 pytestmark = pytest.mark.usefixtures("data")
@@ -103,3 +104,14 @@ def test_fpsgd_in_a_users_loop_matches_the_stage_on_the_lung(data):
     stage = jaxreg.register(fixed, moving, optimizer="fpsgd").transform
     own = stochastic.in_own_loop(fixed, moving, stage.parts[1], jax.random.key(0))
     assert common.accuracy(case, own) == pytest.approx(common.accuracy(case, stage), rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::jaxreg.DoubtWarning")
+@pytest.mark.parametrize("flips", [(1, 1), (1, -1), (-1, 1), (-1, -1)])
+@pytest.mark.parametrize(("name", "limit"), [("retina-024", 6), ("retina-058", 1.5), ("mrpet-04", 1.5)])
+def test_a_faint_pair_does_not_depend_on_which_patches_are_drawn(data, monkeypatch, name, limit, flips):
+    reindex = np.diag(np.float32([*flips, 1]))
+    reindex[:2, 2] = (np.array(flips) < 0) * (views._SMALL_SIDE[2] - 1)
+    monkeypatch.setattr(views, "_upright", lambda _: reindex)
+    case = families.members(name)[name]
+    assert common.accuracy(case, jaxreg.register(model=case["model"], **common.images(case)).transform) < limit

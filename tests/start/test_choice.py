@@ -89,24 +89,25 @@ def test_the_header_decides_between_equal_alignments():
     assert support.error(found, Affine.identity(2), 2) < 0.05
 
 
+@pytest.mark.parametrize("angles", [(0.2, 0.3, -0.45), (1.2, -0.9, 2.1)], ids=["a little", "to other axes"])
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_turning_both_headers_changes_no_choice(ndim):
+def test_turning_both_headers_changes_no_choice(ndim, angles):
     fixed, moving = support.pair(ndim, None)
     moving = misplaced(other_contrast(moving), support.linear(ndim, (0.3, -0.2, 2.0), (20, -10, 5)))
-    turn = support.linear(ndim, (0.2, 0.3, -0.45), (40, 50, 60))
+    turn = support.linear(ndim, angles, (40, 50, 60))
     plain = jaxreg.register(fixed, moving, [Search(180)]).transform.matrix
     turned = jaxreg.register(misplaced(fixed, turn), misplaced(moving, turn), [Search(180)]).transform.matrix
     assert support.error(Affine(np.linalg.inv(turn.matrix) @ turned @ turn.matrix), Affine(plain), ndim) < 0.05
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_with_no_evidence_the_start_stays_near_the_headers(seed):
-    rng = np.random.default_rng(seed)
-    fixed, moving = (np.float32(ndimage.gaussian_filter(rng.normal(size=(120, 110)), 1.5)) for _ in range(2))
-    with pytest.warns(jaxreg.DoubtWarning, match="chance"):
-        found = jaxreg.register(fixed, moving, "affine").transform
-    corners = np.array([[20.0, 20], [100, 20], [20, 90], [100, 90]])
-    assert np.linalg.norm(found(corners) - corners, axis=1).mean() < 30
+def test_with_no_evidence_the_start_stays_near_the_headers_and_is_doubted_nine_times_in_ten():
+    corners, doubted = np.array([[20.0, 20], [100, 20], [20, 90], [100, 90]]), []
+    for rng in map(np.random.default_rng, range(10)):
+        pair = [jaxreg.Image(np.float32(ndimage.gaussian_filter(rng.normal(size=(120, 110)), 1.5))) for _ in range(2)]
+        result = jaxreg.solve(jaxreg.plan(*pair, "affine"), *pair)
+        assert np.linalg.norm(result.transform(corners) - corners, axis=1).mean() < 30
+        doubted.append(jaxreg.Doubt.CHANCE in result.doubts)
+    assert sum(doubted) >= 9
 
 
 def test_shapes_that_share_no_texture_align_by_their_coarse_scales():
