@@ -30,14 +30,18 @@ def _unchanged(*outputs: Any) -> list[Any]:
     return list(outputs)
 
 
-def fused_sums(terms: Sequence[Array]) -> list[Array]:
-    """Sum arrays of one shape over their first axis, in one loop. XLA vectorises it if that axis is short."""
+def _sums_in_one_loop(*terms: Array) -> list[Array]:
     zeros = [jnp.zeros((), x.dtype) for x in terms]
     return jax.lax.reduce(list(terms), zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
 
 
+def fused_sums(terms: Sequence[Array]) -> list[Array]:
+    """Sum arrays of one shape over their first axis. A CPU takes one loop, which is vectorised if the axis is short."""
+    return jax.lax.platform_dependent(*terms, cpu=_sums_in_one_loop, default=lambda *own: [x.sum(0) for x in own])
+
+
 def _one_reduction(*outputs: Array) -> list[Array]:
-    return fused_sums([jnp.stack([x, jnp.zeros_like(x)]) for x in outputs])
+    return _sums_in_one_loop(*(jnp.stack([x, jnp.zeros_like(x)]) for x in outputs))
 
 
 def _transposed(cotangents: Sequence[Any], *outputs: Any) -> list[Any]:

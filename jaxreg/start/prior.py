@@ -65,6 +65,9 @@ def is_faint(merit: Array, ndim: int) -> Array:
     return merit < CLEAR + chance_level(ndim * (ndim + 1))
 
 
-def clearly_below(value: Array, other: Array) -> Array:
-    """Whether a score is below another by more than chance explains: one standard deviation, and a share."""
-    return value < other - 1 - _TIE * abs(other)
+def clearly_below(value: Array, other: Array, *, paired: Array | bool = False) -> Array:
+    """Whether a score is below another by more than chance explains: one standard deviation, and a share.
+
+    Two are `paired` if they sample the same places alike, which halves the share.
+    """
+    return value < other - 1 - _TIE / (1 + paired) * abs(other)

@@ -132,7 +132,8 @@ def judge_change(scene: Scene, before: MatchScore, after: MatchScore) -> tuple[A
     nothing matches, a sliver can have the lowest cost.
     """
     paid = price(scene.patches, (scene.from_world(after.matrix) - scene.from_world(before.matrix))[None])[0]
-    worse = clearly_below(after.value - paid, before.value)
+    # A faint start owes part of its evidence to having been fitted on these very patches.
+    worse = clearly_below(after.value - paid, before.value, paired=~before.is_faint)
     return worse, (after.overlaps < before.overlaps / 2).any() & (worse | (after.value - paid < CLEAR))
 
 
