@@ -70,4 +70,5 @@ def clearly_below(value: Array, other: Array, *, paired: Array | bool = False) -
 
     Two are `paired` if they sample the same places alike, which halves the share.
     """
-    return value < other - 1 - _TIE / (1 + paired) * abs(other)
+    share = _TIE * abs(other)
+    return value < other - 1 - namespace(other, paired).where(paired, share / 2, share)
