@@ -52,12 +52,12 @@ def _may_fold(initial: Transform, affine: Array, least: Array, shape: tuple[int,
 
 
 @portable()
-def _doubts(score: MatchScore, chance: float, found: dict[int, Any], ok: Array) -> Array:
-    """Add the doubts that a score raises to those `found`, and return the sum of their values."""
-    xp = namespace(score, found, ok)
+def _doubts(score: MatchScore, chance: float, matrix: Array, found: dict[int, Any], ok: Array) -> Array:
+    """Add the doubts that a score and a matrix raise to those `found`, and return the sum of their values."""
+    xp = namespace(score, matrix, found, ok)
     found = found | {
         Doubt.CHANCE.value: score.merit < chance,
-        Doubt.DISTORTED.value: _is_distorted(xp.nan_to_num(score.matrix[:-1, :-1])),
+        Doubt.DISTORTED.value: _is_distorted(xp.nan_to_num(matrix[:-1, :-1])),
         Doubt.LITTLE_OVERLAP.value: score.overlaps.max() < _OVERLAP,
     }
     return xp.sum(xp.where(ok & xp.array(list(found.values())), np.array(list(found), np.int32), 0), dtype=xp.int32)
@@ -83,6 +83,5 @@ def find_doubts(state: State, initial: Transform | None, status: Array, least: A
     score = score if searched else score._replace(price=0 * score.price)
     models = [stage.name if isinstance(stage, Stage) else stage.model for stage in state.plan.stages]
     freedom = max(FAMILIES.get(name, FAMILIES["affine"]).size(state.fixed.image.ndim) for name in models)
-    return _doubts(
-        score, chance_level(freedom), {doubt.value: x for doubt, x in found.items()}, status == Status.OK.value
-    )
+    by_value = {doubt.value: x for doubt, x in found.items()}
+    return _doubts(score, chance_level(freedom), final.matrix, by_value, status == Status.OK.value)

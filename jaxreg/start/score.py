@@ -23,11 +23,11 @@ class MatchScore(NamedTuple):
     """How well a transform matches the images.
 
     Attributes:
-        matrix: the transform, or for a deformation the affine that it follows.
+        matrix: the transform, or for a deformation the affine that fits it best.
         value: the evidence for it, in standard deviations above chance.
         price: how much of that a search can gain by luck, so far from the headers.
         overlaps: the share of each image's detail that lies in the other.
-        motion: how far a deformation moves the detail from the affine, in radii of the image.
+        motion: how far a deformation moves the detail from the affine that it follows, in radii of the image.
     """
 
     matrix: Array
@@ -102,7 +102,15 @@ def score_match(scene: Scene, transform: Transform, linear: Affine | None = None
     if isinstance(transform, Affine):
         return _score(scene, transform.matrix, 0 * scene.patches.centres)
     matrix = _nearest_affine(scene, transform) if linear is None else cast(to_host(linear.matrix), scene.frame.dtype)
-    return _score(scene, matrix, _bends(scene, transform, matrix))
+    bends = _bends(scene, transform, matrix)
+    return _score(scene, matrix, bends)._replace(matrix=_with_trend(scene, matrix, bends))
+
+
+@portable()
+def _with_trend(scene: Scene, matrix: Array, bends: Array) -> Array:
+    """Return a matrix together with the linear trend of the bends that precede it."""
+    points = scene.patches.points
+    return scene.to_world(scene.from_world(matrix) @ _least_squares(points, (points + bends).T))
 
 
 def _nearest_affine(scene: Scene, transform: Transform) -> Array:

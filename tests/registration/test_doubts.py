@@ -57,6 +57,16 @@ def test_a_wrong_voxel_size_is_distorted(stretch):
     assert doubts_of(image, moving, "affine", initial=truth) == ["distorted"]
 
 
+def test_a_deformation_is_distorted_by_what_it_does_as_a_whole():
+    """The field may undo its affine's stretch, or bring a stretch of its own."""
+    image, stretch = support.image(2), support.linear(2, (0, 0, 0), stretch=(1.35, 0.75, 1))
+    stretched = image.replace(affine=np.asarray(stretch.matrix) @ image.affine)
+    stage = Stage("bspline", "ssd", regularizer=regularizers.Bending(1e-3))
+    assert jaxreg.register(image, image, [stage], initial=stretch).doubts == ()
+    plausible = support.linear(2, (0, 0, 0), stretch=(1.2, 0.85, 1))
+    assert doubts_of(image, stretched, [stage], initial=plausible) == ["distorted"]
+
+
 def test_fields_of_view_that_barely_meet():
     whole = support.image(2, shape=(122, 110))
     left, right = support.cropped(whole, np.s_[:66, :]), support.cropped(whole, np.s_[56:, :])
