@@ -18,7 +18,6 @@ from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace, to_device
 from jaxreg.backend.batching import map_stacked
-from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
 from jaxreg.core import trees
 from jaxreg.start.patches import WIDTH, Patches, cell_means, match, read_target
@@ -76,7 +75,7 @@ def count_votes(pose: tuple[Array, Array], patches: Patches) -> Votes:
     """Sum the votes for a matrix from the source to the target, and for how far each patch moves before it."""
 
     def at_scale(scale: Array) -> Votes:
-        (target,) = fuse_outputs(read_target(patches, scale, *pose)[:1])
+        target = read_target(patches, scale, *pose)[0]
         here, *sides = jax.lax.map(lambda own: _compare(own, target, len(patches.origin)), patches.values[scale])
         beside = sides[0] + sides[1]
         gains = here[:2] - beside[:2] * jnp.minimum(trees.divide(here[3], beside[3]), 1)[None]
