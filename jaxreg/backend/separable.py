@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.adjoints import linear_map
+from jaxreg.backend.bands import is_dense
 from jaxreg.backend.choice import is_numpy
 
 _BLOCK = 16
@@ -31,6 +32,9 @@ def apply_along(matrix: Any, array: Array, axis: int) -> Array:
     """
     axis %= array.ndim
     shape = (*array.shape[:axis], matrix.shape[-2], *array.shape[axis + 1 :])
+    if not is_dense(matrix):
+        blocks = array.reshape(math.prod(matrix.shape[:-2]), -1, array.shape[axis], math.prod(shape[axis + 1 :]))
+        return matrix.astype(array.dtype).apply(blocks).reshape(shape)
     return (_on_host if is_numpy(matrix, array) else _by_xla)(matrix.astype(array.dtype), array, axis).reshape(shape)
 
 
@@ -58,9 +62,9 @@ def _by_xla(matrix: Any, array: Array, axis: int) -> Array:
 def apply_with_adjoint(matrix: Any, array: Array, axis: int) -> Array:
     """`apply_along` under a trace, with the faster adjoint of `separable_each`."""
     shape = list(array.shape)
-    shape[axis] = len(matrix)
+    shape[axis] = matrix.shape[0]
     forward, adjoint = (lambda both, x, n=n: apply_along(both[n], x, axis) for n in (0, 1))
-    return linear_map(forward, adjoint, (matrix, matrix.T), array, shape)
+    return linear_map(forward, adjoint, (matrix, matrix.mT), array, shape)
 
 
 def mix_components(matrix: Any, field: Any) -> Array:
@@ -68,12 +72,6 @@ def mix_components(matrix: Any, field: Any) -> Array:
     if is_numpy(matrix, field):
         return apply_along(matrix, field, 0)
     return jnp.stack([functools.reduce(jnp.add, map(jnp.multiply, row, jnp.unstack(field))) for row in matrix])
-
-
-def nonzero_columns(matrix: np.ndarray) -> slice:
-    """Return the range of a matrix's columns that holds all its non-zero entries."""
-    used = np.flatnonzero(matrix.reshape(-1, matrix.shape[-1]).any(0))
-    return slice(int(used[0]), int(used[-1]) + 1) if len(used) else slice(0, 1)
 
 
 def _banded(matrix: np.ndarray, blocks: Any) -> Any:
@@ -92,9 +90,13 @@ def _banded(matrix: np.ndarray, blocks: Any) -> Any:
 
 def separable(matrices: Sequence[Any], array: Array) -> Array:
     """Apply one matrix to each of the last axes, with the innermost axis handled while the array is smallest."""
+    axes = range(-len(matrices), 0)
+    if not all(map(is_dense, matrices)):  # The axes may differ widely, so what shrinks most goes first.
+        for axis in sorted(axes, key=lambda axis: matrices[axis].shape[-2] / array.shape[axis]):
+            array = apply_along(matrices[axis], array, axis)
+        return array
     if not is_numpy(matrices, array) and all(matrix.ndim == 2 for matrix in matrices):
         return _by_turning(matrices, array)
-    axes = range(-len(matrices), 0)
     growing = math.prod(m.shape[-2] for m in matrices) >= math.prod(array.shape[-len(matrices) :])
     for axis in reversed(axes) if growing else axes:
         array = apply_along(matrices[axis], array, axis)
@@ -116,14 +118,14 @@ def separable_each(stacks: Sequence[Any], array: Array) -> Array:
     The adjoint is written out, as autodiff's transposed products run at half speed.
     """
     if is_numpy(stacks, array):
-        return separable(stacks, np.broadcast_to(array, (len(stacks[0]), *array.shape)))  # type: ignore[arg-type]
-    matrices = list(stacks), [stack.swapaxes(1, 2) for stack in stacks]
-    shape = (len(stacks[0]), *array.shape[: -len(stacks)], *(stack.shape[1] for stack in stacks))
+        return separable(stacks, np.broadcast_to(array, (stacks[0].shape[0], *array.shape)))  # type: ignore[arg-type]
+    matrices = list(stacks), [stack.mT for stack in stacks]
+    shape = (stacks[0].shape[0], *array.shape[: -len(stacks)], *(stack.shape[1] for stack in stacks))
     return linear_map(_spread, _gather, matrices, array, shape)
 
 
 def _spread(matrices: tuple[list[Array], list[Array]], array: Array) -> Array:
-    return separable(matrices[0], jnp.broadcast_to(array, (len(matrices[0][0]), *array.shape)))
+    return separable(matrices[0], jnp.broadcast_to(array, (matrices[0][0].shape[0], *array.shape)))
 
 
 def _gather(matrices: tuple[list[Array], list[Array]], forces: Array) -> Array:

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend import bands
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.bands import Matrix
 from jaxreg.backend.ops import cache_numbers, erf, unstack, with_numpy_form
-from jaxreg.backend.separable import separable
+from jaxreg.backend.separable import apply_along, separable
 
 LOBES = 3
 """How many voxels `halving_matrix` reaches to each side."""
+_GAUSSIAN_REACH = 6
 
 
 def box_sum(array: Array, radii: Sequence[int]) -> Array:
@@ -49,14 +52,25 @@ def flat_box_sum(vector: Array, strides: Array, radius: int, longest: int) -> Ar
     return symmetric(vector)
 
 
+def _row_sums(matrix: Matrix, dtype: Any, *others: Any) -> Array:
+    return apply_along(matrix, namespace(others).ones(matrix.shape[1], dtype), 0)
+
+
 @cache_numbers
-def _gaussian_matrix(size: int, sigma: Any, dtype: Any) -> Array:
-    xp = namespace(sigma)
-    index = np.arange(size, dtype=dtype)
-    distance = (index[:, None] - index[None]) / sigma
-    kernel = xp.where(xp.abs(distance) < 6, xp.exp(-(distance**2) / 2), 0)
-    scale = 1 / xp.sqrt(kernel.sum(1))
-    return kernel * xp.outer(scale, scale)
+def _gaussian_matrix(size: int, sigma: Any, dtype: Any) -> Matrix:
+    xp, index = namespace(sigma), np.arange(size, dtype=dtype)
+
+    def kernel(rows: Any, columns: Any) -> Array:
+        distance = (rows - columns).astype(dtype) / sigma
+        return xp.where(xp.abs(distance) < _GAUSSIAN_REACH, xp.exp(-(distance**2) / 2), 0)
+
+    if not bands.is_large(size, size):
+        whole = kernel(index[:, None], index[None])
+        scale = 1 / xp.sqrt(whole.sum(1))
+        return whole * xp.outer(scale, scale)
+    band = functools.partial(bands.around, centres=index, reach=_GAUSSIAN_REACH * sigma, size=size)
+    scale = 1 / xp.sqrt(_row_sums(band(kernel), dtype, sigma))
+    return band(lambda rows, columns: kernel(rows, columns) * scale[rows] * scale[columns])
 
 
 def gaussian(array: Array, sigma: Array | float, ndim: int) -> Array:
@@ -65,22 +79,30 @@ def gaussian(array: Array, sigma: Array | float, ndim: int) -> Array:
     return separable([_gaussian_matrix(size, sigma, array.dtype) for size in array.shape[-ndim:]], array)
 
 
-def averaging_matrix(size: int, extent: Array, centres: Array, width: Any, sigma: Any) -> Array:
+def averaging_matrix(size: int, extent: Any, centres: Any, width: Any, sigma: Any) -> Matrix:
     """Return the matrix that averages the first `extent` of `size` voxels around each of `centres`.
 
     The kernel is a box of `width` voxels blurred by a Gaussian. A centre beyond the extent repeats the edge.
     """
-    xp = namespace(extent, centres, width, sigma)
-    # XLA computes ahead what follows from a NumPy constant, but not what follows from its own `arange`.
-    index = np.arange(size, dtype=centres.dtype)[None]
-    distance = index - xp.minimum(centres, extent - 1)[:, None]
-    scale = 2**0.5 * xp.maximum(sigma, 1e-3)
-    kernel = erf((distance + width / 2) / scale) - erf((distance - width / 2) / scale)
-    kernel = xp.where((index < extent) & (xp.abs(distance) < width / 2 + 3 * scale), kernel, 0)
-    return kernel / kernel.sum(1, keepdims=True)
+    xp, dtype = namespace(extent, centres, width, sigma), centres.dtype
+    centres, scale = xp.minimum(centres, extent - 1), 2**0.5 * xp.maximum(sigma, 1e-3)
+    reach = width / 2 + 3 * scale
+
+    def kernel(centres: Array, index: Any) -> Array:
+        distance = index - centres
+        values = erf((distance + width / 2) / scale) - erf((distance - width / 2) / scale)
+        return xp.where((index < extent) & (xp.abs(distance) < reach), values, 0)
+
+    if not bands.is_large(len(centres), size):
+        # XLA computes ahead what follows from a NumPy constant, but not what follows from its own `arange`.
+        whole = kernel(centres[:, None], np.arange(size, dtype=dtype)[None])
+        return whole / whole.sum(1, keepdims=True)
+    band = functools.partial(bands.around, centres=centres, reach=reach, size=size)
+    sums = _row_sums(band(lambda rows, columns: kernel(centres[rows], columns.astype(dtype))), dtype, centres)
+    return band(lambda rows, columns: kernel(centres[rows], columns.astype(dtype)) / sums[rows])
 
 
-def halving_matrix(size: int, last: Array) -> Array:
+def halving_matrix(size: int, last: Array) -> Matrix:
     """Return the matrix that keeps each voxel and puts one between neighbours, by Lanczos's windowed sinc.
 
     Voxels beyond `last` count as that one.
@@ -90,6 +112,8 @@ def halving_matrix(size: int, last: Array) -> Array:
     between = np.sinc(offsets - 0.5) * np.sinc((offsets - 0.5) / LOBES)
     taps = np.tile(np.array([offsets == 0, between / between.sum()], last.dtype), (size, 1))[:-1]
     sources = xp.clip(index.repeat(2)[:-1, None] + offsets[None], 0, last)
+    if bands.is_large(len(taps), size):
+        return bands.Band(sources.astype(np.int32), taps, size)
     return xp.where(sources[..., None] == index[None, None], taps[..., None], 0).sum(1)
 
 
@@ -103,8 +127,10 @@ def averaging_matrices(
 ) -> list[Array]:
     """Return the `averaging_matrix` of each axis. They are cut from one stack, so that the kernel is compiled once."""
     count, dtype = max(map(len, centres)), centres[0].dtype
-    stack = jnp.stack([namespace(x).pad(x, (0, count - len(x))) for x in centres])
     extents, widths, sigmas = (jnp.asarray(x, dtype) for x in (extents, widths, sigmas))
+    if bands.is_large(count, max(sizes)):
+        return _each_matrix(sizes, extents, centres, widths, sigmas)
+    stack = jnp.stack([namespace(x).pad(x, (0, count - len(x))) for x in centres])
     matrices = jax.vmap(functools.partial(averaging_matrix, max(sizes)))(extents, stack, widths, sigmas)
     return [matrix[: len(x), :size] for matrix, x, size in zip(unstack(matrices), centres, sizes, strict=True)]
 

@@ -8,8 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.backend import bands
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.bands import Matrix
 from jaxreg.backend.fusion import as_index, fuse_outputs
+
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+_SMOOTHING_REACH = 160
 
 
 def weights(t: Any, degree: int, derivative: int = 0) -> list[Any]:
@@ -51,7 +56,7 @@ def locate(x: Array, count: int, degree: int) -> tuple[Array, Array]:
     return as_index(jnp.where(cell > 0, cell, 0)).astype(jnp.int32), offset
 
 
-def basis(x: Any, count: int, degree: int, derivative: int = 0) -> Any:
+def basis(x: Any, count: int, degree: int, derivative: int = 0) -> Matrix:
     """Return the matrix that takes `count` coefficients to the spline at x. NumPy in gives NumPy out.
 
     Beyond the ends, the end coefficients repeat.
@@ -61,8 +66,14 @@ def basis(x: Any, count: int, degree: int, derivative: int = 0) -> Any:
     cell, offset = fuse_outputs([cell, x - cell])
     shares = xp.stack([share + 0 * x for share in weights(offset, degree, derivative)])
     taps = np.arange(degree + 1, dtype=x.dtype).reshape(-1, *(1,) * x.ndim) - degree // 2
-    columns = np.arange(count, dtype=x.dtype).reshape(1, *(1,) * x.ndim, -1)
-    return xp.where(xp.clip(cell[None] + taps, 0, count - 1)[..., None] == columns, shares[..., None], 0).sum(0)
+    places = xp.clip(cell[None] + taps, 0, count - 1)
+
+    def entries(columns: Any) -> Array:
+        return xp.where(places[..., None] == columns.astype(x.dtype)[None], shares[..., None], 0).sum(0)
+
+    if bands.is_large(x.shape[-1], count):
+        return bands.banded(entries, places[0], degree + 1, count)
+    return entries(np.arange(count).reshape(*(1,) * x.ndim, -1))
 
 
 def knot_coordinates(index: Any, spacing: int, degree: int) -> Any:
@@ -74,8 +85,16 @@ def knot_count(size: int, spacing: float, degree: int) -> int:
     return max(1, math.ceil(size / spacing - 1e-6)) + degree
 
 
+def fitting(x: np.ndarray, count: int, degree: int, weights: np.ndarray) -> Matrix:
+    """Return the matrix from values at x to the coefficients that fit them best, by weighted least squares."""
+    design, roots = basis(x, count, degree), np.sqrt(weights)
+    if not bands.is_dense(design):
+        return bands.least_squares(design, weights)
+    return np.linalg.pinv(roots[:, None] * design) * roots[None]
+
+
 @functools.cache
-def refinement(size: int, coarse: int, coarse_count: int, fine: int, degree: int) -> np.ndarray:
+def refinement(size: int, coarse: int, coarse_count: int, fine: int, degree: int) -> Matrix:
     """Return the matrix from `coarse_count` coefficients at one knot spacing to those at another, over `size` voxels.
 
     It is exact when `fine` divides `coarse`, and otherwise the least-squares fit.
@@ -84,6 +103,8 @@ def refinement(size: int, coarse: int, coarse_count: int, fine: int, degree: int
     index = (np.arange(4 * (count - degree)) + 0.5) / 4 * fine - 0.5
     source = basis(knot_coordinates(index, coarse, degree), coarse_count, degree)
     target = basis(knot_coordinates(index, fine, degree), count, degree)
+    if not (bands.is_dense(source) and bands.is_dense(target)):
+        return bands.least_squares(target, np.ones(len(index)), source)
     matrix = np.linalg.solve(target.T @ target, target.T @ source)
     return np.where(np.abs(matrix) < 1e-9, 0, matrix)
 
@@ -92,11 +113,17 @@ def _toeplitz(band: list[int], size: int) -> np.ndarray:
     return np.r_[band, np.zeros(size)][np.abs(np.subtract.outer(range(size), range(size)))]
 
 
-def prefilter(size: int, dtype: Any, *, mirror: bool, smoothing: Array | float | None = None) -> Any:
+def prefilter(size: int, dtype: Any, *, mirror: bool, smoothing: Array | float | None = None) -> Matrix:
     """Return the matrix from samples to cubic coefficients, which are mirrored or zero beyond the ends.
 
     With `smoothing` (θ) the spline approximates: it minimises ‖B c - samples‖² + θ ∫ s''² (Modersitzki 2009).
     """
+    # An entry falls by 2 + √3 with each place from the diagonal. With θ it falls by e in √2 θ^¼ places.
+    reach = 4 * np.dtype(dtype).itemsize if smoothing is None else _SMOOTHING_REACH
+    return bands.stretched(lambda size: _prefilter(size, dtype, mirror, smoothing), size, reach)
+
+
+def _prefilter(size: int, dtype: Any, mirror: bool, smoothing: Array | float | None) -> Any:
     nodal = _toeplitz([4, 1], size) / 6
     if mirror:
         nodal[0, min(1, size - 1)] += 1 / 6
@@ -113,6 +140,3 @@ def prefilter(size: int, dtype: Any, *, mirror: bool, smoothing: Array | float |
         bending = second.T @ second / 2
     normal = jnp.asarray(nodal.T @ nodal, dtype) + smoothing * jnp.asarray(bending, dtype)
     return jnp.linalg.solve(normal, jnp.asarray(nodal.T, dtype))
-
-
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)

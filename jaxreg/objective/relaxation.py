@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.bands import stretched
 from jaxreg.backend.loops import while_loop
 from jaxreg.backend.separable import separable
 from jaxreg.image.filters import any_within
@@ -53,7 +54,7 @@ def relax(
 
     def sweep(old: _State) -> _State:
         moved = any_within(old.low, 2, degree // 2 + 1)  # The points at the corners of those cells.
-        mean = separable([_local_mean(size) for size in model.grid.counts], old.params)
+        mean = separable([stretched(_local_mean, size, 1) for size in model.grid.counts], old.params)
         params = xp.where(moved[None], old.params + _RATES[degree] * (mean - old.params), old.params)
         late = old.sweeps > _SWEEPS
         params, changed = xp.where(late, _SHORTER * old.params, params), late | any_within(moved, degree + 1, 0)

@@ -8,12 +8,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.fft
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxreg.backend.arrays import float_type
+from jaxreg.backend.bands import Matrix, is_large, stretched
 from jaxreg.backend.separable import along, apply_along, separable
 from jaxreg.core import trees
 from jaxreg.core.struct import Struct
@@ -110,10 +112,13 @@ class Quadratic(WithForce):
     def cosine_inverse(self, field: Displacements, spacing: Array, shift: Any) -> Displacements:
         """Return about (R + shift)⁻¹ u, by one discrete cosine transform. For a membrane it is exact."""
         check_layout(self, field, spacing)
-        shape = field.shape[1:]
+        shape, axes = field.shape[1:], range(1, field.ndim)
+        eigenvalues = self.eigenvalues(shape, spacing) + shift
+        if is_large(max(shape), max(shape)):
+            modes = jax.scipy.fft.dctn(field, axes=axes, norm="ortho") / eigenvalues
+            return jax.scipy.fft.idctn(modes, axes=axes, norm="ortho")
         cosines = [jnp.asarray(_cosines(n), field.dtype) for n in shape]
-        modes = separable(cosines, field) / (self.eigenvalues(shape, spacing) + shift)
-        return separable([matrix.T for matrix in cosines], modes)
+        return separable([matrix.T for matrix in cosines], separable(cosines, field) / eigenvalues)
 
     def inverse(self, field: Displacements, spacing: Array, shift: Any, tolerance: float = 1e-6) -> Displacements:
         """Return (R + shift)⁻¹ u. R is singular on constant fields, so `shift` must be positive.
@@ -155,15 +160,18 @@ def _cosines(size: int) -> np.ndarray:
     return waves / np.linalg.norm(waves, axis=1, keepdims=True)
 
 
-def differences(size: int, order: int = 1) -> np.ndarray:
-    """Return the matrix of the differences of that order along an axis, at unit spacing."""
-    return np.diff(np.eye(size), order, axis=0)
+def differences(size: int) -> Matrix:
+    """Return the matrix of the differences along an axis, at unit spacing."""
+    return stretched(lambda size: np.diff(np.eye(size), axis=0), size, 1)
 
 
 @functools.lru_cache(64)
-def _stiffness_matrix(size: int, order: int, dtype: np.dtype) -> np.ndarray:
-    matrix = differences(size, order)
-    return (matrix.T @ matrix).astype(dtype)
+def _stiffness_matrix(size: int, order: int, dtype: np.dtype) -> Matrix:
+    def dense(size: int) -> np.ndarray:
+        matrix = np.diff(np.eye(size), order, axis=0)
+        return (matrix.T @ matrix).astype(dtype)
+
+    return stretched(dense, size, order)
 
 
 def stiffness(field: Array, axis: int, first: Any = None, second: Any = None) -> Displacements:
@@ -172,5 +180,5 @@ def stiffness(field: Array, axis: int, first: Any = None, second: Any = None) ->
     It is one matrix product, which costs nothing to compile.
     """
     size, orders = field.shape[axis + 1], enumerate((first, second), 1)
-    matrices = [factor * _stiffness_matrix(size, order, field.dtype) for order, factor in orders if factor is not None]
+    matrices = [_stiffness_matrix(size, order, field.dtype) * factor for order, factor in orders if factor is not None]
     return apply_along(functools.reduce(add, matrices), field, axis + 1)

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.bands import entrywise
 from jaxreg.backend.separable import separable
 from jaxreg.core.struct import require_positive
 from jaxreg.regularizers.base import Displacements, Quadratic, check_layout, differences
@@ -35,12 +35,13 @@ class Elastic(Quadratic):
         # The divergence is taken at the centre of each cell: a difference along one axis, a mean along the others.
         steps = [differences(size) for size in field.shape[1:]]
         partials = [
-            [d if axis == along else np.abs(d) / 2 for axis, d in enumerate(steps)] for along in range(len(field))
+            [d if axis == along else entrywise(d, abs) / 2 for axis, d in enumerate(steps)]
+            for along in range(len(field))
         ]
         terms = [separable(matrices, u) / h for matrices, u, h in zip(partials, list(field), spacing, strict=True)]
         divergence = sum(terms[1:], terms[0])
         pressure = namespace(field, spacing).stack(
-            [separable([m.T for m in matrices], divergence) / h for matrices, h in zip(partials, spacing, strict=True)]
+            [separable([m.mT for m in matrices], divergence) / h for matrices, h in zip(partials, spacing, strict=True)]
         )
         return self.weight * (
             Membrane(self.mu).operator(field, spacing) + (self.lam + self.mu) / field[0].size * pressure

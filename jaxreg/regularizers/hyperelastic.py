@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from operator import add, iadd
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.bands import entrywise
 from jaxreg.backend.separable import apply_along
 from jaxreg.core.struct import require_positive, static
 from jaxreg.image import geometry
@@ -92,7 +92,7 @@ def _dot(first: Sequence[Array], second: Sequence[Array]) -> Array:
 def _cell_matrices(shape: Sequence[int], spacing: Array) -> list[tuple[Any, Any]]:
     """Return, for each axis, the matrices from the points to a cell's mean and to its slope."""
     steps = [differences(size).astype(spacing.dtype) for size in shape]
-    return [(np.abs(matrix) / 2, matrix / step) for matrix, step in zip(steps, spacing, strict=True)]
+    return [(entrywise(matrix, abs) / 2, matrix / step) for matrix, step in zip(steps, spacing, strict=True)]
 
 
 def _slopes(matrices: Sequence[tuple[Any, Any]], field: Displacements) -> list[Displacements]:
@@ -108,8 +108,8 @@ def _slopes_adjoint(matrices: Sequence[tuple[Any, Any]], stresses: list[Displace
     force = None
     for axis in range(len(matrices), 0, -1):
         mean, slope = matrices[axis - 1]
-        own = apply_along(slope.T, stresses[-1], axis)
-        force = own if force is None else own + apply_along(mean.T, force, axis)
-        stresses = [apply_along(mean.T, x, axis) for x in stresses[:-1]]
+        own = apply_along(slope.mT, stresses[-1], axis)
+        force = own if force is None else own + apply_along(mean.mT, force, axis)
+        stresses = [apply_along(mean.mT, x, axis) for x in stresses[:-1]]
     assert force is not None
     return force

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.bands import stretched
 from jaxreg.backend.separable import apply_along
 from jaxreg.core.struct import require_positive
 from jaxreg.regularizers.base import Displacements, Quadratic, WithForce
@@ -14,9 +15,13 @@ from jaxreg.regularizers.membrane import Membrane
 
 def _forward_differences(size: int, step: Any) -> Any:
     """Return the square matrix of the differences at a spacing. Its last row is zero, as the border is free."""
-    matrix = np.eye(size, k=1, dtype=step.dtype) - np.eye(size, dtype=step.dtype)
-    matrix[-1] = 0
-    return matrix / step
+
+    def dense(size: int) -> np.ndarray:
+        matrix = np.eye(size, k=1, dtype=step.dtype) - np.eye(size, dtype=step.dtype)
+        matrix[-1] = 0
+        return matrix
+
+    return stretched(dense, size, 1) / step
 
 
 class TotalVariation(WithForce):
@@ -53,5 +58,5 @@ class TotalVariation(WithForce):
         squares = sum((slope * slope).sum(0) for slope in slopes)
         norm = namespace(self, field, spacing).sqrt(squares + self.smoothing**2)
         share = (self.weight / norm.size / norm)[None]
-        first, *rest = (apply_along(matrices[n].T, slope * share, n + 1) for n, slope in enumerate(slopes))
+        first, *rest = (apply_along(matrices[n].mT, slope * share, n + 1) for n, slope in enumerate(slopes))
         return self.weight * (norm - self.smoothing).mean(), sum(rest, first)

@@ -49,7 +49,7 @@ def _averaged(image: LevelImage, steps: Array, centres: list[Any]) -> tuple[Arra
 def _cells(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return each cell's mean MIND-SSC descriptor, and its weight."""
     xp, dtype = namespace(values), values.dtype
-    pools = [np.kron(np.eye(n // VOXELS), np.full(VOXELS, 1 / VOXELS)).astype(dtype) for n in weights.shape]
+    pools = [averaging_matrix(n, n, np.arange(VOXELS // 2, n, VOXELS, dtype=dtype), VOXELS, 0.0) for n in weights.shape]
     described = cast(MIND(), dtype)._describe(values, xp.array(weights.shape, dtype), xp.eye(weights.ndim, dtype=dtype))
     return separable(pools, described), separable(pools, weights)
 

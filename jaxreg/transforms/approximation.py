@@ -56,8 +56,7 @@ def approximate(transform: Transform, like: Image, spacing: Any) -> BSpline:
         cells = count - 3
         per_cell.append(max(np.clip(math.ceil(step - 1e-6), *_SAMPLES), math.ceil(2 * count / cells) - 1))
         knots = 1 + (np.arange(cells * per_cell[-1]) + 0.5) / per_cell[-1]
-        basis, roots = splines.basis(knots, count, 3), np.where((knots - 1) * step < size, 1, _BEYOND**0.5)
-        matrices.append(np.linalg.pinv(roots[:, None] * basis) * roots[None])
+        matrices.append(splines.fitting(knots, count, 3, np.where((knots - 1) * step < size, 1.0, _BEYOND)))
     zoom, dtype = 1 / np.array(per_cell), float_type(like.data)
     blank = np.broadcast_to(np.zeros((), dtype), [matrix.shape[1] for matrix in matrices])
     lattice = unchecked(Image, blank, spline.affine @ geometry.scaling(zoom, 1 + zoom / 2, np.float64), None)

@@ -89,9 +89,9 @@ class Field(Transform):
         xp, matrices = namespace(self, *axes), []
         for axis, (x, count) in enumerate(zip(axes, self.shape, strict=True)):
             matrix = splines.basis(x, count, self.degree, int(axis == derivative))
-            matrices.append(
-                xp.where(covers(x, count, self.degree)[:, None], matrix, 0) if self.outside == "zero" else matrix
-            )
+            if self.outside == "zero":
+                matrix = matrix * covers(x, count, self.degree)[:, None].astype(x.dtype)
+            matrices.append(matrix)
         return separable(matrices, xp.moveaxis(self.coefficients, -1, 0))
 
     def __repr__(self) -> str:

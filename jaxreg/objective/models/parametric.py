@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.bands import entrywise
 from jaxreg.backend.kernels import kernel
 from jaxreg.backend.ops import unstack
 from jaxreg.backend.separable import along, apply_along, separable, separable_each
@@ -223,7 +224,7 @@ class FieldModel(SplineModel):
 
 def collect(bases: Sequence[Any], values: Float[Array, "d lattice *n"], power: int) -> Array:
     """Sum values into each control point, weighted by a power of its basis function where that is not zero."""
-    stacks = [jnp.where(basis > 0, basis**power, 0).swapaxes(1, 2) for basis in bases]
+    stacks = [entrywise(basis, lambda x: jnp.where(x > 0, x**power, 0)).mT for basis in bases]
     return separable(stacks, values.swapaxes(0, 1)).sum(0)
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxreg.backend.adjoints import linear_map
+from jaxreg.backend.bands import entrywise
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.loops import any_member, map_slabs, slab_rows
 from jaxreg.backend.ops import matmul
@@ -67,7 +68,8 @@ class _Spline:
 
     def _parallel(self, matrix: Array, axes: Sequence[Array], field: Array) -> Array:
         knots = [matrix[axis, axis] * x + matrix[axis, -1] for axis, x in enumerate(axes)]
-        bases = [splines.basis(x, n, self.degree) ** self.power for x, n in zip(knots, self.counts, strict=True)]
+        bases = [splines.basis(x, n, self.degree) for x, n in zip(knots, self.counts, strict=True)]
+        bases = [entrywise(basis, lambda x: x**self.power) for basis in bases]
         return self._covered(geometry.mesh(knots), separable_each(bases, field).swapaxes(0, 1))
 
     def _choose(self, matrix: Array, axes: Sequence[Array]) -> tuple[Array, list[Any]]:

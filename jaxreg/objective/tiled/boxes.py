@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxreg.backend.arrays import aligned
-from jaxreg.backend.separable import nonzero_columns
+from jaxreg.backend.bands import Matrix, is_dense, some_rows
+from jaxreg.backend.separable import separable, separable_each
 from jaxreg.objective.tiled.tile import THINNEST
 
 
@@ -97,27 +98,24 @@ class Patch:
         window: which those are.
     """
 
-    def __init__(self, bases: Sequence[np.ndarray], box: Box) -> None:
+    def __init__(self, bases: Sequence[Matrix], box: Box) -> None:
         """`bases` holds, for each axis, the whole grid's matrices with shape (lattice, sample, control point)."""
-        self.box, self.window = (
-            box,
-            tuple(nonzero_columns(basis[:, x]) for basis, x in zip(bases, box.read, strict=True)),
-        )
-        self.bases = []
-        for basis, read, window, size in zip(bases, box.read, self.window, box.shape, strict=True):
-            self.bases.append(np.zeros((len(basis), size, window.stop - window.start), basis.dtype))
-            self.bases[-1][:, : read.stop - read.start] = basis[:, read, window]
-        self.transposes = [np.ascontiguousarray(basis.swapaxes(1, 2)) for basis in self.bases]
+        self.box, (self.bases, self.window) = box, zip(*map(some_rows, bases, box.read, box.shape), strict=True)
+        self.transposes = [np.ascontiguousarray(x.mT) if is_dense(x) else x.mT for x in self.bases]
+        self.is_long = not all(map(is_dense, self.bases))
 
     def evaluate(self, points: np.ndarray, capacity: int) -> np.ndarray:
         """From control points with shape (d, *grid), return a tile with shape (d, lattice, capacity)."""
         first, *middle, _ = self.bases
         ndim, (lattices, rows, knots), size = len(points), first.shape, math.prod(self.box.shape)
+        tile = aligned((ndim, lattices, capacity), points.dtype, zeroed=False)
+        tile[..., size:] = 0
+        if self.is_long:
+            self.box.view(tile)[...] = separable_each(self.bases, points[:, *self.window]).swapaxes(0, 1)  # type: ignore[arg-type]
+            return tile
         values = points[:, *self.window].reshape(ndim, 1, -1, self.bases[-1].shape[2]) @ self.transposes[-1]
         for basis in middle:
             values = basis[:, None] @ values.reshape(ndim, lattices, knots, basis.shape[2], -1)
-        tile = aligned((ndim, lattices, capacity), points.dtype, zeroed=False)
-        tile[..., size:] = 0
         np.matmul(
             first, values.reshape(ndim, lattices, knots, -1), out=tile[..., :size].reshape(ndim, lattices, rows, -1)
         )
@@ -125,6 +123,8 @@ class Patch:
 
     def collect(self, forces: Any) -> np.ndarray:
         """The adjoint of `evaluate` for one component: from shape (lattice, capacity) to that of the window."""
+        if self.is_long:
+            return separable(self.transposes, self.box.view(forces)).sum(0)  # type: ignore[return-value]
         first, *middle, _ = self.transposes
         lattices, knots, rows = first.shape
         values = first @ forces[:, : math.prod(self.box.shape)].reshape(lattices, rows, -1)

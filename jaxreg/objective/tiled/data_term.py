@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxreg.backend import workers
 from jaxreg.backend.arrays import cast, to_device
+from jaxreg.backend.bands import Matrix, entrywise, summed
 from jaxreg.backend.kernels import bound
 from jaxreg.backend.separable import apply_along, separable
 from jaxreg.core import trees
@@ -47,7 +48,7 @@ class _Carrier(NamedTuple):
         pull: from the parameters and the forces on the control points to the gradient.
     """
 
-    bases: Sequence[np.ndarray]
+    bases: Sequence[Matrix]
     points: Callable[[Any], Any]
     pull: Callable[[Any, Any], Any]
 
@@ -71,7 +72,7 @@ class _Carrier(NamedTuple):
 
     def reaches(self) -> list[Any]:
         """Return, for each axis, which control points (rows) act on which places."""
-        return [(basis > 0).any(0).T for basis in self.bases]
+        return [summed(entrywise(basis, np.sign)).mT for basis in self.bases]
 
 
 def _spread(links: Sequence[Any], flags: np.ndarray) -> Any:
@@ -208,7 +209,7 @@ class TiledCost:
         if self.watched is None or not (moved := self.watched & (abs(points - self.anchors) > _SLACK).any(0)).any():
             return
         self.anchors[:, moved] = points[:, moved]
-        acted_on = _spread([reach.T for reach in self.carrier.reaches()], moved)
+        acted_on = _spread([reach.mT for reach in self.carrier.reaches()], moved)
         if (busy := self._near_tissue(self.anchors, self.left_out & acted_on)).any():
             self._lay_tiles(self.left_out & ~busy)
 

@@ -32,10 +32,10 @@ class CellFloor:
         self.cells, self.degree = tuple(n - degree for n in self.grid), degree
         rows = slab_rows(self.cells, _SLAB)
         self.slabs = [slice(n, min(n + rows, self.cells[0])) for n in range(0, self.cells[0], rows)]
-        self.bases = [
-            [splines.basis(x[0].astype(dtype), n, degree, order) for order in (0, 1)]
-            for x, n in zip(model.grid.cell_centres, self.grid, strict=True)
-        ]
+        self.bases = {
+            n: [splines.basis(np.arange(n, dtype=dtype) + degree // 2 + 0.5, n + degree, degree, k) for k in (0, 1)]
+            for n in {*(slab.stop - slab.start for slab in self.slabs), *self.cells[1:]}
+        }
         taps = [np.array(splines.weights(0.5, degree, order)) for order in (0, 1)]
         stencils = [functools.reduce(np.kron, [taps[axis == j] for axis in range(ndim)]) for j in range(ndim)]
         self.stencils = np.array(stencils, dtype)
@@ -43,8 +43,8 @@ class CellFloor:
 
     def _columns(self, params: Any, slab: slice) -> list[Any]:
         """Return the derivatives of the deformed position by each knot coordinate, in the frame's unit."""
-        knots = slice(slab.start, slab.stop + self.degree)
-        columns = spline_slopes([[matrix[slab, knots] for matrix in self.bases[0]], *self.bases[1:]], params[:, knots])
+        knots = params[:, slab.start : slab.stop + self.degree]
+        columns = spline_slopes([self.bases[n - self.degree] for n in knots.shape[1:]], knots)
         for axis, column in enumerate(columns):
             column[axis] += self.spacing[axis]
         return columns
