@@ -19,8 +19,8 @@ from nibabel.affines import apply_affine
 
 import jaxreg
 from jaxreg import evaluation
-from jaxreg.backend.workers import cores
-from jaxreg.io.files import write_text
+from jaxreg.backend.limits import cores
+from jaxreg.io.writing import write_text
 from jaxreg.transforms import Transform
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -21,7 +21,7 @@ from scipy import ndimage
 import jaxreg
 from bench import common, families, peers
 from bench.families import Case
-from jaxreg.io.files import write_text
+from jaxreg.io.writing import write_text
 from jaxreg.transforms import Affine, Transform, compose
 from jaxreg.transforms.composed import parts_of
 

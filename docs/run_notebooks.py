@@ -11,7 +11,7 @@ import nbclient
 import nbformat
 from PIL import Image
 
-from jaxreg.io.files import write_text
+from jaxreg.io.writing import write_text
 
 WIDTH, COLOURS = 720, 128
 

@@ -1,22 +1,28 @@
 """The verbs of the public interface. They accept any kind of image, check it, and call the pure core."""
 
+import contextlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array
 
 from jaxreg.backend.arrays import is_traced
+from jaxreg.backend.limits import needing
 from jaxreg.image.image import Image
 from jaxreg.io.images.formats import as_image
+from jaxreg.io.images.series import as_grid
 from jaxreg.job import Job, as_transform
 from jaxreg.planning.plan import Plan
 from jaxreg.planning.request import ModelSpec
+from jaxreg.planning.settings import outranking_recipe
 from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.history import Iteration
 from jaxreg.registration.result import Result
 from jaxreg.transforms import warping
 
 
+@outranking_recipe
 def plan(
     fixed: Any,
     moving: Any,
@@ -104,6 +110,7 @@ def solve(
     return job.solve(plan, key)
 
 
+@outranking_recipe
 def register(
     fixed: Any,
     moving: Any,
@@ -160,6 +167,7 @@ def register(
     Raises:
         ValueError: for a mistake that can be seen before running.
         RegistrationError: for a numerical failure.
+        MemoryError: at once, if the job cannot fit.
 
     Warns:
         DoubtWarning: the result has `doubts`.
@@ -176,7 +184,22 @@ def register(
     return result
 
 
-def warp(image: Any, transform: Any, like: Any, *, interpolation: str = "linear", fill: float = 0.0) -> Image:
+def _needing_memory(image: Image, like: Image, itemsize: int) -> contextlib.AbstractContextManager[None]:
+    shape = (*like.shape, *image.data.shape[image.ndim :])
+    remedy = "Use `jaxreg warp`, which takes a frame at a time, or a coarser grid."
+    return needing(0 if is_traced(image, like) else itemsize * math.prod(shape), f"A result of shape {shape}", remedy)
+
+
+def warp(
+    image: Any,
+    transform: Any,
+    like: Any = None,
+    *,
+    interpolation: str = "linear",
+    fill: float = 0.0,
+    antialias: bool = True,
+    header_only: bool = False,
+) -> Image:
     """Pull an image from moving space onto the grid of `like`, resampling once.
 
     Axes after the spatial ones, such as time or colour, are carried along. The result is floating-point.
@@ -187,6 +210,10 @@ def warp(image: Any, transform: Any, like: Any, *, interpolation: str = "linear"
         like: the image whose grid the result has, usually the fixed one.
         interpolation: "nearest", "linear" or "cubic".
         fill: the value outside the image.
+        antialias: where the new grid is over 1.5 times as coarse as the image, first average the image over the new
+            voxels, so that none of it is skipped. It has no effect with "nearest".
+        header_only: keep the voxels and their type, and change only the affine. The transform must be linear, and
+            `like` is not needed.
 
     Returns:
         An `Image` on the grid of `like`.
@@ -196,8 +223,14 @@ def warp(image: Any, transform: Any, like: Any, *, interpolation: str = "linear"
         >>> np.allclose(warped.data[:-3], fixed.data[:-3], atol=1e-5)
         True
     """
-    image, like = as_image(image, "image"), as_image(like, "like")
-    return warping.warp(image, as_transform(transform, "transform", like, image), like, interpolation, fill)
+    if like is None and not header_only:
+        raise TypeError("warp needs `like`, the image whose grid the result has, unless header_only=True.")
+    image, like = as_image(image, "image"), None if like is None else as_grid(like, "like")
+    transform = as_transform(transform, "transform", like, image)
+    if header_only:
+        return warping.with_header_moved(image, transform, like)
+    with _needing_memory(image, like, 4):
+        return warping.warp(image, transform, like, interpolation, fill, antialias=antialias)
 
 
 def warp_labels(labels: Any, transform: Any, like: Any, *, fill: int | None = None, smooth: bool = False) -> Image:
@@ -219,12 +252,15 @@ def warp_labels(labels: Any, transform: Any, like: Any, *, fill: int | None = No
         >>> jaxreg.warp_labels(labels, jaxreg.transforms.Affine.translation([0.8, 0]), like=labels).data.tolist()
         [[7, 7], [2, 2], [0, 0]]
     """
-    labels, like = as_image(labels, "labels"), as_image(like, "like")
-    return warping.warp_labels(labels, as_transform(transform, "transform", like, labels), like, fill, smooth)
+    labels, like = as_image(labels, "labels", labels=True), as_grid(like, "like")
+    with _needing_memory(labels, like, labels.data.dtype.itemsize):
+        return warping.warp_labels(labels, as_transform(transform, "transform", like, labels), like, fill, smooth)
 
 
 def jacobian_determinant(transform: Any, like: Any) -> Image:
     """Return det J, moving volume over fixed volume, at each voxel of `like`, from analytic derivatives.
+
+    At the points of a dense field these are centred differences, as in ANTs and ITK.
 
     Args:
         transform: from fixed to moving space: a `Transform`, a `Result`, a matrix or the path of a transform file.
@@ -237,4 +273,4 @@ def jacobian_determinant(transform: Any, like: Any) -> Image:
         >>> jaxreg.jacobian_determinant(np.diag([2.0, 1.5, 1]), fixed).data[0, 0].item()
         3.0
     """
-    return warping.jacobian_determinant(as_transform(transform, "transform"), as_image(like, "like"))
+    return warping.jacobian_determinant(as_transform(transform, "transform"), as_grid(like, "like"))

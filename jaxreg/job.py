@@ -11,6 +11,8 @@ from jax import Array
 from jaxreg.backend.arrays import is_traced
 from jaxreg.backend.batching import each_member
 from jaxreg.backend.boundary import allowing_nan, unsharded
+from jaxreg.backend.forks import refuse_fork
+from jaxreg.backend.limits import needing
 from jaxreg.backend.progress import progress_bar
 from jaxreg.core.names import choose
 from jaxreg.image.colour import split_opacity, with_common_channels
@@ -22,6 +24,7 @@ from jaxreg.io.images.formats import as_beside, as_image, as_mask
 from jaxreg.metrics import Landmarks
 from jaxreg.objective.samplers import key_words
 from jaxreg.planning.defaults import PRESETS
+from jaxreg.planning.memory import peak_memory
 from jaxreg.planning.plan import Plan
 from jaxreg.planning.request import ModelSpec, Request, plan_request
 from jaxreg.planning.settings import settings_of
@@ -33,6 +36,9 @@ from jaxreg.registration.history import Observer
 from jaxreg.registration.result import RegistrationError, Result
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.base import integrated
+
+_SURELY = 0.6
+"""A registration takes at least this share of its usual peak of memory."""
 
 
 def as_transform(
@@ -69,7 +75,7 @@ def _subjects(fixed: Image, moving: Image, also: Any, labels: Any) -> tuple[Subj
     if labels is not None:
         sources = checks.as_pair(labels, "labels", "fixed labels, moving labels")
         names = [_called(x, f"The {role} label map") for role, x in zip(roles, sources, strict=True)]
-        maps = list(map(as_beside, sources, images, names))
+        maps = list(map(functools.partial(as_beside, labels=True), sources, images, names))
         for own, image, name in zip(maps, images, names, strict=True):
             checks.check_labels(own, image, name)
         maps = labels_on(maps, images)
@@ -80,7 +86,9 @@ def _opacity_as_mask(image: Image, mask: Image | None) -> tuple[Image, Image | N
     opaque, weights = split_opacity(image)
     if weights is None:
         return opaque, mask
-    return opaque, Image(weights if mask is None else weights * weights_on(mask, image), image.affine)
+    if mask is not None:
+        weights = weights * weights_on(mask, image).astype(weights.dtype)
+    return opaque, Image(weights, image.affine)
 
 
 class Job(NamedTuple):
@@ -159,6 +167,18 @@ class Job(NamedTuple):
     def arrange(self, plan: Plan) -> list[Subject[Volume]]:
         return arrange_subjects(self.subjects, (self.fixed_mask, self.moving_mask), (plan.fixed, plan.moving))
 
+    def peak_memory(self, plan: Plan) -> int:
+        """Return about how many bytes a plain call takes, besides the images themselves."""
+        subject = self.subjects[0]
+        return peak_memory(plan, sum(map(checks.channels, (subject.image, *subject.others))))
+
+    def _needing_memory(self, plan: Plan) -> contextlib.AbstractContextManager[None]:
+        if is_traced(self, plan):
+            return contextlib.nullcontext()
+        fixed, moving = (f"{self.names[n]} of shape {x.data.shape}" for n, x in enumerate((self.fixed, self.moving)))
+        remedy = 'Crop the images, shrink them with jaxreg.pyramid, take preset="fast", or allow more memory.'
+        return needing(_SURELY * self.peak_memory(plan), f"Registering {moving} to {fixed}", remedy)
+
     def solve(self, plan: Plan, key: Array | None, observer: Observer = Observer()) -> Result:  # noqa: B008
         if plan.back is not None and not isinstance(self.initial, Affine | None):
             raise ValueError("The symmetric model starts from an affine, but initial is a deformation. Use 'bspline'.")
@@ -166,7 +186,8 @@ class Job(NamedTuple):
         def solve(job: Job, plan: Plan, words: Any) -> Result:
             return run_plan(plan, job.arrange(plan), words, job.initial, observer)
 
-        with allowing_nan():
+        refuse_fork()
+        with allowing_nan(), self._needing_memory(plan):
             return unsharded(functools.partial(each_member, solve), self._replace(names=()), plan, key_words(key))
 
     def register(self, plan: Plan, key: Array | None, progress: bool, callback: Any = None) -> Result:

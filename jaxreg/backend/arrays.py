@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg.backend.choice import HOST_TYPES, is_numpy, runs_on_host
+from jaxreg.backend.forks import is_forked
 
 _ALIGNMENT = 64
 """JAX takes a NumPy array without copying it if its address is a multiple of this."""
@@ -45,6 +46,8 @@ def to_host(tree: Any) -> Any:
 
 def to_device(tree: Any) -> Any:
     """Turn NumPy leaves into JAX arrays, compiling nothing. Under an outer `jit` they stay concrete."""
+    if is_forked():  # Copying a large array would wait for a thread.
+        return tree
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, HOST_TYPES) else x, tree)
 

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxreg.backend import workers
+from jaxreg.backend import limits, workers
 from jaxreg.backend.arrays import is_traced, to_device, to_host
 from jaxreg.backend.choice import runs_on_host
 
@@ -99,7 +99,7 @@ def _side_by_side(function: Flat, stacked: Stacked, *leaves: Any) -> list[Any]:
     members = [
         [x[n] if own else x for x, own in zip(leaves, stacked, strict=True)] for n in range(_size(leaves, stacked))
     ]
-    results = workers.in_order(lambda member: function(*member), members, workers.cores())
+    results = workers.in_order(lambda member: function(*member), members, limits.cores())
     return [np.stack(column) for column in zip(*results, strict=True)]
 
 

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxreg.backend.forks import is_forked
+
 HOST_TYPES = (np.ndarray, np.generic, float, int)
 
 
@@ -19,6 +21,7 @@ def is_numpy(*values: Any) -> bool:
 
 
 def default_device() -> Any:
+    is_forked()  # JAX starts here, at the latest.
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxreg.backend.workers import cores
+from jaxreg.backend.limits import visible_cores
 from jaxreg.version import __version__
 
 _PACKAGE = __name__.partition(".")[0]
@@ -81,6 +81,7 @@ def fingerprint(name: str, signature: Any, device: Any, threaded: bool) -> str |
     except (_Foreign, OSError, importlib.metadata.PackageNotFoundError):
         return None
     settings = sorted((key, str(value)) for key, value in jax.config.values.items() if not _IRRELEVANT.search(key))
-    target = [device.platform, device.client.platform_version, device.device_kind, device.id, threaded and cores()]
+    threads = threaded and (os.environ.get("PJRT_NPROC") or visible_cores())
+    target = [device.platform, device.client.platform_version, device.device_kind, device.id, threads]
     text = repr([described, settings, target, os.environ.get("XLA_FLAGS", "")])
     return f"{name.rpartition('.')[2].strip('_')}-{hashlib.sha256(text.encode()).hexdigest()}-cache"

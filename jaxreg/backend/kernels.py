@@ -20,6 +20,7 @@ from jaxreg.backend import cache, workers
 from jaxreg.backend.arrays import to_host
 from jaxreg.backend.choice import default_device, runs_on_host
 from jaxreg.backend.fingerprint import fingerprint
+from jaxreg.backend.forks import refuse_fork
 
 Value = TypeVar("Value")
 Function = Callable[..., Value]
@@ -104,6 +105,7 @@ class _Kernel:
 
     def find(self, arguments: Sequence[Any]) -> tuple[Any, list[Any]]:
         """Return the program for some arguments, or None if they are for `jit`, and the leaves that it takes."""
+        refuse_fork()
         leaves, structure = jax.tree.flatten([x for n, x in enumerate(arguments) if n not in self.static])
         if jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # type: ignore[attr-defined]
             return None, leaves

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend import workers
-from jaxreg.backend.arrays import is_traced
+from jaxreg.backend.arrays import aligned, is_traced
 from jaxreg.backend.choice import is_numpy, runs_on_host
 from jaxreg.backend.ops import select
 
@@ -145,7 +145,7 @@ def map_slabs(function: Callable[..., Any], *arrays: Array, rows: int) -> Any:
 
 def _fill_slabs(slab_at: Callable[[int], Any], count: int, rows: int) -> Any:
     first, structure = jax.tree.flatten(slab_at(0))
-    wholes = [np.empty((count, *x.shape[1:]), x.dtype) for x in first]
+    wholes = [aligned((count, *x.shape[1:]), x.dtype, zeroed=False) for x in first]
 
     def fill(start: int) -> None:
         for whole, part in zip(wholes, jax.tree.leaves(slab_at(start)) if start else first, strict=True):

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import contextvars
 import functools
-import os
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -12,6 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 import threadpoolctl
+
+from jaxreg.backend.limits import cores
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -28,10 +29,6 @@ _STOPS: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.Contex
 
 class Stopped(BaseException):
     """Ends a job whose result nobody waits for any more. Like KeyboardInterrupt, it is no failure of the job."""
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def check_stop() -> None:

@@ -1,7 +1,8 @@
 """The commands that evaluate a chain of transforms on a grid."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,8 @@ import click
 import jaxreg
 from jaxreg.cli import options
 
-_transforms = click.argument("transforms", type=options.PATH, nargs=-1, required=True, metavar="TRANSFORM...")
-_like = click.option(
-    "--like", type=options.PATH, required=True, metavar="FIXED", help="The image whose grid the result has."
-)
-_links = options.several(
+chain_argument = click.argument("transforms", type=options.PATH, nargs=-1, required=True, metavar="TRANSFORM...")
+link_options = options.several(
     click.option(
         "--invert", type=click.IntRange(1), multiple=True, metavar="N", help="Use the inverse of the Nth TRANSFORM."
     ),
@@ -46,7 +44,9 @@ def report_residual(transform: Any, points: Any) -> None:
             click.echo(f"Largest residual of the inverse: {float(residuals.max()):.2g} mm", err=True)
 
 
-def _load(paths: Sequence[Path], fixed: Any, moving: Any, links: dict[str, Any]) -> list[Any]:
+def load_links(paths: Sequence[Path], fixed: Any, moving: Any, links: dict[str, Any], ndim: int) -> list[Any]:
+    """Return the chain of a command's arguments, as `load_chain` does."""
+    from jaxreg.io.images.series import as_grid
     from jaxreg.io.transforms.chains import load_chain
 
     gaps = len(paths) - 1
@@ -56,48 +56,42 @@ def _load(paths: Sequence[Path], fixed: Any, moving: Any, links: dict[str, Any])
         )
     if max(links["invert"], default=0) > len(paths):
         raise click.UsageError(f"--invert {max(links['invert'])} names no transform: they are 1 to {len(paths)}.")
-    between: list[Any] = [jaxreg.load_image(path) for path in links["via"]] or [None] * gaps
-    return load_chain(paths, [fixed, *between, moving], links["transform_format"], {n - 1 for n in links["invert"]})
+    between = list(links["via"]) or [None] * gaps
+    spaces = [None if image is None else as_grid(image, "image") for image in (fixed, *between, moving)]
+    return load_chain(paths, spaces, ndim, links["transform_format"], {n - 1 for n in links["invert"]})
 
 
-def _frame_by_frame(pull: Callable[[Any, Any], Any], series: Any, chains: Sequence[Any]) -> Any:
-    import numpy as np
-
-    if series.data.shape[series.ndim :] != (len(chains),):
-        raise ValueError(
-            f"The chain has a transform for each of {len(chains)} frames, but the image's shape is "
-            f"{series.data.shape}. Give the whole series, or one frame's file in place of the folder."
-        )
-    data = None
-    for index, chain in enumerate(chains):
-        frame = pull(series.replace(data=series.data[..., index]), chain)
-        if data is None:
-            data = np.empty((*frame.shape, len(chains)), frame.data.dtype, order="F")
-        data[..., index] = frame.data
-    return frame.replace(data=data)
+def only_chain(chains: Sequence[Any]) -> Any:
+    if len(chains) > 1:
+        raise ValueError("A folder of frames has a transform for each. Give one frame's file.")
+    return chains[0]
 
 
 @click.command()
 @click.argument("image", type=options.PATH)
-@_transforms
-@_like
+@chain_argument
+@click.option("--like", type=options.PATH, metavar="FIXED", help="The image whose grid the result has.")
 @options.output_file
 @click.option("--labels", is_flag=True, help="IMAGE is a label map: keep its values and its type.")
 @click.option("--smooth", is_flag=True, help="As --labels, with smooth outlines in place of the nearest voxel's label.")
 @click.option("--inverse", is_flag=True, help="IMAGE is in fixed space, and --like is the moving image.")
 @click.option("--interpolation", type=click.Choice(["nearest", "linear", "cubic"]), help="[default: linear]")
 @click.option("--fill", type=float, help="The value outside IMAGE.  [default: 0]")
-@_links
+@click.option("--antialias/--no-antialias", default=True, help="Average first, onto a coarser grid.  [default: yes]")
+@click.option("--header-only", is_flag=True, help="Keep the voxels, and put a linear transform in the header.")
+@link_options
 def warp(
     image: Path,
     transforms: tuple[Path, ...],
-    like: Path,
+    like: Path | None,
     output: Path,
     labels: bool,
     smooth: bool,
     inverse: bool,
     interpolation: str | None,
     fill: float | None,
+    antialias: bool,
+    header_only: bool,
     **links: Any,
 ) -> None:
     """Pull IMAGE from moving space into fixed space.
@@ -108,29 +102,38 @@ def warp(
     """
     from jaxreg.core.notices import warn
     from jaxreg.evaluation.measures import spread_over
-    from jaxreg.io.files import atomic, protect, suffix_of
+    from jaxreg.io.files import protect
     from jaxreg.io.images.formats import check_image_suffix
-    from jaxreg.io.images.nifti import copy_timing
+    from jaxreg.io.images.series import Series, as_grid, save_frames
+    from jaxreg.transforms.warping import tabulated
 
+    if like is None and not header_only:
+        raise click.UsageError("Missing option '--like'.")
     check_image_suffix(output)
     protect([image, *transforms, like, *links["via"]], [output])
     if (labels or smooth) and interpolation not in (None, "nearest"):
         warn("--interpolation does not apply to labels. For smooth outlines, give --smooth.")
-    source, grid = jaxreg.load_image(image), jaxreg.load_image(like)
-    chains = _load(transforms, *((source, grid) if inverse else (grid, source)), links)
-    chains = [chain.inverse() for chain in chains] if inverse else chains
+    series, grid = Series.of(image, "image", labels=labels or smooth), None if like is None else as_grid(like, "like")
+    fixed, moving = (series.whole, grid) if inverse else (grid, series.whole)
+    chains = load_links(transforms, fixed, moving, links, (grid or series.whole).ndim)
+    chains = [only_chain(chains)] if header_only else chains
+    if len(chains) > 1 and series.extra != (len(chains),):
+        raise ValueError(
+            f"The chain has a transform for each of {len(chains)} frames, but the image's shape is "
+            f"{series.whole.data.shape}. Give the whole series, or one frame's file in place of the folder."
+        )
+    chains = [chain.inverse() if inverse else chain for chain in chains]
+    if grid is not None:
+        report_residual(chains[0], spread_over(grid))
+        chains = [tabulated(chains[0], grid)] if series.extra and len(chains) == 1 else chains
 
-    def pull(source: Any, chain: Any) -> Any:
-        if labels or smooth:
-            return jaxreg.warp_labels(source, chain, grid, fill=None if fill is None else round(fill), smooth=smooth)
-        return jaxreg.warp(source, chain, grid, interpolation=interpolation or "linear", fill=fill or 0.0)
+    def pull(frame: Any, chain: Any) -> Any:
+        if (labels or smooth) and not header_only:
+            return jaxreg.warp_labels(frame, chain, grid, fill=None if fill is None else round(fill), smooth=smooth)
+        how = {"interpolation": interpolation or "linear", "fill": fill or 0.0, "antialias": antialias}
+        return jaxreg.warp(frame, chain, grid, **how, header_only=header_only)  # type: ignore[arg-type]
 
-    warped = pull(source, chains[0]) if len(chains) == 1 else _frame_by_frame(pull, source, chains)
-    report_residual(chains[0], spread_over(grid))
-    with atomic(output) as scratch:
-        jaxreg.save_image(warped, scratch)
-        if warped.data.ndim == 4 and suffix_of(output, (".nii", ".nii.gz")):
-            copy_timing(image, scratch)
+    save_frames(map(pull, series.frames(), itertools.cycle(chains)), series.extra, output)
 
 
 def _affine_changes(transform: Any) -> list[float]:
@@ -149,13 +152,13 @@ def _affine_changes(transform: Any) -> list[float]:
 
 
 @click.command()
-@_transforms
-@_like
+@chain_argument
+@click.option("--like", type=options.PATH, required=True, metavar="FIXED", help="The image whose grid the result has.")
 @options.output_file
 @click.option("--log", is_flag=True, help="Write the natural logarithm, which is NaN at a fold.")
 @click.option("--without-affine", is_flag=True, help="Divide out the affine's change of volume, such as head size.")
 @click.option("--moving", type=options.PATH, metavar="MOVING", help="The moving image, for FSL and AFNI affines.")
-@_links
+@link_options
 def jacobian(
     transforms: tuple[Path, ...],
     like: Path,
@@ -174,14 +177,13 @@ def jacobian(
     from jaxreg.evaluation.measures import logarithm
     from jaxreg.io.files import protect
     from jaxreg.io.images.formats import check_image_suffix
+    from jaxreg.io.images.series import as_grid
     from jaxreg.transforms.warping import is_reflected
 
     check_image_suffix(output)
     protect([*transforms, like, moving, *links["via"]], [output])
-    grid = jaxreg.load_image(like)
-    chain, *others = _load(transforms, grid, moving and jaxreg.load_image(moving), links)
-    if others:
-        raise ValueError("A folder of frames has a transform for each. Give one frame's file.")
+    grid = as_grid(like, "like")
+    chain = only_chain(load_links(transforms, grid, moving, links, grid.ndim))
     volumes = jaxreg.jacobian_determinant(chain, grid)
     if without_affine:
         if not (changes := _affine_changes(chain)):

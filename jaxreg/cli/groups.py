@@ -6,8 +6,10 @@ from typing import Any
 
 import click
 
-import jaxreg
 from jaxreg.cli import options
+
+_FRAMES_A_CORE = 4
+"""So many frames of a series are held at once. With fewer, cores would wait for each other."""
 
 
 def _exit_if_any(names: list[str], state: str, total: int, table: Path) -> None:
@@ -104,28 +106,28 @@ def cohort(
 def template(images: tuple[Path, ...], output: Path, quiet: bool, **settings: Any) -> None:
     """Build the unbiased average of IMAGES.
 
-    Writes template.nii.gz, recipe.toml and, in transforms/, the map from the template to each image.
+    Writes template.nii.gz, recipe.toml and, in transforms/, the map from the template to each image. template.json
+    lists those, and a rebuild removes the ones that it no longer has.
     """
     from jaxreg.cohort import build_template, subjects
     from jaxreg.cohort.template import ROUNDS
-    from jaxreg.io import results
+    from jaxreg.io import results, templates
     from jaxreg.io.files import protect
     from jaxreg.io.recipes import documents
     from jaxreg.planning.settings import stated_in
 
     recipe = options.take_recipe(settings, output)
-    protect(images, [output / "template.nii.gz"])
+    protect(images, [output / templates.IMAGE])
     results.check_folder(output)
     built = build_template(images, recipe, progress=options.shows_progress(quiet))
-    with results.publishing(output, ()) as scratch:
+    names = dict(zip(subjects.folders_for(subjects.names_for(images)), images, strict=True))
+    with results.publishing(output, templates.stale_files(output, names)) as scratch:
         if not documents.lies_in(output, recipe):
             documents.write_recipe(
                 stated_in(recipe), scratch / documents.RECIPE, recipe.rounds or ROUNDS, [documents.WRITTEN]
             )
-        jaxreg.save_image(built.image, scratch / "template.nii.gz")
-        for name, result in zip(subjects.folders_for(subjects.names_for(images)), built.results, strict=True):
-            jaxreg.save_transform(result.transform, scratch / "transforms" / f"{name}.npz")
-    click.echo(f"Wrote {output / 'template.nii.gz'}")
+        templates.write(scratch, built.image, names, [result.transform for result in built.results])
+    click.echo(f"Wrote {output / templates.IMAGE}")
 
 
 @click.command()
@@ -145,17 +147,20 @@ def motion(series: Path, output: Path, reference: str | None, mask: Path | None,
     """
     import numpy as np
 
-    from jaxreg.cohort import correct_motion
+    from jaxreg.backend.limits import cores
+    from jaxreg.cohort.motion import corrected_frames, estimate_motion
     from jaxreg.io import results
-    from jaxreg.io.files import protect, write_text
-    from jaxreg.io.images.nifti import copy_timing
+    from jaxreg.io.files import protect
+    from jaxreg.io.images.series import Series, save_frames
     from jaxreg.io.text import csv_text
     from jaxreg.io.transforms import frames
+    from jaxreg.io.writing import write_text
 
     protect([series, reference, mask], [output / "corrected.nii.gz", output / "motion.csv"])
     results.check_folder(output)
     target = int(reference) if reference and reference.lstrip("-").isdecimal() else reference
-    found = correct_motion(series, target, mask=mask, metric=metric, progress=options.shows_progress(quiet))
+    source = Series.of(series, "series")
+    found = estimate_motion(source, target, mask, metric, _FRAMES_A_CORE * cores(), options.shows_progress(quiet))
     heading = [
         "frame",
         "trans_x",
@@ -176,8 +181,7 @@ def motion(series: Path, output: Path, reference: str | None, mask: Path | None,
     stale = tuple(str(file.relative_to(output)) for file in frames.files_in(output / "transforms"))
     with results.publishing(output, stale) as scratch:
         frames.save(found.transforms, scratch / "transforms")
-        jaxreg.save_image(found.corrected, scratch / "corrected.nii.gz")
-        copy_timing(series, scratch / "corrected.nii.gz")
+        save_frames(corrected_frames(source, found), source.extra, scratch / "corrected.nii.gz")
         write_text(scratch / "motion.csv", csv_text([heading, *rows]))
     click.echo(f"Mean framewise displacement {np.nanmean(found.framewise_displacement[1:]):.3f} mm. Wrote {output}")
     failures = [f"frame {n}" for n, result in enumerate(found.results) if not result.ok]

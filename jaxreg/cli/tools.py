@@ -1,12 +1,13 @@
 """The commands that carry points by a transform, or convert it."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 import jaxreg
 from jaxreg.cli import options
-from jaxreg.cli.chains import report_residual
+from jaxreg.cli.chains import chain_argument, link_options, load_links, only_chain, report_residual
 
 _SPACE = click.Choice(["fixed", "moving"])
 _like = click.option(
@@ -19,28 +20,29 @@ _moving = click.option(
 
 @click.command()
 @click.argument("points", type=options.PATH)
-@click.argument("transform", type=options.PATH)
+@chain_argument
 @click.option("--from", "source", type=_SPACE, required=True, help="The space that POINTS are in.")
 @click.option("--to", "target", type=_SPACE, required=True, help="The space to carry them to.")
 @options.output_file
 @click.option("--coordinates", type=click.Choice(["ras", "lps"]), help="Of plain tables, in and out.  [default: ras]")
 @_like
 @_moving
-@options.transform_format
+@link_options
 def points(
     points: Path,
-    transform: Path,
+    transforms: tuple[Path, ...],
     source: str,
     target: str,
     output: Path,
     coordinates: str | None,
     like: Path | None,
     moving: Path | None,
-    transform_format: str | None,
+    **links: Any,
 ) -> None:
     """Carry POINTS between fixed and moving space.
 
-    Point files are .csv, .tsv, Slicer's .fcsv and .mrk.json, and elastix's .txt and .pts.
+    Point files are .csv, .tsv, Slicer's .fcsv and .mrk.json, and elastix's .txt and .pts. Several transforms are a
+    chain from fixed to moving space, as for `jaxreg warp`.
     """
     import numpy as np
 
@@ -48,9 +50,9 @@ def points(
 
     if source == target:
         raise click.UsageError(f"--from and --to are both {source}. One is fixed and the other moving.")
-    protect([points, transform, like, moving], [output])
+    protect([points, *transforms, like, moving, *links["via"]], [output])
     loaded = jaxreg.io.load_points(points, like=like if source == "fixed" else moving, coordinates=coordinates)
-    mapping = jaxreg.load_transform(transform, like=like, moving=moving, format=transform_format)
+    mapping = only_chain(load_links(transforms, like, moving, links, loaded.coordinates.shape[-1]))
     mapping = mapping if source == "fixed" else mapping.inverse()
     carried = jaxreg.io.Points(np.asarray(mapping(loaded.coordinates), np.float64).round(9), loaded.labels)
     report_residual(mapping, loaded.coordinates)

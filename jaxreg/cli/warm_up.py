@@ -11,7 +11,7 @@ from jaxreg import GridSampler, Image, Level, Stage
 from jaxreg.backend.kernels import on_host
 from jaxreg.objective.models.parametric import ControlGrid, FieldModel, Frame
 from jaxreg.objective.relaxation import relax
-from jaxreg.planning.defaults import FAINT
+from jaxreg.planning.defaults import FAINT_METRIC
 from jaxreg.transforms import Affine, compose
 from jaxreg.transforms.affine import FAMILIES
 
@@ -61,7 +61,7 @@ def steps(ndim: int, values: tuple[int, ...]) -> Iterator[Callable[[], None]]:
         yield functools.partial(_register, images[0], model)
     yield functools.partial(_search_widely, images[0])
     for image, sampler in itertools.product(images, (GridSampler(), GridSampler(2, staggered=True))):
-        for model, metric in (("bspline", None), ("affine", FAINT[ndim].get("fallback"))):
+        for model, metric in (("bspline", None), ("affine", FAINT_METRIC if ndim == 3 else None)):
             yield functools.partial(_register, image, [Stage(model, metric, levels=[Level(1, 0)], sampler=sampler)])
     for degree in (1, 3):
         yield functools.partial(_use_field, images[0], degree)

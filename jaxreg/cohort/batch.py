@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.backend import workers
+from jaxreg.backend import limits, workers
 from jaxreg.backend.arrays import is_traced
 from jaxreg.backend.batching import member_by_member
 from jaxreg.backend.boundary import allowing_nan
@@ -23,6 +23,7 @@ from jaxreg.job import Job
 from jaxreg.objective.samplers import key_words
 from jaxreg.planning.plan import Plan
 from jaxreg.planning.request import ModelSpec
+from jaxreg.planning.settings import outranking_recipe
 from jaxreg.registration.arrangement import padded
 from jaxreg.registration.checks import as_pair, channels
 from jaxreg.registration.doubts import warn_of
@@ -30,16 +31,19 @@ from jaxreg.registration.driver import run_plan
 from jaxreg.registration.history import Observer
 from jaxreg.registration.result import Result
 
-MEMORY = 4 << 30
-_BYTES_A_VOXEL = {False: 150, True: 500}
-"""Roughly the peak of a registration for each fixed voxel, without and with a dense field or a midpoint."""
+_MEMORY = 4 << 30
+_SPARE = 1.3
+"""Pairs that run together are allowed so many times their usual peak."""
+OF_THE_LIMIT = 0.6
+"""The share of a limit on memory that pairs may take by default. Dask pauses a worker at 0.8."""
 
 
-def pairs_that_fit(plan: Plan, memory: int) -> int:
-    dense = any(getattr(stage, "name", None) in ("elastic", "symmetric") for stage in plan.stages)
-    zoom = max((math.prod(level.zoom or ()) for levels in plan.levels for level in levels), default=1)
-    moving = 8 * (1 + zoom) * math.prod(plan.moving.shape)
-    return max(1, memory // (_BYTES_A_VOXEL[dense] * math.prod(plan.fixed.shape) + moving))
+def usual_memory() -> int:
+    return int(min(_MEMORY, OF_THE_LIMIT * limits.total_memory()))
+
+
+def pairs_that_fit(job: Job, plan: Plan, memory: int) -> int:
+    return max(1, int(memory // (_SPARE * job.peak_memory(plan))))
 
 
 def bucket(job: Job, plan: Plan) -> Hashable:
@@ -58,7 +62,7 @@ def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int
     def run(job: tuple[Job, Plan]) -> Result:
         return jax.block_until_ready(job[0].solve(job[1], key))
 
-    threads = min(workers.cores(), *(pairs_that_fit(plan, memory) for _, plan in jobs))
+    threads = min(limits.cores(), *(pairs_that_fit(*job, memory) for job in jobs))
     return workers.in_order(run, jobs, threads)
 
 
@@ -74,7 +78,7 @@ def _stacked(
     jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int, devices: Sequence[Any]
 ) -> Generator[Result, None, None]:
     plan, words = jobs[0][1], key_words(key)
-    chunks = math.ceil(len(jobs) / (pairs_that_fit(plan, memory) * len(devices)))
+    chunks = math.ceil(len(jobs) / (pairs_that_fit(*jobs[0], memory) * len(devices)))
     size = math.ceil(len(jobs) / chunks / len(devices)) * len(devices)
     mesh = jax.sharding.Mesh(np.array(devices), ("pair",))
 
@@ -113,6 +117,7 @@ def _each_pair(value: Any, count: int, name: str) -> list[tuple[Any, Any]]:
     return list(zip(_each(fixed, count, f"{name}[0]"), _each(moving, count, f"{name}[1]"), strict=True))
 
 
+@outranking_recipe
 def register_batch(
     fixed: Any,
     moving: Sequence[Any],
@@ -131,7 +136,7 @@ def register_batch(
     detect_padding: bool = True,
     mirror: bool = False,
     strategy: str = "auto",
-    memory: int = MEMORY,
+    memory: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
 ) -> list[Result]:
@@ -159,7 +164,8 @@ def register_batch(
         mirror: as for `register`.
         strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes. "auto" takes threads on
             a single CPU device, where they compile least, and otherwise "vmap". Stacking changes the rounding.
-        memory: roughly how many bytes the pairs in flight may take on each device.
+        memory: roughly how many bytes the pairs in flight may take on each device. The default is 4 GiB, or 60 % of a
+            container's memory if that is less.
         devices: those to shard the stacks over. The default is all local ones, or that of `jax.default_device`.
         progress: as for `register`.
 
@@ -202,7 +208,7 @@ def register_batch(
             )
         buckets[bucket(job, plan) if strategy == "vmap" else None][index] = job, plan
 
-    results = {}
+    results, memory = {}, usual_memory() if memory is None else memory
     with progress_bar(progress, total=len(moving), unit="pair", leave=False) as bar:
         for members in buckets.values():
             jobs = list(members.values())

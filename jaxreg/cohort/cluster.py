@@ -8,13 +8,11 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any
 
 from jaxreg.cohort import worker
-from jaxreg.cohort.batch import MEMORY
+from jaxreg.cohort.batch import OF_THE_LIMIT, usual_memory
 from jaxreg.io.files import optional
 
 Finished = Generator[tuple[int, dict[str, Any]], None, None]
 
-_OF_THE_LIMIT = 0.6
-"""The share of a worker's memory limit that its subjects may take by default. Dask pauses a worker at 0.8."""
 _POLL = 1.0
 _RESTORE_AFTER, _WARN_AFTER = 8, 600
 """Polls with no worker. Dask takes up to 5 s to close one, and refuses another of its name until then."""
@@ -31,7 +29,7 @@ def _on_worker(process: Callable[..., Any], task: worker.Task, jobs: int | None,
     """Run a subject within the limits that it shares with the other threads of its worker."""
     own = optional("distributed", "cluster", "Running on a cluster").get_worker()
     if memory is None:
-        memory = int(_OF_THE_LIMIT * (own.memory_manager.memory_limit or 0)) or MEMORY
+        memory = int(OF_THE_LIMIT * (own.memory_manager.memory_limit or 0)) or usual_memory()
     with _MAKING_A_GATE:
         gate = _shared_gate(jobs or own.state.nthreads, memory)
     return gate.run(process, *task)

@@ -50,7 +50,7 @@ def fingerprint_of(subject: Subject, settings: dict[str, Any]) -> str:
         total.update(np.asarray(leaf).tobytes() if hasattr(leaf, "shape") else b"")
     for role, path in subject.files().items():
         source, series = split_series(existing(path))
-        total.update((role + (series or "")).encode())
+        total.update((role + (series or "")).encode(errors="surrogatepass"))
         for file in _files_of(source):
             stat = file.stat()
             total.update(_digest(file, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns))

@@ -1,15 +1,21 @@
 """Rigid motion correction of a time series."""
 
+import itertools
+import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxreg.backend.progress import progress_bar
 from jaxreg.cohort.batch import register_batch
 from jaxreg.image.image import Image
 from jaxreg.io.images.formats import as_image, as_mask
+from jaxreg.io.images.series import Series
 from jaxreg.planning.stage import Level, Stage
 from jaxreg.registration.checks import check_contents
+from jaxreg.registration.doubts import DoubtWarning, warn_of
 from jaxreg.registration.result import Result
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.warping import warp
@@ -37,11 +43,7 @@ class Motion(NamedTuple):
     @property
     def transforms(self) -> list[Transform]:
         """The map from the reference to each frame, as it was applied: the identity for a frame that failed."""
-        return _applied(self.results)
-
-
-def _applied(results: list[Result]) -> list[Transform]:
-    return [result.transform if result.ok else Affine.identity(3) for result in results]
+        return [result.transform if result.ok else Affine.identity(3) for result in self.results]
 
 
 def correct_motion(
@@ -65,29 +67,54 @@ def correct_motion(
         >>> round(float(jaxreg.cohort.correct_motion(series, 0).parameters[1, 0]), 1)
         1.0
     """
-    series = as_image(series, "series")
-    if series.ndim != 3 or series.data.ndim != 4:
-        raise ValueError(f"series must be a 4D image of volumes, but its shape is {series.data.shape}.")
-    frames = [series.replace(data=frame) for frame in np.moveaxis(np.asarray(series.data), -1, 0)]
-    reference = len(frames) // 2 if reference is None else reference
+    series = Series.of(as_image(series, "series"), "series")
+    found = estimate_motion(series, reference, mask, metric, series.whole.data.shape[-1], **options)
+    corrected = np.empty((*found.corrected.shape, len(found.results)), np.float32)
+    for index, frame in enumerate(corrected_frames(series, found)):
+        corrected[..., index] = frame.data
+    return found._replace(corrected=frame.replace(data=corrected))
+
+
+def estimate_motion(
+    series: Series, reference: Any, mask: Any, metric: Any, at_once: int, progress: bool = False, **options: Any
+) -> Motion:
+    """Register so many frames `at_once`. In place of the corrected series, the result has the reference."""
+    if series.whole.ndim != 3 or len(series.extra) != 1:
+        raise ValueError(f"series must be a 4D image of volumes, but its shape is {series.whole.data.shape}.")
+    (count,) = series.extra
+    reference = count // 2 if reference is None else reference
     if isinstance(reference, int | np.integer):
-        if not -len(frames) <= reference < len(frames):
-            raise ValueError(f"reference is frame {reference}, but the series has frames 0 to {len(frames) - 1}.")
-        reference = frames[reference]
+        if not -count <= reference < count:
+            raise ValueError(f"reference is frame {reference}, but the series has frames 0 to {count - 1}.")
+        reference = series.frame(int(reference) % count)
     reference = as_image(reference, "reference")
     mask = as_mask(mask, reference, "mask")
     check_contents(reference, mask, "reference", "mask")
 
     stage = Stage("rigid", metric, levels=[Level(2, 30, 2.0), Level(2, 30, 1.0), Level(1, 30, 0.7)])
-    results = register_batch(reference, frames, [stage], fixed_mask=mask, **options)
+    results, frames, whole = [], series.frames(), at_once >= count
+    with (
+        progress_bar(progress and not whole, total=count, unit="frame", leave=False) as bar,
+        warnings.catch_warnings(action="ignore", category=DoubtWarning),  # They would name places within a part.
+    ):
+        while part := list(itertools.islice(frames, at_once)):
+            results += register_batch(reference, part, [stage], fixed_mask=mask, progress=progress and whole, **options)
+            bar.update(len(part))
+    warn_of({f"frame {index}": result.doubts for index, result in enumerate(results)})
+
     centre = np.asarray(reference.affine) @ np.r_[(np.array(reference.shape) - 1) / 2, 1]
-    parameters, corrected = np.full((len(frames), 6), np.nan), np.empty((*reference.shape, len(frames)), np.float32)
-    for index, (frame, result, transform) in enumerate(zip(frames, results, _applied(results), strict=True)):
-        matrix = np.asarray(transform.matrix, np.float64)  # type: ignore[attr-defined]
+    parameters = np.full((count, 6), np.nan)
+    for index, result in enumerate(results):
         if result.ok:
-            parameters[index] = np.r_[
-                (matrix @ centre - centre)[:3], Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")
-            ]
-        corrected[..., index] = warp(frame, Affine(matrix), reference, "cubic").data
+            matrix = np.asarray(result.transform.matrix, np.float64)  # type: ignore[attr-defined]
+            angles = Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")
+            parameters[index] = np.r_[(matrix @ centre - centre)[:3], angles]
     changes = np.abs(np.diff(parameters, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)
-    return Motion(reference.replace(data=corrected), parameters, np.r_[0, changes], results)
+    return Motion(reference, parameters, np.r_[0, changes], results)
+
+
+def corrected_frames(series: Series, found: Motion) -> Iterator[Image]:
+    """Yield each frame on the reference's grid."""
+    for frame, transform in zip(series.frames(), found.transforms, strict=True):
+        warped = warp(frame, transform, found.corrected, "cubic")
+        yield warped.replace(data=np.asarray(warped.data, np.float32))

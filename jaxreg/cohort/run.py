@@ -11,21 +11,23 @@ from typing import Any
 
 import numpy as np
 
+from jaxreg.backend.limits import cores
 from jaxreg.backend.progress import progress_bar
-from jaxreg.backend.workers import cores, side_by_side
+from jaxreg.backend.workers import side_by_side
 from jaxreg.cohort import summary, worker
-from jaxreg.cohort.batch import MEMORY
+from jaxreg.cohort.batch import usual_memory
 from jaxreg.cohort.cluster import Finished, on_cluster
 from jaxreg.cohort.subjects import Subject, folders_for, names_for, subject_of
 from jaxreg.core.notices import warn
 from jaxreg.io import results
-from jaxreg.io.files import SCRATCH_PREFIX, PathLike, protect
+from jaxreg.io.files import PathLike, protect
 from jaxreg.io.locks import locked
 from jaxreg.io.recipes import documents
 from jaxreg.io.recipes.parts import HoldsCode
+from jaxreg.io.writing import SCRATCH_PREFIX
 from jaxreg.job import Job
 from jaxreg.planning.request import ModelSpec
-from jaxreg.planning.settings import settings_of
+from jaxreg.planning.settings import outranking_recipe, settings_of
 
 
 def _locally(tasks: Sequence[worker.Task], jobs: int, memory: int) -> Finished:
@@ -42,7 +44,7 @@ def _run(
 ) -> list[dict[str, Any]]:
     """Return each subject's report, in the cohort's order."""
     if client is None:
-        finished = _locally(tasks, jobs or cores(), MEMORY if memory is None else memory)
+        finished = _locally(tasks, jobs or cores(), usual_memory() if memory is None else memory)
     else:
         finished = on_cluster(tasks, client, jobs, memory)
     reports = {}
@@ -71,7 +73,7 @@ def _check_settings(settings: dict[str, Any]) -> None:
 
 
 def _sweep(output: Path, folders: Sequence[str]) -> None:
-    """Remove the scratch folders that a killed process left."""
+    """Remove the scratch folders that a killed process left, on any machine. The output is locked, so none is live."""
     for parent in (output, *(output / folder for folder in folders)):
         for leftover in parent.glob(f"{SCRATCH_PREFIX}*"):
             shutil.rmtree(leftover, ignore_errors=True)
@@ -84,6 +86,7 @@ def _write_recipe(settings: dict[str, Any], output: Path) -> None:
         (output / documents.RECIPE).unlink(missing_ok=True)
 
 
+@outranking_recipe
 def register_cohort(
     subjects: Sequence[Subject | PathLike],
     output: PathLike,
@@ -128,7 +131,8 @@ def register_cohort(
         refresh: redo the subjects that another release of jaxreg registered.
         jobs: how many subjects run at once on this machine, or on each worker. The default is the number of cores, or
             of the worker's threads.
-        memory: roughly how many bytes they may take together. The default is 4 GiB, or 60 % of the worker's limit.
+        memory: roughly how many bytes they may take together. The default is 4 GiB, or 60 % of a container's memory if
+            that is less; on a cluster, 60 % of the worker's limit.
         client: a Dask `Client` to run on instead. Its workers must see the same files at the same paths.
         progress: as for `register`.
 
@@ -186,10 +190,13 @@ def register_cohort(
     tasks = [(subject, output / folder, orders) for subject, folder in zip(cohort, folders, strict=True)]
     with locked(output):
         _sweep(output, folders)
-        reports = _run(tasks, client, jobs, memory, progress)
-        _sweep(output, folders)
+        # However this run ends, nothing may go on describing the one before.
+        for file in (summary.SUMMARY, summary.PAGE):
+            (output / file).unlink(missing_ok=True)
         if not documents.lies_in(output, model):
             _write_recipe(settings, output)
+        reports = _run(tasks, client, jobs, memory, progress)
+        _sweep(output, folders)
         rows = summary.summarize(reports, output)
     if outdated := sum(row["outdated"] for row in rows):
         warn(

@@ -127,11 +127,12 @@ def folders_for(names: Sequence[str]) -> list[str]:
     """Return a distinct folder name for each subject that stays inside the output folder on any file system."""
     safe = [re.sub(r"[^\w.-]+", "_", unicodedata.normalize("NFC", name)).strip("._-")[:60] for name in names]
     counts = collections.Counter(folder.casefold() for folder in safe)
+    digests = [hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:8] for name in names]
     return [
         folder
         if folder == name and folder and counts[folder.casefold()] == 1 and not _RESERVED.fullmatch(folder)
-        else f"{folder.replace('.', '_') or 'subject'}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
-        for name, folder in zip(names, safe, strict=True)
+        else f"{folder.replace('.', '_') or 'subject'}-{digest}"
+        for name, folder, digest in zip(names, safe, digests, strict=True)
     ]
 
 

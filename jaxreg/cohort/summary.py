@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxreg.image.preview import data_url
-from jaxreg.io.files import write_text
-from jaxreg.io.text import csv_text
+from jaxreg.io.text import csv_text, printable
+from jaxreg.io.writing import write_text
 
 SUMMARY, PAGE = "summary.csv", "report.html"
 
@@ -51,7 +51,7 @@ def _deviations(rows: Sequence[dict[str, Any]]) -> list[dict[str, float]]:
 
 def _page_row(row: dict[str, Any], output: Path) -> str:
     thumbnail, flags = output / row["folder"] / "thumbnail.png", row["flags"].split()
-    name, note = html.escape(row["subject"]), html.escape(row["cause"] or "")
+    name, note = html.escape(printable(row["subject"])), html.escape(row["cause"] or "")
     doubts = "".join(f'<br><span class="flag">⚠ {html.escape(name)}</span>' for name in row["doubts"])
     note += "".join(f"<p><b>{html.escape(name)}</b>: {html.escape(text)}</p>" for name, text in row["doubts"].items())
     note += "".join(f"<p><b>warning</b>: {html.escape(text)}</p>" for text in row["warnings"])
@@ -99,6 +99,10 @@ the axial, coronal and sagittal planes. Colour pictures follow their overlay, th
 """
 
 
+def _cell(value: Any) -> Any:
+    return round(value, 5) if isinstance(value, float) else printable(value) if isinstance(value, str) else value
+
+
 def summarize(reports: Sequence[dict[str, Any]], output: Path) -> list[dict[str, Any]]:
     """Write the table, in the cohort's order, and the page, worst first. Return the table's rows."""
     rows = [{column: report.get(column) for column in _COLUMNS} | {"format_version": 1} for report in reports]
@@ -113,12 +117,13 @@ def summarize(reports: Sequence[dict[str, Any]], output: Path) -> list[dict[str,
         row["warnings"] = " ".join(messages)
         row["flags"] = " ".join(name for name, deviation in own.items() if deviation > _OUTLIER)
         row["doubts"] = " ".join(doubted)
-    cells = [[round(value, 5) if isinstance(value, float) else value for value in row.values()] for row in rows]
+    cells = [list(map(_cell, row.values())) for row in rows]
     write_text(output / SUMMARY, csv_text([list(rows[0]), *cells]))
     # Failures come first, and then the subjects in doubt.
     ranks = [
         (bool(own), not doubted, -max(own.values(), default=0)) for own, doubted in zip(deviations, doubts, strict=True)
     ]
     order = sorted(range(len(rows)), key=ranks.__getitem__)
-    write_text(output / PAGE, _page([rows[n] | {"doubts": doubts[n], "warnings": warned[n]} for n in order], output))
+    page = _page([rows[n] | {"doubts": doubts[n], "warnings": warned[n]} for n in order], output)
+    write_text(output / PAGE, printable(page, "\n"))
     return rows

@@ -14,7 +14,7 @@ from jaxreg.image.image import Image
 from jaxreg.io.images.formats import as_image
 from jaxreg.job import Job
 from jaxreg.planning.request import ModelSpec
-from jaxreg.planning.settings import DEFAULTS, settings_of, stages_in
+from jaxreg.planning.settings import DEFAULTS, outranking_recipe, rounds_of, settings_of, stages_in
 from jaxreg.planning.stage import DEGREES
 from jaxreg.registration.checks import check_contents
 from jaxreg.registration.doubts import DoubtWarning, warn_of
@@ -99,6 +99,7 @@ def _first_round(settings: dict[str, Any]) -> list[dict[str, Any]]:
     return [settings | {"model": start, "metric": None, "optimizer": None}] * (0 < len(start) < len(stages))
 
 
+@outranking_recipe
 def build_template(
     images: Sequence[Any],
     model: ModelSpec = "bspline",
@@ -116,7 +117,7 @@ def build_template(
     Args:
         images: the group, as images or paths.
         model: as for `register`. Of a list of stages, the linear ones make that first iteration.
-        iterations: with that model. A recipe's stand if this is left at its default.
+        iterations: with that model. A recipe's stand if this is not given.
         progress: show a progress bar.
         options: passed to `register_batch`.
 
@@ -140,7 +141,7 @@ def build_template(
     for image, name in zip(group, names, strict=True):
         check_contents(image, None, name, "")
     group = [_scaled(image) for image in group]
-    iterations = (getattr(model, "rounds", None) or ROUNDS) if iterations == ROUNDS else iterations
+    iterations = rounds_of(model, iterations)
     settings = settings_of(model, **{name: options.pop(name) for name in DEFAULTS if name in options})
     plan = Job.of(group[0], group[0]).plan(**settings)  # A mistake in the last stage shows before the first round.
     if getattr(plan.stages[0], "mirror", False):

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxreg.api import jacobian_determinant, warp_labels
 from jaxreg.backend.fingerprint import BUILD
+from jaxreg.backend.limits import TooLarge
 from jaxreg.cohort.batch import pairs_that_fit
 from jaxreg.cohort.identity import fingerprint_of
 from jaxreg.cohort.subjects import Subject
@@ -63,8 +64,8 @@ class Gate:
         return context.run(function, *arguments)
 
     @contextlib.contextmanager
-    def admit(self, plan: Plan) -> Iterator[None]:
-        share = 1 / min(self.jobs, pairs_that_fit(plan, self.memory))
+    def admit(self, job: Job, plan: Plan) -> Iterator[None]:
+        share = 1 / min(self.jobs, pairs_that_fit(job, plan, self.memory))
         with self.changed:
             self.changed.wait_for(lambda: self.used + share <= 1.001)
             self.used += share
@@ -125,7 +126,7 @@ def _register(subject: Subject, folder: Path, orders: Orders, warned: list[str])
     job = Job.of(subject.fixed, subject.moving, *masks, also=subject.also, labels=subject.guide)
     plan, fixed, moving = job.plan(**orders.settings), job.fixed, job.moving
     job.check_contents()
-    with gate.admit(plan) if (gate := _GATE.get()) else contextlib.nullcontext():
+    with gate.admit(job, plan) if (gate := _GATE.get()) else contextlib.nullcontext():
         result = jax.block_until_ready(job.solve(plan, None))
     if not result.ok:
         return {"status": str(result.status), "cause": result.status.message}
@@ -150,7 +151,7 @@ def _register(subject: Subject, folder: Path, orders: Orders, warned: list[str])
 
 
 def failure(error: BaseException) -> dict[str, Any]:
-    expected = isinstance(error, ValueError | OSError)
+    expected = isinstance(error, ValueError | OSError | TooLarge)
     cause = " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())
     return {"status": "bad-input" if isinstance(error, ValueError | FileNotFoundError) else "error", "cause": cause}
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.backend.arrays import concrete, is_traced, namespace
+from jaxreg.backend.arrays import concrete, is_traced, may_hold, namespace
 from jaxreg.image.image import Image
 
 _SHARP = 0.9
@@ -16,25 +16,27 @@ def is_picture(image: Image) -> bool:
     return image.ndim == 2 and image.data.shape[2:] in ((), (1,), (3,), (4,))
 
 
-def _floats(image: Image) -> Any:
-    data = concrete(image.data).reshape(*image.shape, -1)
-    return data if data.dtype.kind == "f" else data.astype(np.float32)
+def _brightness(data: Any) -> Any:
+    """Return the mean of the channels, with no floating-point copy of them all."""
+    return data.mean(-1, data.dtype if data.dtype.kind == "f" else np.float32)
 
 
 def split_opacity(image: Image) -> tuple[Image, Any]:
-    """Return a picture without its opacity, and that as weights from 0 to 1. They are None if all count."""
+    """Return a picture without its opacity, in its own type, and that as weights. They are None if all count."""
     if image.ndim != 2 or image.data.shape[2:] != (4,):
         return image, None
-    xp, data = namespace(concrete(image.data)), _floats(image)
-    fourth, top = data[..., 3], data[..., 3].max()
+    data = concrete(image.data)
+    xp, fourth, top = namespace(data), data[..., 3], data[..., 3].max()
     is_opacity = (top > 0) & (((fourth == 0) | (fourth == top)).mean() > _SHARP)
     if not is_traced(is_opacity) and not is_opacity:
         return image, None
-    weights = xp.where(is_opacity, fourth / xp.where(is_opacity, top, 1), 1)
     # Under a trace the number of channels cannot depend on their values, so the brightness takes its place.
-    data = xp.concatenate([data[..., :3], xp.where(is_opacity, data[..., :3].mean(-1), fourth)[..., None]], -1)
-    data = xp.where(weights[..., None] > 0, data, 0)
-    return image.replace(data=data), weights if is_traced(weights) or weights.min() < 1 else None
+    last = xp.where(is_opacity, _brightness(data[..., :3]).astype(data.dtype), fourth)
+    data = xp.concatenate([data[..., :3], last[..., None]], -1)
+    if not may_hold(is_opacity & (fourth < top).any()):
+        return image.replace(data=data), None
+    weights = xp.where(is_opacity, fourth.astype(np.float32) / xp.where(is_opacity, top, 1).astype(np.float32), 1)
+    return image.replace(data=xp.where(weights[..., None] > 0, data, xp.zeros((), data.dtype))), weights
 
 
 def with_common_channels(fixed: Image, moving: Image) -> list[Image]:
@@ -44,4 +46,6 @@ def with_common_channels(fixed: Image, moving: Image) -> list[Image]:
         return [fixed, moving]
     if min(counts) == 3:
         return [image.replace(data=image.data[..., :3]) for image in (fixed, moving)]
-    return [x if n == 1 else x.replace(data=_floats(x).mean(-1)) for x, n in zip((fixed, moving), counts, strict=True)]
+    return [
+        x if x.data.shape[2:] in ((), (1,)) else x.replace(data=_brightness(concrete(x.data))) for x in (fixed, moving)
+    ]

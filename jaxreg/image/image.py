@@ -1,7 +1,7 @@
 """An array with its place in the world."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,18 @@ from jaxreg.core.struct import Struct, remark
 from jaxreg.image import geometry, preview
 
 _GEOMETRY = ("affine", "spacing", "origin", "direction", "GetSpacing", "pixdim", "voxel_size", "voxel_sizes", "coords")
+
+
+class Timing(NamedTuple):
+    """The time between the frames of a series and that of the first, in one of NIfTI's units, such as "sec"."""
+
+    step: float
+    unit: str
+    start: float = 0.0
+
+    @property
+    def seconds(self) -> float | None:
+        return self.step * {"sec": 1, "msec": 1e-3, "usec": 1e-6}.get(self.unit, 0) or None
 
 
 class Image(Struct, eq=False):
@@ -36,6 +48,9 @@ class Image(Struct, eq=False):
     affine: Any = None
     placement: Any = None
     oriented: bool = remark(default=True)
+    # What its file said, for the file that it is saved to: NIfTI's code of the space, and the time between frames.
+    _space: int = remark(default=1)
+    _timing: Timing | None = remark(default=None)
 
     def __post_init__(self) -> None:
         data = self.data if isinstance(self.data, jax.Array) else np.asarray(self.data)

@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import math
 import struct
 import zlib
 from collections.abc import Callable, Sequence
@@ -63,10 +64,9 @@ def reader(image: Any) -> Callable[[np.ndarray], np.ndarray]:
     Colours and time points are averaged.
     """
     data = np.asarray(image.data)
-    data = data.reshape(*image.shape, -1).mean(-1) if data.ndim > image.ndim else data
-    sample = data[(slice(None, None, max(1, round((data.size / 1e5) ** (1 / data.ndim)))),) * data.ndim].astype(
-        np.float64
-    )
+    data = data.reshape(*image.shape, -1)
+    stride = max(1, round((math.prod(image.shape) / 1e5) ** (1 / image.ndim)))
+    sample = data[(slice(None, None, stride),) * image.ndim].mean(-1, np.float64)
     sample = sample[np.isfinite(sample)]
     low = np.percentile(sample, 1) if sample.size else 0.0
     high = np.percentile(sample[sample > low], 99.5) if np.any(sample > low) else low + 1
@@ -84,13 +84,14 @@ def in_colour(image: Any) -> Callable[[np.ndarray], np.ndarray]:
         data = np.asarray(image.data)[..., :3]
         top = float(np.max(data, initial=0, where=np.isfinite(data)))
         white = next((full for full in (1, 255) if top < 1.1 * full), top)  # Cubic interpolation overshoots.
-        readers = [_scaled(channel, image.affine, 0, white) for channel in np.moveaxis(data, -1, 0)]
+        readers = [_scaled(data[..., n : n + 1], image.affine, 0, white) for n in range(3)]
     else:
         readers = [reader(image)]
     return lambda points: np.nan_to_num(np.stack([read(points) for read in readers] * (3 // len(readers)), -1))
 
 
 def _scaled(data: np.ndarray, affine: Any, low: float, high: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return what reads the mean over the last axis."""
     from scipy import ndimage  # Slow to import, and a registration does not need it.
 
     data = data if data.dtype.itemsize >= 4 or data.dtype.kind in "iu" else data.astype(np.float32)
@@ -98,8 +99,9 @@ def _scaled(data: np.ndarray, affine: Any, low: float, high: float) -> Callable[
 
     def read(points: np.ndarray) -> np.ndarray:
         index = np.asarray(points) @ inverse[:-1, :-1].T + inverse[:-1, -1]
-        values = ndimage.map_coordinates(data, np.moveaxis(index, -1, 0), np.float64, order=1, mode="nearest")
-        within = np.all((index >= -0.5) & (index <= np.array(data.shape) - 0.5), -1)
+        places, channels = np.moveaxis(index, -1, 0), np.moveaxis(data, -1, 0)
+        values = np.mean([ndimage.map_coordinates(x, places, np.float64, order=1, mode="nearest") for x in channels], 0)
+        within = np.all((index >= -0.5) & (index <= np.array(data.shape[:-1]) - 0.5), -1)
         return np.where(within, np.clip((values - low) / (high - low), 0, 1), np.nan)
 
     return read

@@ -1,7 +1,9 @@
 """An image in the form that the solver works on: reoriented, with its channels first."""
 
+import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -17,21 +19,36 @@ class Layout(NamedTuple):
         axes: for each new axis, the image's axis and whether it is reversed. Turning every image towards RAS makes
             the result independent of how it was stored.
         shape: a rounded size. Control grids cover it, and programs for a whole level take arrays padded to it.
+        factors: along each new axis, how many of the image's voxels are averaged into one. Each is a power of two.
     """
 
     axes: tuple[tuple[int, bool], ...]
     shape: tuple[int, ...]
+    factors: tuple[int, ...]
 
     @classmethod
-    def of(cls, image: Image, *, coarse: bool) -> "Layout":
+    def of(cls, image: Image, *, coarse: bool, factors: tuple[int, ...] | None = None) -> "Layout":
         """The fixed image is padded little, as every voxel of it costs time. The moving one can be padded more."""
-        axes = orientation(image.affine)
-        return cls(axes, tuple(_round_up(image.shape[axis], coarse) for axis, _ in axes))
+        layout = cls(orientation(image.affine), (), factors or (1,) * image.ndim)
+        return layout._replace(shape=tuple(_round_up(size, coarse) for size in layout.extent(image)))
 
     @classmethod
     def as_stored(cls, image: Image) -> "Layout":
         """Return the layout that neither turns nor pads, and so reads no affine."""
-        return cls(tuple((axis, False) for axis in range(image.ndim)), image.shape)
+        return cls(tuple((axis, False) for axis in range(image.ndim)), image.shape, (1,) * image.ndim)
+
+    def extent(self, image: Image) -> tuple[int, ...]:
+        """Return an image's size when it is arranged, before padding."""
+        return tuple(-(-size // factor) for size, factor in zip(self.permute(image.shape), self.factors, strict=True))
+
+    def spacing(self, image: Image) -> np.ndarray:
+        """Return an image's voxel size when it is arranged."""
+        return np.multiply(self.permute(np.asarray(image.spacing)), self.factors)
+
+    @property
+    def reduction(self) -> float:
+        """The mean voxel when it is arranged, over the image's own."""
+        return math.prod(self.factors) ** (1 / len(self.factors))
 
     def permute(self, values: Any) -> tuple[Any, ...]:
         """Reorder something that is given for each of the image's axes."""

@@ -1,22 +1,21 @@
-"""Reading with errors that name the file, and writing atomically."""
+"""Paths, and reading with errors that name the file."""
 
 import contextlib
 import importlib
 import math
 import os
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxreg.backend.limits import TooLarge, needing
+
 PathLike = str | os.PathLike[str]
 
 MAX_VALUES = 2**31 - 1
 """The most values in one image or field, such as 1290³. Offsets into an image are 32-bit."""
-
-SCRATCH_PREFIX = ".jaxreg-partial-"
 
 SERIES = "series="
 """The path FOLDER/series=NAME stands for one of the DICOM series in a folder."""
@@ -69,6 +68,20 @@ def check_size(shape: Sequence[int]) -> None:
         raise ValueError(f"its shape {tuple(shape)} is over the limit of {MAX_VALUES:,} values. Crop or downsample it.")
 
 
+def room_for(shape: Sequence[int], itemsize: float) -> contextlib.AbstractContextManager[None]:
+    """Refuse to read an array that is over the limit, or for which there is too little memory."""
+    check_size(shape)
+    what = f"its shape {tuple(map(int, shape))}"
+    return needing(math.prod(map(int, shape)) * itemsize, what, "Crop or downsample it, or allow more memory.")
+
+
+def itk_name(path: Path) -> str:
+    """Return a path as ITK takes it."""
+    if any("\ud800" <= letter <= "\udfff" for letter in str(path)):
+        raise ValueError(f"ITK cannot open {path.name!a}, since its path is not UTF-8. Rename it")
+    return str(path)
+
+
 class _FileError(ValueError):
     """An error that already names its file."""
 
@@ -78,34 +91,17 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises into one line that names the file."""
     try:
         yield
-    except (_FileError, ImportError, FileNotFoundError, PermissionError, MemoryError):
+    except (_FileError, ImportError, FileNotFoundError, PermissionError):
         raise
+    except MemoryError as error:
+        cause = error if isinstance(error, TooLarge) else "there is too little memory for it. Allow more."
+        raise TooLarge(f"{path} cannot be read as {kind}: {cause}") from error
     except Exception as error:
         lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
         # ITK puts its source location first and the cause after "ERROR:".
         cause = next((line.rpartition("ERROR:")[2].strip() for line in lines if "ERROR:" in line), " ".join(lines))
         advice = "" if type(error) is ValueError else " The file may be truncated, damaged or of another type."
         raise _FileError(f"{path} cannot be read as {kind}: {cause.rstrip('.')}.{advice}") from error
-
-
-@contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Give a scratch path of the same name. On success all that was written beside it moves into place, `path` last."""
-    path = Path(path).expanduser()
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, dir=path.parent) as scratch:
-        yield Path(scratch) / path.name
-        for written in sorted(Path(scratch).iterdir(), key=lambda file: file.name == path.name):
-            with written.open("rb+") as handle:
-                os.fsync(handle.fileno())
-            written.replace(path.parent / written.name)
-
-
-def write_text(path: PathLike, text: str) -> None:
-    with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
 
 
 def protect(inputs: Iterable[PathLike | None], outputs: Iterable[PathLike]) -> None:

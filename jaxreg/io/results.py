@@ -1,20 +1,20 @@
 """The folder of one registration's results."""
 
 import contextlib
+import functools
+import itertools
 import json
 import os
-import shutil
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxreg.image.background import background
 from jaxreg.image.image import Image
-from jaxreg.io.files import SCRATCH_PREFIX
-from jaxreg.io.images.formats import save_image
+from jaxreg.io.images.series import Series, save_frames
 from jaxreg.io.locks import locked
 from jaxreg.io.transforms.formats import save_transform
+from jaxreg.io.writing import scratch_folder, sweep, write_text
 from jaxreg.registration.result import Result
 from jaxreg.transforms.warping import warp
 
@@ -46,12 +46,11 @@ def publishing(folder: Path, stale: tuple[str, ...] = FILES) -> Iterator[Path]:
     with a report is always complete. Of what was there, only the `stale` names are removed.
     """
     fresh = not folder.exists()
-    scratch = (folder.parent if fresh else folder) / f"{SCRATCH_PREFIX}{uuid.uuid4().hex}"
     with contextlib.ExitStack() as stack:
         if not fresh:
             stack.enter_context(locked(folder, _PATIENCE))
-        scratch.mkdir(parents=True)
-        stack.callback(shutil.rmtree, scratch, ignore_errors=True)
+            sweep(folder.parent)  # A run that was killed before the folder appeared left its scratch there.
+        scratch = stack.enter_context(scratch_folder(folder.parent if fresh else folder, folder))
         yield scratch
         if fresh and not folder.exists():
             scratch.rename(folder)
@@ -61,7 +60,7 @@ def publishing(folder: Path, stale: tuple[str, ...] = FILES) -> Iterator[Path]:
         for name in reversed(stale):
             (folder / name).unlink(missing_ok=True)
         for file in sorted(
-            (path for path in scratch.rglob("*") if path.is_file()), key=lambda path: path.name == REPORT
+            (path for path in scratch.rglob("*") if path.is_file()), key=lambda path: path.suffix == ".json"
         ):
             target = folder / file.relative_to(scratch)
             target.parent.mkdir(exist_ok=True)
@@ -71,10 +70,13 @@ def publishing(folder: Path, stale: tuple[str, ...] = FILES) -> Iterator[Path]:
 def write_results(
     scratch: Path, fixed: Image, moving: Image, result: Result, report: dict[str, Any], fill: float | None = None
 ) -> None:
-    warped = warp(moving, result.transform, fixed, fill=background(moving) if fill is None else fill)
-    save_image(warped, scratch / "warped.nii.gz")
+    series = Series.of(moving, "moving")
+    fills = background(moving).reshape(series.extra).ravel("F") if fill is None else itertools.repeat(fill)
+    pull = functools.partial(warp, transform=result.transform, like=fixed, antialias=True)
+    frames = (pull(frame, fill=own) for frame, own in zip(series.frames(), fills, strict=False))
+    save_frames(frames, series.extra, scratch / "warped.nii.gz")
     save_transform(result.transform, scratch / "transform.npz")
-    (scratch / REPORT).write_text(json.dumps(report, indent=1, default=str) + "\n", encoding="utf-8")
+    write_text(scratch / REPORT, json.dumps(report, indent=1, default=str) + "\n")
 
 
 def read_report(folder: Path) -> dict[str, Any] | None:

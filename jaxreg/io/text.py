@@ -102,11 +102,23 @@ def find_table(text: str, is_heading: Callable[[list[str]], bool]) -> Table | No
     return None
 
 
+def printable(text: str, kept: str = "") -> str:
+    """Spell out control characters but those `kept`, and the bytes of a file name that are not UTF-8, as in \\xfc."""
+
+    def spelled(found: re.Match[str]) -> str:
+        letter = chr(ord(found[0]) - 0xDC00) if "\udc80" <= found[0] <= "\udcff" else found[0]
+        return letter if letter in kept else letter.encode("unicode_escape").decode()
+
+    return re.sub("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", spelled, text)
+
+
 def csv_text(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> str:
     """Return CSV in which no text can act as a spreadsheet formula."""
 
     def safe(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
+        if not isinstance(cell, str):
+            return cell
+        return "'" * (cell.lstrip()[:1] in tuple("=+-@")) + printable(cell, "\t\n")
 
     buffer = io.StringIO()
     csv.writer(buffer, delimiter=delimiter, lineterminator="\n").writerows([safe(cell) for cell in row] for row in rows)

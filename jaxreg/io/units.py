@@ -1,4 +1,4 @@
-"""Units of length, as files spell them."""
+"""Units of length and time, as files spell them."""
 
 _SPELLINGS = {
     1000.0: "m meter metre",
@@ -8,8 +8,17 @@ _SPELLINGS = {
     1.0: "mm millimeter millimetre",
     1e-3: "um µm μm micron micrometer micrometre",
     1e-6: "nm nanometer nanometre",
+    1e-7: "å angstrom ångström",
 }
 _MILLIMETRES = {name: size for size, names in _SPELLINGS.items() for name in names.split()}
+_SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hr": 3600.0, "hour": 3600.0}
+_SECONDS |= {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "usec": 1e-6}
+
+
+def seconds(unit: str) -> float | None:
+    """Return how many seconds a unit is, or None if it is no known time."""
+    name = unit.strip().lower()
+    return _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s"))
 
 
 def millimetres(unit: str) -> float | None:

@@ -50,6 +50,7 @@ class LevelPlan(NamedTuple):
         filtered: whether its images differ from the volumes.
         cells: the size of the grid of a discrete search that starts it.
         zoom: by how much the moving image is upsampled along each axis, or None.
+        reduction: that of the fixed image's `Layout`.
     """
 
     fixed: tuple[int, ...]
@@ -62,6 +63,7 @@ class LevelPlan(NamedTuple):
     filtered: bool = False
     cells: tuple[int, ...] | None = None
     zoom: tuple[int, ...] | None = None
+    reduction: float = 1.0
 
 
 class LevelSetting(Struct, eq=False):
@@ -133,7 +135,7 @@ class LevelData(Struct, eq=False):
     @property
     def voxel(self) -> float:
         """The mean voxel size, in the frame's unit."""
-        return float(np.prod(self.plan.fixed) ** (1 / len(self.plan.fixed)))
+        return self.plan.reduction * float(np.prod(self.plan.fixed) ** (1 / len(self.plan.fixed)))
 
     @property
     def resolution(self) -> Array:
@@ -150,9 +152,11 @@ class LevelData(Struct, eq=False):
 
 
 @portable()
-def geometry_of(fixed_affine: Array, fixed_extent: Array, moving_affine: Array) -> tuple[Frame, Array]:
+def geometry_of(
+    fixed_affine: Array, fixed_extent: Array, moving_affine: Array, reduction: float = 1.0
+) -> tuple[Frame, Array]:
     """Return the `frame` and the `to_moving` of every level of a pair."""
-    return Frame.of(fixed_affine, fixed_extent), geometry.invert(moving_affine)
+    return Frame.of(fixed_affine, fixed_extent, reduction), geometry.invert(moving_affine)
 
 
 def _model(name: str, grid: ControlGrid | None, frame: Frame) -> Model:

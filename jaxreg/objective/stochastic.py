@@ -36,7 +36,7 @@ _REGULARIZER_REACH = 2
 def _sensitivity(objective: Objective, params: Params) -> Sensitivity:
     """Return it with lengths in voxels of the level."""
     model, fixed = objective.model, objective.fixed
-    voxel = math.prod(fixed.factors) ** (1 / len(fixed.factors))
+    voxel = (math.prod(fixed.factors) * objective.frame.spacing.prod()) ** (1 / len(fixed.factors))
     if not isinstance(model, SplineModel):
         if trees.size(params) > WHITENING_LIMIT:
             raise ValueError(

@@ -1,6 +1,7 @@
 """The defaults: which stages a model's name stands for, and what a stage leaves unsaid.
 
-Every choice follows from the images' shapes and voxel sizes, in units of the fixed image's mean voxel.
+Every choice follows from the images' shapes and voxel sizes, in units of the fixed image's mean voxel. A large image
+gets the defaults of a reduced copy, so that enlarging an image changes little.
 """
 
 import math
@@ -18,6 +19,7 @@ from jaxreg.metrics.base import LeastSquares
 from jaxreg.objective.samplers import GridSampler, RandomSampler, Sampler
 from jaxreg.optim.stochastic import StochasticOptimizer
 from jaxreg.planning.plan import mean_voxel
+from jaxreg.planning.resolution import reduction
 from jaxreg.planning.stage import DEGREES, Level, Search, Stage
 from jaxreg.regularizers import Bending, Elastic, Hyperelastic, Membrane, Regularizer, TotalVariation
 
@@ -31,12 +33,14 @@ class Preset(NamedTuple):
         skipped: how many of the finest levels a deformable stage leaves out, for images above that size.
         iterations: of a deformable stage's last level but one, and of its last. Earlier ones take fewer, and a last
             level that is small takes up to twice as many.
+        room: an image is reduced to so many times `MOST_VOXELS`.
     """
 
     linear_samples: int
     dense_voxels: float
     skipped: int
     iterations: tuple[int, int]
+    room: float = 1
 
 
 _FINE_GRID = 125_000
@@ -49,16 +53,13 @@ _FIELD_BLUR = 0.4
 PRESETS = {
     "fast": Preset(40_000, 0, 1, (20, 20)),
     "default": Preset(250_000, 400_000, 0, (30, 20)),
-    "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30)),
+    "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30), 4),
 }
 
 _CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.08}
 """How sharply each metric rises with misalignment, relative to LNCC. The default regulariser is scaled by it."""
 
-FAINT: dict[int, dict[str, Any]] = {2: {"faint_smoothing": 1.0}, 3: {"fallback": metrics.LNCC(radius=3, noise=2e-3)}}
-"""For a linear model where the images share little. The noise of single voxels then ripples the cost, and a fit stops
-in the nearest trough. A picture is blurred. A volume has too few voxels across to spare any, and gets wider windows, in
-which faint detail counts for less."""
+FAINT_METRIC = metrics.LNCC(radius=3, noise=2e-3)
 
 _STOCHASTIC_ITERATIONS = 500
 _SLAB = 8
@@ -69,16 +70,29 @@ the preset's samples. It starts near its end, and takes few steps."""
 
 
 class Defaults:
-    """The defaults for one pair of images."""
+    """The defaults for one pair of images. Lengths are in mean voxels of the reduced copy, until `_enlarged`."""
 
     def __init__(self, fixed: Image, moving: Image, preset: Preset, stiffness: Any) -> None:
-        self.ndim, self.unit, self.preset, self.stiffness = fixed.ndim, mean_voxel(fixed), preset, stiffness
-        self.voxels = math.prod(Layout.of(fixed, coarse=False).shape)
+        self.layout = layout = Layout.of(fixed, coarse=False, factors=reduction(fixed, room=preset.room))
+        self.ndim, self.preset, self.stiffness = fixed.ndim, preset, stiffness
+        self.unit, self.voxels = mean_voxel(fixed) * layout.reduction, math.prod(layout.shape)
         self.side = self.voxels ** (1 / self.ndim)
-        self.anisotropy = float(max(fixed.spacing)) / self.unit
-        self.thickest = float(max(*fixed.spacing, *moving.spacing)) / self.unit
+        self.anisotropy = float(max(layout.spacing(fixed))) / self.unit
+        self.thickest = float(max(*layout.spacing(fixed), *moving.spacing)) / self.unit
         self.thickness = float(min(moving.spacing * np.array(moving.shape))) / self.unit
         self.dense = self.voxels <= preset.dense_voxels
+
+    def _enlarged(self, levels: list[Level]) -> list[Level]:
+        """Return the reduced copy's levels as those of the image itself."""
+        zoom, order = self.layout.reduction, np.argsort([axis for axis, _ in self.layout.axes])
+        finest = tuple(self.layout.factors[axis] for axis in order) if zoom > 1 else 1
+        return [
+            level.replace(
+                shrink=finest if level.shrink == 1 else round(level.shrink * zoom),  # type: ignore[operator, arg-type]
+                smoothing=zoom * (level_blur(level.shrink) if level.smoothing is None else level.smoothing),
+            )
+            for level in levels
+        ]
 
     def _shrink_to(self, voxels: float) -> int:
         """Return the least power of two that leaves at most so many voxels."""
@@ -99,7 +113,7 @@ class Defaults:
             linear,
             metrics.MI(),
             optim.LBFGS(stopping=optim.Stopping(1e-3, 2e-2, math.inf)),
-            [Level(shrink, 40, max(self.side / 64, LEVEL_BLUR * shrink))],
+            self._enlarged([Level(shrink, 40, max(self.side / 64, LEVEL_BLUR * shrink))]),
             RandomSampler(8192),
             widen_mask=True,
             tentative=True,
@@ -110,10 +124,20 @@ class Defaults:
             slab = self.thickness < _SLAB * shrink
             tentative = metric is None and optimizer is None and not slab
             last = last.replace(metric=last.metric or self._metric(last, metrics.LNCC()), tentative=tentative)
-            last = last.replace(**FAINT[self.ndim]) if tentative else last
+            last = last.replace(**self._if_faint()) if tentative else last
             levels = self._linear_levels(self._with_optimizer(last))[-1:] * (1 + slab)
-            last = last.replace(levels=levels + (self._finer(levels[-1]) if tentative else []))
+            last = last.replace(levels=self._enlarged(levels + (self._finer(levels[-1]) if tentative else [])))
         return [Search(0.0 if model == "translation" else 180.0, linear), coarse, last]
+
+    def _if_faint(self) -> dict[str, Any]:
+        """Return a linear model's settings for images that share little.
+
+        The noise of single voxels then ripples the cost, and a fit stops in the nearest trough. A picture is blurred. A
+        volume has too few voxels across to spare any, and gets wider windows, in which faint detail counts for less.
+        """
+        if self.ndim == 2:
+            return {"faint_smoothing": self.layout.reduction}
+        return {"fallback": FAINT_METRIC}
 
     def _metric(self, stage: Stage, usual: Metric) -> Metric:
         """Return the usual metric, unless the optimiser or the sampler rules it out."""
@@ -201,7 +225,7 @@ class Defaults:
         if isinstance(stage.optimizer, StochasticOptimizer):
             return RandomSampler()
         if stage.name in DEGREES:
-            dense = self.voxels <= self.preset.dense_voxels * shrink ** (self.ndim - 1)
+            dense = self.voxels <= self.preset.dense_voxels * (shrink / self.layout.reduction) ** (self.ndim - 1)
             return GridSampler() if dense or self._has_every_voxel(stage) else GridSampler(2, staggered=True)
         if isinstance(stage.metric, metrics.MI):
             # On a grid, interpolation would give the histogram a preference for whole-voxel shifts.
@@ -210,13 +234,14 @@ class Defaults:
 
     def _regularizer(self, stage: Stage, shrink: float) -> Regularizer:
         weight = self.stiffness * _CURVATURE.get(type(stage.metric), 1.0)
+        coarseness = max(shrink / self.layout.reduction, 1)
         # A dense field has no smoothness of its own.
-        bending = 2 if self._has_every_voxel(stage) else 0.6 if stage.name == "elastic" else 0.2 * min(shrink, 2)
+        bending = 2 if self._has_every_voxel(stage) else 0.6 if stage.name == "elastic" else 0.2 * min(coarseness, 2)
         smooth = Bending(bending * weight * shrink**2)
         if not isinstance(stage.optimizer, optim.LBFGS) or needs(stage.optimizer) == "inverse_regularizer":
             # These build on a quadratic energy, or need a gradient whose slope is bounded.
             return (Elastic(0.03 * weight) if stage.name == "elastic" else Membrane(0.015 * weight)) + smooth
-        return TotalVariation(0.045 * weight, 0.2) + Hyperelastic(0.24 * weight / shrink**0.5, 0.0, 0.5) + smooth
+        return TotalVariation(0.045 * weight, 0.2) + Hyperelastic(0.24 * weight / coarseness**0.5, 0.0, 0.5) + smooth
 
     def complete(self, stage: Stage) -> Stage:
         """Fill in all that a stage leaves as None."""
@@ -225,7 +250,7 @@ class Defaults:
         stage = stage.replace(metric=stage.metric or self._metric(stage, usual))
         stage = self._with_optimizer(stage)
         levels = []
-        for level in stage.levels or (self._field_levels(stage) if deformable else self._linear_levels(stage)):
+        for level in stage.levels or self._enlarged((self._field_levels if deformable else self._linear_levels)(stage)):
             shrink = (
                 level.shrink if isinstance(level.shrink, int) else math.prod(level.shrink) ** (1 / len(level.shrink))
             )

@@ -1,6 +1,7 @@
 """Everything about a registration that must be known before it is traced."""
 
 import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxreg.metrics import MIND
 from jaxreg.objective.level import LevelPlan
 from jaxreg.objective.models.parametric import ControlGrid
 from jaxreg.objective.samplers import GridSampler
+from jaxreg.planning.resolution import Factors
 from jaxreg.planning.stage import DEGREES, Level, Search, Stage
 from jaxreg.start import discrete
 from jaxreg.transforms import Transform
@@ -101,10 +103,7 @@ def _zoom(voxel: np.ndarray, count: float) -> tuple[int, ...] | None:
 
 def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layout, Layout]) -> tuple[LevelPlan, ...]:
     levels, unit, shape = stage.levels or (), mean_voxel(fixed), layouts[0].shape
-    spacing, moving_spacing = (
-        np.array(layout.permute(np.asarray(image.spacing)))
-        for layout, image in zip(layouts, (fixed, moving), strict=True)
-    )
+    spacing, moving_spacing = layouts[0].spacing(fixed), layouts[1].spacing(moving)
 
     def factors_of(level: Level) -> tuple[int, ...]:
         if isinstance(level.shrink, int):
@@ -115,7 +114,7 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
             )
         if len(level.shrink) != fixed.ndim:
             raise ValueError(f"Level: shrink is {level.shrink}, but the images are {fixed.ndim}D.")
-        return layouts[0].permute(level.shrink)
+        return tuple(map(operator.floordiv, layouts[0].permute(level.shrink), layouts[0].factors))
 
     factors = [factors_of(level) for level in levels]
     degree = DEGREES.get(stage.name)
@@ -139,16 +138,36 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
         filtered = blurred or math.prod(own + other) > 1 or stage.interpolation == "cubic"
         cells = _search_cells(spacing, shape, factors[1]) if stage.discrete and not index else None
         capacity = max(x.iterations for x in levels)
-        count = math.prod(moving.shape) / math.prod(other)
+        count = math.prod(layouts[1].extent(moving)) / math.prod(other)
         zoom = _zoom(moving_spacing * other, count) if level.upsample and _can_upsample(stage) else None
-        found.append(LevelPlan(own, other, strides, grid, capacity, enforce, level.shrink, filtered, cells, zoom))
+        plan = LevelPlan(own, other, strides, grid, capacity, enforce, level.shrink, filtered, cells, zoom)
+        found.append(plan._replace(reduction=layouts[0].reduction))
     return tuple(found)
 
 
 def make_plan(
-    fixed: Image, moving: Image, stages: Sequence[Search | Stage], detect_padding: bool, *, alike: bool = False
+    fixed: Image,
+    moving: Image,
+    stages: Sequence[Search | Stage],
+    detect_padding: bool,
+    factors: Sequence[Factors | None] = (None, None),
+    *,
+    alike: bool = False,
 ) -> Plan:
-    """Fix the shapes of complete stages. `alike` pads both images in the same way, so that they can change places."""
-    layouts = Layout.of(fixed, coarse=False), Layout.of(moving, coarse=not alike)
+    """Fix the shapes of complete stages, for images that are reduced by `factors`.
+
+    `alike` pads both images in the same way, so that they can change places.
+    """
+    layouts = (
+        Layout.of(fixed, coarse=False, factors=factors[0]),
+        Layout.of(moving, coarse=not alike, factors=factors[1]),
+    )
     levels = tuple(() if isinstance(stage, Search) else _plan_levels(stage, fixed, moving, layouts) for stage in stages)
     return Plan(tuple(stages), *layouts, levels, detect_padding)
+
+
+def coarsest_factors(plan: Plan) -> tuple[list[Sequence[int]], list[Sequence[int]]]:
+    """Return factors beyond which the fixed image, and the moving one, may not be reduced for a plan's levels."""
+    levels = [level for stage in plan.levels for level in stage]
+    divisors: list[Sequence[int]] = [[factor & -factor for factor in level.fixed] for level in levels]
+    return divisors + [x.grid.spacing for x in levels if x.grid], [level.moving for level in levels]

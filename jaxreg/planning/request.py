@@ -7,10 +7,11 @@ from jaxreg.image.image import Image
 from jaxreg.metrics import Landmarks
 from jaxreg.planning.checks import check_stages
 from jaxreg.planning.defaults import Defaults, Preset
-from jaxreg.planning.plan import Plan, make_plan
+from jaxreg.planning.plan import Plan, coarsest_factors, make_plan
+from jaxreg.planning.resolution import reduction
 from jaxreg.planning.settings import stages_in
 from jaxreg.planning.stage import Search, Stage
-from jaxreg.planning.symmetric import grid_between, reversed_stage, steps_of
+from jaxreg.planning.symmetric import factors_to, grid_between, reversed_stage, steps_of
 
 ModelSpec = str | Stage | Sequence[Search | Stage]
 
@@ -58,16 +59,26 @@ def plan_request(request: Request, fixed: Image, moving: Image, detect_padding: 
     check_stages(stages, fixed.ndim)
     detect_padding &= not any(isinstance(stage, Stage) and not stage.normalize for stage in stages)
     if getattr(stages[-1], "name", None) != "symmetric":
-        return make_plan(fixed, moving, stages, detect_padding)
+        limits = coarsest_factors(make_plan(fixed, moving, stages, detect_padding))
+        return make_plan(fixed, moving, stages, detect_padding, list(map(reduction, (fixed, moving), limits)))
 
     # Nothing may depend on which image is the fixed one.
     between = grid_between(fixed, moving)
     (last,) = _completed(asked[-1:], request, between, between)
     assert isinstance(last, Stage)
-    midpoint = make_plan(between, between, steps_of(last), False, alike=True).replace(stages=())
+    steps = steps_of(last)
+    factors = reduction(between, coarsest_factors(make_plan(between, between, steps, False))[0])
+    midpoint = make_plan(between, between, steps, False, (factors, factors), alike=True).replace(stages=())
     backwards = [reversed_stage(stage) for stage in _stages(request, moving, fixed)[:-1]]
     ways = [(fixed, moving, stages[:-1]), (moving, fixed, _completed(backwards, request, moving, fixed))]
-    forth, back = (make_plan(*way, detect_padding, alike=True) for way in ways)
+    own, other = (coarsest_factors(make_plan(*way, detect_padding)) for way in ways)
+    both = [
+        reduction(image, [*as_fixed, *as_moving, factors_to(image, midpoint.fixed.spacing(between))])
+        for image, as_fixed, as_moving in zip((fixed, moving), (own[0], other[0]), (other[1], own[1]), strict=True)
+    ]
+    forth, back = (
+        make_plan(*way, detect_padding, order, alike=True) for way, order in zip(ways, (both, both[::-1]), strict=True)
+    )
     forth, back = (
         plan.replace(stages=(*plan.stages, own), levels=(*plan.levels, ()))
         for plan, own in ((forth, last), (back, reversed_stage(last)))

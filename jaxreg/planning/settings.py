@@ -1,13 +1,18 @@
 """A run's settings as one value, and how they combine with the arguments of a call."""
 
+import copy
+import functools
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from jaxreg.backend.arrays import is_traced
 from jaxreg.core.notices import warn
 from jaxreg.planning.stage import DEGREES, Level, Search, Stage
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
 DEFAULTS: Mapping[str, Any] = {
     "model": "bspline",
@@ -29,6 +34,9 @@ class Recipe(list[Search | Stage]):
         rounds: the iterations of a template, if it states them.
         source: the file that it was read from.
     """
+
+    _overruled: frozenset[str] = frozenset()
+    """The keywords of the call that it was given to."""
 
     def __init__(
         self,
@@ -84,12 +92,33 @@ def stated_in(recipe: Recipe) -> dict[str, Any]:
     return {**DEFAULTS, **recipe.settings, **({"model": list(recipe)} if recipe else {})}
 
 
+def outranking_recipe(verb: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Let `settings_of` know which keywords a verb was called with, as their values cannot tell it."""
+
+    @functools.wraps(verb)
+    def call(*arguments: Any, **keywords: Any) -> Value:
+        def told(value: Any) -> Any:
+            if isinstance(value, Recipe):
+                value = copy.copy(value)
+                value._overruled = frozenset(keywords)
+            return value
+
+        return verb(*map(told, arguments), **{name: told(value) for name, value in keywords.items()})  # type: ignore[arg-type]
+
+    return call
+
+
+def rounds_of(model: Any, iterations: int) -> int:
+    """Return the iterations of a template: a recipe's, unless the call gave some."""
+    stated = isinstance(model, Recipe) and "iterations" not in model._overruled and model.rounds
+    return stated or iterations
+
+
 def settings_of(model: Any, **arguments: Any) -> dict[str, Any]:
-    """Return the settings of a call. A recipe's stand where the call leaves an argument at its default."""
+    """Return the settings of a call. A recipe's stand where the call, which is `outranking_recipe`, gave none."""
     if not isinstance(model, Recipe):
         return {**DEFAULTS, "model": model, **arguments}
-    changed = {name: value for name, value in arguments.items() if is_traced(value) or value != DEFAULTS[name]}
-    settings = stated_in(model) | changed
+    settings = stated_in(model) | {name: value for name, value in arguments.items() if name in model._overruled}
     if model:
         _warn_of_idle(settings, [stage for stage in model if isinstance(stage, Stage)])
     return settings

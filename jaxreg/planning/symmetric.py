@@ -39,10 +39,15 @@ def sizes_between(spacings: Sequence[Any], extents: Sequence[Any]) -> tuple[Any,
     return xp.sqrt(spacings[0] * spacings[1]), xp.minimum(xp.maximum(*widths), _ROOM * xp.minimum(*widths))
 
 
+def factors_to(image: Image, spacing: np.ndarray) -> list[int]:
+    """Return about how many of an image's voxels make one of the grid's, along each axis of its layout."""
+    return np.rint(spacing / Layout.of(image, coarse=False).spacing(image)).astype(int).tolist()
+
+
 def grid_between(fixed: Image, moving: Image) -> Image:
     """Return an empty image with the size and the voxels of the grid, for planning."""
     layouts = [(Layout.of(image, coarse=False), image) for image in (fixed, moving)]
-    spacings = [np.array(layout.permute(np.asarray(image.spacing))) for layout, image in layouts]
-    spacing, width = sizes_between(spacings, [np.array(layout.permute(image.shape)) for layout, image in layouts])
+    spacings = [layout.spacing(image) for layout, image in layouts]
+    spacing, width = sizes_between(spacings, [np.array(layout.extent(image)) for layout, image in layouts])
     shape = tuple(max(2, round(count)) for count in width / spacing)
     return Image(np.broadcast_to(np.float32(0), shape), np.diag([*spacing, 1]))

@@ -11,9 +11,11 @@ from jax import Array
 from jaxreg.backend.arrays import concrete, float_type, is_traced, namespace, stop_gradient
 from jaxreg.backend.loops import for_each
 from jaxreg.backend.ops import contiguous, matmul, shape_to_compile
+from jaxreg.image.geometry import zoomed
 from jaxreg.image.image import Image
 from jaxreg.image.intensities import hidden_share, normalize
 from jaxreg.image.pattern import without_pattern
+from jaxreg.image.reduction import block_means, block_middles
 from jaxreg.image.subject import Subject
 from jaxreg.image.volume import Layout, Volume
 from jaxreg.registration.further import same_grid
@@ -24,41 +26,52 @@ _WORTH_PADDING = 2
 
 
 def weights_on(mask: Image, image: Image) -> Any:
-    """Return a mask on an image's grid, scaled so that its largest value is 1."""
-    data = concrete(mask.data).reshape(mask.shape).astype(np.float32)
+    """Return a mask on an image's grid, scaled so that its largest value is 1. Booleans stand for 0 and 1."""
+    data = concrete(mask.data).reshape(mask.shape)
     xp = namespace(data)
-    data = xp.where(xp.isfinite(data) & (data > 0), data, 0)
-    # Whole numbers are labels, which all count fully. Fractions are weights.
-    data = xp.where(xp.all(data == xp.round(data)), xp.minimum(data, 1), data / xp.maximum(data.max(), 1e-30))
+    if data.dtype.kind in "biu":
+        data = data.astype(bool) if data.dtype.kind != "i" else data > 0
+    else:
+        data = data.astype(np.float32, copy=False)
+        data = xp.where(xp.isfinite(data) & (data > 0), data, 0)
+        # Whole numbers are labels, which all count fully. Fractions are weights.
+        data = xp.minimum(data / xp.where(xp.all(data == xp.round(data)), 1, xp.maximum(data.max(), 1e-30)), 1)
     if same_grid(image, mask):
         return data
     return warp(Image(data, mask.affine), Affine.identity(image.ndim), image, "nearest").data
 
 
-def arrange(image: Image, mask: Image | None, layout: Layout, dtype: np.dtype) -> Volume:
-    """Reorient an image and its mask: on the host if they are concrete, so that nothing is compiled."""
-    ndim, extent = image.ndim, layout.permute(image.shape)
+def arrange(image: Image, mask: Image | None, layout: Layout, dtype: np.dtype, *, labels: bool = False) -> Volume:
+    """Reorient and reduce an image and its mask: on the host if they are concrete, so that nothing is compiled."""
+    ndim, extent = image.ndim, layout.extent(image)
     if any(n > room for n, room in zip(extent, layout.shape, strict=True)):
         raise ValueError(
             f"An image of shape {image.shape} does not fit this plan. Make the plan from the largest images."
         )
     flips = tuple(slice(None, None, -1 if flip else 1) for _, flip in layout.axes)
 
-    def place(array: Any) -> Any:
-        array = concrete(array).reshape(*image.shape, -1).transpose(ndim, *layout.permute(range(ndim)))[:, *flips]
+    def turned(array: Any) -> Any:
+        return concrete(array).reshape(*image.shape, -1).transpose(*layout.permute(range(ndim)), ndim)[flips]
+
+    def channels_first(array: Any) -> Any:
         with np.errstate(over="ignore"):
-            return contiguous(array).astype(dtype, copy=False)
+            return contiguous(array.transpose(ndim, *range(ndim))).astype(dtype, copy=False)
 
     reindex = np.zeros((ndim + 1, ndim + 1))
     reindex[-1, -1] = 1
     for new, (old, flip) in enumerate(layout.axes):
         reindex[old, new], reindex[old, -1] = (-1, image.shape[old] - 1) if flip else (1, 0)
+    reindex = zoomed(reindex, np.array(layout.factors, float))  # type: ignore[arg-type, assignment]
     if is_traced(image.affine):
         affine: Any = matmul(image.affine, jnp.asarray(reindex, image.affine.dtype))
     else:
         affine = np.asarray(image.affine, np.float64) @ reindex
 
-    data, weights = place(image.data), None if mask is None else place(weights_on(mask, image))[0]
+    data, weights = turned(image.data), None if mask is None else turned(weights_on(mask, image))
+    if layout.reduction > 1:
+        data = block_middles(data, layout.factors) if labels else block_means(data, weights, layout.factors, dtype)
+        weights = None if weights is None else block_means(weights, None, layout.factors, dtype)
+    data, weights = channels_first(data), None if weights is None else channels_first(weights)[0]
     has_holes = image.data.dtype.kind not in "biu" and (is_traced(data) or not np.isfinite(data).all())
     return Volume(data, weights, affine.astype(dtype), np.array(extent, dtype), has_holes=bool(has_holes))  # type: ignore[arg-type]
 
@@ -71,7 +84,9 @@ def arrange_subjects(
 
     def arrange_one(parts: tuple[Subject[Image], Image | None, Layout]) -> Subject[Volume]:
         subject, mask, layout = parts
-        found = subject.map(lambda x: arrange(x, mask, layout, dtype), lambda x: arrange(x, None, layout, dtype))
+        found = subject.map(
+            lambda x: arrange(x, mask, layout, dtype), lambda x: arrange(x, None, layout, dtype, labels=True)
+        )
         return padded(found, shape_to_compile(layout.shape, found))
 
     return for_each(arrange_one, list(zip(subjects, masks, layouts, strict=True)))

@@ -75,9 +75,9 @@ def explain(doubts: Sequence[Doubt]) -> str:
 
 
 def warn_of(doubted: Mapping[str, Sequence[Doubt]]) -> None:
-    """Give one warning for some named results, at the caller of the function that calls this."""
+    """Give one warning for some named results, at the caller of the decorated verb that calls this."""
     names = [f"{name} ({', '.join(map(str, doubts))})" for name, doubts in doubted.items() if doubts]
     if names:
         listed = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
         causes = explain(sorted({doubt for doubts in doubted.values() for doubt in doubts}))
-        warnings.warn(f"In doubt: {listed}. {causes}", DoubtWarning, stacklevel=3)
+        warnings.warn(f"In doubt: {listed}. {causes}", DoubtWarning, stacklevel=4)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.backend.arrays import concrete, float_type, is_traced, namespace
+from jaxreg.backend.arrays import concrete, is_traced, namespace
 from jaxreg.backend.ops import isin
-from jaxreg.backend.separable import separable
-from jaxreg.image.filters import averaging_matrix
 from jaxreg.image.image import Image
 from jaxreg.transforms.affine import Affine
+from jaxreg.transforms.antialiasing import box_averaged
 from jaxreg.transforms.warping import warp, warp_labels
 
 _EXACT = 16_777_213
@@ -32,16 +31,7 @@ def _averaged(image: Image, like: Image) -> Image:
     if is_traced(image.affine, like.affine):
         return image
     widths = np.linalg.norm(np.linalg.solve(image.affine, like.affine)[:-1, :-1], axis=1)
-    if widths.max() < _FINER:
-        return image
-    xp = namespace(concrete(image.data))
-    data = xp.moveaxis(xp.asarray(image.data).reshape(*image.shape, -1), -1, 0).astype(float_type(image.data))
-    axes = zip(image.shape, np.maximum(widths, 1), strict=True)
-    matrices = [averaging_matrix(n, n, np.arange(n, dtype=data.dtype), width, 0.3) for n, width in axes]  # type: ignore[arg-type]
-    known = xp.isfinite(data)
-    total, count = (separable(matrices, x) for x in (xp.where(known, data, 0), known.astype(data.dtype)))
-    mean = xp.where(known, total / xp.maximum(count, 1e-6), np.nan)
-    return image.replace(data=xp.moveaxis(mean, 0, -1).reshape(image.data.shape))
+    return image if widths.max() < _FINER else image.replace(data=box_averaged(image.data, np.maximum(widths, 1)))
 
 
 def contrast_on(image: Image, like: Image) -> Image:

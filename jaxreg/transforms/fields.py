@@ -21,6 +21,8 @@ from jaxreg.image.geometry import invert, map_coordinates, scaling, split
 from jaxreg.image.image import Image, check_affine, check_single, is_one_matrix
 from jaxreg.transforms.base import Transform, as_points
 
+BESIDE = 0.01
+"""A dense field's slope is taken so many voxels to each side of a place, which is more than rounding moves it."""
 _FINEST = 0.05
 """Control points that are fewer voxels apart are taken for a mistake of units, which would exhaust the memory."""
 
@@ -88,7 +90,10 @@ class Field(Transform):
         """Return the displacement, or its `derivative` along an axis, on a tensor-product grid of knot coordinates."""
         xp, matrices = namespace(self, *axes), []
         for axis, (x, count) in enumerate(zip(axes, self.shape, strict=True)):
-            matrix = splines.basis(x, count, self.degree, int(axis == derivative))
+            if axis == derivative and self.degree == 1:  # At a point of the grid, this is the centred difference.
+                matrix = (splines.basis(x - BESIDE, count, 1, 1) + splines.basis(x + BESIDE, count, 1, 1)) / 2
+            else:
+                matrix = splines.basis(x, count, self.degree, int(axis == derivative))
             if self.outside == "zero":
                 matrix = matrix * covers(x, count, self.degree)[:, None].astype(x.dtype)
             matrices.append(matrix)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import cast, concrete, float_type, is_traced, namespace, to_device
+from jaxreg.backend.arrays import cast, concrete, float_type, is_traced, namespace, to_device, to_host
 from jaxreg.backend.chunks import in_chunks
 from jaxreg.backend.kernels import kernel, portable
 from jaxreg.backend.loops import SLAB_SIZE, map_slabs, slab_rows
-from jaxreg.backend.ops import contiguous
+from jaxreg.backend.ops import contiguous, matmul, widest_float
 from jaxreg.backend.separable import along, mix_components
 from jaxreg.core.names import choose
 from jaxreg.core.struct import altered
@@ -22,11 +22,15 @@ from jaxreg.image.image import Image
 from jaxreg.image.interpolation import DEGREES, inside, nearest_offsets
 from jaxreg.image.sampling import reader
 from jaxreg.transforms.affine import Affine
+from jaxreg.transforms.antialiasing import antialiased
 from jaxreg.transforms.base import Transform, integrated
-from jaxreg.transforms.composed import dimension_of, parts_of
-from jaxreg.transforms.fields import Field
+from jaxreg.transforms.composed import compose, dimension_of, parts_of
+from jaxreg.transforms.fields import BESIDE, DisplacementField, Field
 
 Alignment = tuple[int, ...] | None
+
+_ALIGNED = 2
+"""NIfTI's code for the space of another image."""
 
 
 def _alignment(transform: Transform, like: Image) -> Alignment:
@@ -131,12 +135,40 @@ def _check_dimensions(image: Image, like: Image) -> None:
         raise ValueError(f"The image is {image.ndim}D, but `like` is {like.ndim}D.")
 
 
-def warp(image: Image, transform: Transform, like: Image, interpolation: str = "linear", fill: Any = 0.0) -> Image:
+def warp(
+    image: Image,
+    transform: Transform,
+    like: Image,
+    interpolation: str = "linear",
+    fill: Any = 0.0,
+    *,
+    antialias: bool = False,
+) -> Image:
     """Pull an image onto the grid of `like`."""
     _check_dimensions(image, like)
     transform = integrated(transform)
     degree, alignment = choose("interpolation", interpolation, DEGREES), _alignment(transform, like)
-    return like.replace(data=to_device(_resample(image, transform, like.affine, fill, like.shape, degree, alignment)))
+    source = antialiased(image, transform, like) if antialias and degree else image
+    data = to_device(_resample(source, transform, like.affine, fill, like.shape, degree, alignment))
+    return like.replace(data=data, _timing=image._timing)
+
+
+def with_header_moved(image: Image, transform: Transform, like: Image | None) -> Image:
+    """Return an image's own voxels, with the affine that puts them in fixed space. `like` is an image there."""
+    linear = compose(transform)
+    if not isinstance(linear, Affine):
+        raise ValueError("Only a linear transform can be applied to the header alone, and this one is a deformation.")
+    like = image.replace(_space=_ALIGNED) if like is None else like
+    _check_dimensions(image, like)
+    _alignment(linear, image)
+    matrix, source, grid, placement = to_host((linear.matrix, image.affine, like.affine, like.placement))
+    xp, dtype = namespace(matrix, source, grid), widest_float(matrix, source, grid)
+    affine = matmul(geometry.invert(matrix.astype(dtype)), source.astype(dtype))
+    if placement is not None:  # A slice moves into the plane of `like`.
+        within = matmul(geometry.invert(grid.astype(dtype)), affine)
+        columns = matmul(placement[:, np.array([0, 1, 3])].astype(dtype), within)
+        placement = xp.concatenate([columns[:, :2], placement[:, 2:3].astype(dtype), columns[:, 2:]], 1)
+    return like.replace(data=image.data, affine=affine, placement=placement, _timing=image._timing)
 
 
 def warp_labels(
@@ -157,15 +189,24 @@ def warp_labels(
         within = within | xp.all(xp.asarray(labels.data) != 0)
     elif not is_traced(fill) and np.asarray(fill).astype(values.dtype) != fill:
         raise ValueError(f"fill is {fill}, which labels of type {values.dtype} cannot hold.")
-    return like.replace(data=xp.where(within, values, xp.asarray(0 if fill is None else fill, values.dtype)))
+    data = xp.where(within, values, xp.asarray(0 if fill is None else fill, values.dtype))
+    return like.replace(data=data, _timing=labels._timing)
 
 
 @kernel(small=True)
-def _volume_changes(transform: Transform, points: Array) -> Array:
-    tangent = jax.linearize(transform, points)[1]
+def _volume_changes(mapping: tuple[Transform, Array], points: Array) -> Array:
+    """Return the determinant of the mean of the Jacobians at some offsets from each point."""
+    transform, offsets = mapping
+    near = (points[None] + offsets[:, None]).reshape(-1, points.shape[-1])
+    tangent = jax.linearize(transform, near)[1]
     moves = jnp.eye(points.shape[-1], dtype=points.dtype)
-    columns = jax.vmap(lambda move: tangent(jnp.broadcast_to(move, points.shape)))(moves)
-    return geometry.determinant(columns.swapaxes(1, 2))
+    columns = jax.vmap(lambda move: tangent(jnp.broadcast_to(move, near.shape)))(moves)
+    return geometry.determinant(columns.reshape(len(moves), -1, *points.shape).mean(1).swapaxes(1, 2))
+
+
+def _has_kinks(transform: Transform) -> bool:
+    fields = jax.tree.leaves(transform, is_leaf=lambda x: isinstance(x, Field))
+    return any(isinstance(field, DisplacementField) for field in fields)
 
 
 @portable("shape", "alignment")
@@ -182,16 +223,18 @@ def _determinants(transform: Transform, affine: Array, shape: tuple[int, ...], a
 
     def at_points(axes: list[Array]) -> Any:
         points = geometry.join(geometry.map_coordinates(affine, geometry.mesh(axes)))
-        return in_chunks(_volume_changes, packed, points)
+        return in_chunks(_volume_changes, (packed, offsets), points)
 
     if mapping.between:
         packed = cast(transform, affine.dtype)._packed(affine.dtype)
+        sides = np.array([[-BESIDE], [BESIDE]] if _has_kinks(transform) else [[0]], affine.dtype)
+        offsets = sides * affine[:-1, :-1].sum(1)[None]
         return _by_slabs(at_points, shape, affine)
     return _by_slabs(by_bases, shape, affine)
 
 
 def jacobian_determinant(transform: Transform, like: Image) -> Image:
-    """Return det J at each voxel of `like`, from the transform's analytic derivatives."""
+    """Return det J at each voxel of `like`, from analytic derivatives. At a kink they are the mean of both sides."""
     affine, transform = cast(like.affine, float_type(like.data)), integrated(transform)
     return like.replace(data=to_device(_determinants(transform, affine, like.shape, _alignment(transform, like))))
 
@@ -211,6 +254,18 @@ def displacement_field(transform: Transform, like: Image) -> Image:
     """Return T(x) - x at each voxel of `like`, with the RAS components along a last axis."""
     affine, transform = cast(like.affine, float_type(like.data)), integrated(transform)
     return like.replace(data=to_device(_displacements(transform, affine, like.shape, _alignment(transform, like))))
+
+
+def tabulated(transform: Transform, like: Image) -> Transform:
+    """Return a transform that agrees on the grid of `like`, and is quick to apply there again and again."""
+    _, *later = parts = parts_of(transform := integrated(transform))
+    affines = [part for part in parts if type(part) is Affine]
+    if affines == list(parts) or (affines == later and _alignment(transform, like) is not None):
+        return transform
+    linear = compose(Affine.identity(like.ndim), *affines)  # It stays apart, as it decides the antialiasing.
+    return compose(
+        DisplacementField(displacement_field(compose(transform, linear.inverse()), like).data, like.affine), linear
+    )
 
 
 def is_reflected(determinants: np.ndarray) -> bool:

@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-import jaxreg
 from jaxreg.cohort import Subject, cluster, register_cohort, worker
+from jaxreg.job import Job
 from tests import support
 
 pytest.importorskip("distributed")
@@ -55,13 +55,13 @@ def test_a_worker_that_the_cluster_gave_up_on_is_started_again(tmp_path, monkeyp
 
 @pytest.mark.parametrize(("limits", "at_once"), [({}, 2), ({"memory": 1}, 1), ({"jobs": 1}, 1)])
 def test_the_limits_hold_on_each_worker(tmp_path, monkeypatch, limits, at_once):
-    plan, both = jaxreg.plan(*support.pair(2, None), "rigid"), threading.Barrier(2)
+    job, both = Job.of(*support.pair(2, None)), threading.Barrier(2)
     # A worker of this process finds these here, where it would get copies of what a function encloses.
-    monkeypatch.setattr(worker, "shared", (plan, both), raising=False)
+    monkeypatch.setattr(worker, "shared", (job, both), raising=False)
 
     def process(*task):
-        plan, both = worker.shared
-        with worker._GATE.get().admit(plan):
+        job, both = worker.shared
+        with worker._GATE.get().admit(job, job.plan("rigid")):
             try:
                 both.wait(60 if at_once == 2 else 0.3)
             except threading.BrokenBarrierError:

@@ -8,6 +8,7 @@ import jaxreg
 from jaxreg import GridSampler, Level, Stage
 from jaxreg.cohort.batch import pairs_that_fit
 from jaxreg.image.pyramid import LevelImage, upsampled
+from jaxreg.job import Job
 from tests import support
 
 
@@ -93,5 +94,5 @@ def test_a_planned_stage_can_still_be_given_another_image_model(change):
 def test_a_batch_counts_the_copy():
     pair = blank((20, 20, 20), (1, 1, 1)), blank((150, 150, 150), (1, 1, 1))
     plans = [jaxreg.plan(*pair, [Stage("bspline", levels=[Level(1, upsample=x)])]) for x in (False, True)]
-    plain, halved = (pairs_that_fit(plan, 4 << 30) for plan in plans)
+    plain, halved = (pairs_that_fit(Job.of(*pair), plan, 4 << 30) for plan in plans)
     assert halved * 4 * 299**3 < 4 << 30 < plain * 4 * 299**3

@@ -8,8 +8,8 @@ import pytest
 
 import jaxreg
 from jaxreg import Image
-from jaxreg.io.files import atomic
 from jaxreg.io.images.formats import as_image
+from jaxreg.io.writing import atomic
 from tests import support
 
 sitk = pytest.importorskip("SimpleITK")

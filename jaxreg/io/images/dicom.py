@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
-from jaxreg.io.files import check_size, flip_matrix, optional
+from jaxreg.io.files import check_size, flip_matrix, optional, room_for
 from jaxreg.io.images import itk_images
 from jaxreg.io.images.dicom_folders import cut_short, has_pixels, open_header, series_in
 
@@ -18,7 +18,17 @@ _ASTRAY = 0.05
 _ALIKE = 1e-3
 """How far the frames' direction cosines, and their pixel sizes as a share, may differ."""
 _PIXEL_GROUPS = (0x0028, 0x7FE0)
-_NO_PIXEL_SIZE = "states no pixel size. It is taken to be 1 mm."
+_NO_PIXEL_SIZE = "states no pixel size that holds for all of it. It is taken to be 1 mm."
+_PIXEL_SIZES = (
+    ("PixelMeasuresSequence", "PixelSpacing"),
+    ("PixelMeasuresSequence", "ImagerPixelSpacing"),
+    ("FramePixelDataPropertiesSequence", "ImagerPixelSpacing"),
+    ("PixelMeasuresSequence", "ImagePlanePixelSpacing"),
+    ("PixelMeasuresSequence", "NominalScannedPixelSpacing"),
+)
+"""Where a pixel size may stand, in a functional group or else in the file itself. One in the patient comes first."""
+_CENTIMETRES = 3
+_PLAIN = ("MONOCHROME1", "MONOCHROME2", "RGB")
 
 
 class Frame(NamedTuple):
@@ -37,6 +47,16 @@ class Frame(NamedTuple):
     intercept: float
 
 
+def _ultrasound_pixel(header: Any) -> np.ndarray | None:
+    """Return the pixel size of the regions that show anatomy, if they agree. Others show time or velocity."""
+    sizes = [
+        10 * np.abs([region.PhysicalDeltaY, region.PhysicalDeltaX])
+        for region in header.get("SequenceOfUltrasoundRegions") or []
+        if region.get("PhysicalUnitsXDirection") == region.get("PhysicalUnitsYDirection") == _CENTIMETRES
+    ]
+    return sizes[0] if sizes and sizes[0].all() and np.allclose(sizes, sizes[0], rtol=_ALIKE, atol=0) else None
+
+
 def _frame(header: Any, index: int) -> Frame:
     own, shared = header.get("PerFrameFunctionalGroupsSequence"), header.get("SharedFunctionalGroupsSequence")
     groups = [*([own[index]] if own else []), *(shared or [])]
@@ -52,10 +72,11 @@ def _frame(header: Any, index: int) -> Frame:
         offsets = np.ravel(header.get("GridFrameOffsetVector") or [])
         known = len(offsets) == _count(header) and position is not None and orientation is not None
         position = position + (offsets[index] - offsets[0]) * np.cross(*orientation.reshape(2, 3)) if known else None
+    sizes = (stated(macro, name) for macro, name in _PIXEL_SIZES)
     return Frame(
         position,
         orientation,
-        stated("PixelMeasuresSequence", "PixelSpacing", "ImagerPixelSpacing"),
+        next((x for x in sizes if x is not None and np.all(x > 0)), _ultrasound_pixel(header)),
         abs(float(stated("PixelMeasuresSequence", "SpacingBetweenSlices", "SliceThickness") or 1)),
         float(stated("PixelValueTransformationSequence", "DoseGridScaling", "RescaleSlope") or 1),
         float(stated("PixelValueTransformationSequence", "RescaleIntercept") or 0),
@@ -64,6 +85,11 @@ def _frame(header: Any, index: int) -> Frame:
 
 def _count(header: Any) -> int:
     return int(header.get("NumberOfFrames") or 1)
+
+
+def _bytes_each(header: Any) -> float:
+    """Return the memory that reading takes for each pixel, as it is stored and then stacked."""
+    return 2 * (header.get("BitsAllocated") or 8) / 8
 
 
 def _check_header(header: Any) -> None:
@@ -83,6 +109,8 @@ def _decoded_by_itk(header: Any) -> np.ndarray:
     bare = pydicom.Dataset({tag: header[tag] for tag in header.keys() if tag.group in _PIXEL_GROUPS})  # noqa: SIM118
     for name in ("RescaleSlope", "RescaleIntercept", "PixelSpacing"):
         bare.pop(name, None)
+    if bare.PhotometricInterpretation == "MONOCHROME1":  # ITK would invert the values, which is for display alone.
+        bare.add_new("PhotometricInterpretation", "CS", "MONOCHROME2")
     bare.SOPClassUID, bare.SOPInstanceUID = pydicom.uid.SecondaryCaptureImageStorage, pydicom.uid.generate_uid()
     bare.file_meta = pydicom.dataset.FileMetaDataset()
     bare.file_meta.TransferSyntaxUID = header.file_meta.TransferSyntaxUID
@@ -99,7 +127,7 @@ def _stored(path: str) -> np.ndarray:
     raw = not syntax.is_compressed
     if raw and "PixelData" in header and len(header.PixelData or b"") < pixels.utils.get_expected_length(header):
         raise ValueError(cut_short(path))
-    plain = (raw or syntax.keyword == "RLELossless") and header.PhotometricInterpretation in ("MONOCHROME2", "RGB")
+    plain = (raw or syntax.keyword == "RLELossless") and header.PhotometricInterpretation in _PLAIN
     stored = header.pixel_array if plain else _decoded_by_itk(header)
     if "ModalityLUTSequence" in header:
         stored = pixels.apply_modality_lut(stored, header)
@@ -153,16 +181,21 @@ def _step(positions: np.ndarray, depths: np.ndarray) -> np.ndarray:
 
 
 def _unplaced(headers: Sequence[Any], path: Path) -> Image:
-    """Read a file whose frames have no positions of their own, such as a radiograph or a SPECT volume, as ITK does."""
+    """Read a file whose frames have no positions of their own, such as a radiograph or SPECT volume. ITK places it."""
     if len(headers) > 1:
         raise ValueError("some of its slices state no position or orientation, so they cannot be stacked")
     header = headers[0]
     frames = [_frame(header, index) for index in range(_count(header))]
     if len(frames) > 1:
         warn(f"{path} gives its {len(frames)} frames no positions. They are stacked as slices; check the geometry.")
-    image = _image(_rescaled(list(_stored(header.filename)), frames), itk_images.stated_affine(Path(header.filename)))
-    if frames[0].pixel is None and np.allclose(image.spacing[:2], 1):
+    affine, pixel = itk_images.stated_affine(Path(header.filename)), frames[0].pixel
+    if pixel is None:
         warn(f"{path} {_NO_PIXEL_SIZE}")
+        pixel = np.array(header.get("PixelAspectRatio") or [1, 1], np.float64)
+        pixel = pixel / pixel[1] if pixel.shape == (2,) and np.all(pixel > 0) else np.ones(2)
+    affine[:, :2] *= pixel[::-1] / np.linalg.norm(affine[:, :2], axis=0)
+    with room_for((header.Rows, header.Columns, len(frames)), _bytes_each(header)):
+        image = _image(_rescaled(list(_stored(header.filename)), frames), affine)
     return image.replace(oriented=frames[0].orientation is not None)
 
 
@@ -181,12 +214,12 @@ def read(path: Path, series: str | None) -> Image:
         return _unplaced(headers, path)
     if len({(header.Rows, header.Columns, header.get("SamplesPerPixel")) for header in headers}) > 1:
         raise ValueError("its slices differ in their numbers of rows or columns")
-    check_size((headers[0].Rows, headers[0].Columns, len(frames)))
 
     axes, positions = _in_plane(frames, path), np.array([frame.position for frame in frames])
     normal = np.cross(*axes) / np.linalg.norm(np.cross(*axes))
     order = np.argsort(depths := positions @ normal)
     step = _step(positions[order], depths[order]) if len(frames) > 1 else frames[0].thickness * normal
     affine = flip_matrix(3) @ np.vstack([np.column_stack([*axes, step, positions[order[0]]]), [0, 0, 0, 1]])
-    planes = [plane for header in headers for plane in _stored(header.filename)]
-    return _image(_rescaled([planes[n] for n in order], [frames[n] for n in order]), affine)
+    with room_for((headers[0].Rows, headers[0].Columns, len(frames)), _bytes_each(headers[0])):
+        planes = [plane for header in headers for plane in _stored(header.filename)]
+        return _image(_rescaled([planes[n] for n in order], [frames[n] for n in order]), affine)

@@ -10,10 +10,15 @@ import nibabel as nib
 import numpy as np
 
 from jaxreg.image.image import Image, warn_of_own_geometry
-from jaxreg.io.files import PathLike, atomic, existing, reading, split_series, suffix_of
-from jaxreg.io.images import dicom, dicom_folders, itk_images, nifti
+from jaxreg.io.files import PathLike, existing, reading, split_series, suffix_of
+from jaxreg.io.images import dicom, dicom_folders, itk_images, nifti, pictures, pixels, tiff
+from jaxreg.io.writing import atomic
 
-SUFFIXES = nifti.SUFFIXES + itk_images.WRITABLE + dicom_folders.SUFFIXES
+_WRITERS = {
+    **dict.fromkeys(nifti.WRITABLE, nifti.write),
+    **{suffix: module.write for module in (itk_images, pictures, tiff) for suffix in module.SUFFIXES},
+}
+SUFFIXES = (*dict.fromkeys([*nifti.SUFFIXES, *_WRITERS]), *dicom_folders.SUFFIXES)
 
 
 def load_image(path: PathLike, *, series: str | int | None = None) -> Image:
@@ -33,12 +38,17 @@ def load_image(path: PathLike, *, series: str | int | None = None) -> Image:
     Raises:
         FileNotFoundError: there is no such file.
         ValueError: it is truncated, of another type or over the size limit, or its affine is singular.
+        MemoryError: there is too little memory for it.
 
     Example:
         >>> jaxreg.save_image(fixed, "scan.nii.gz")
         >>> jaxreg.load_image("scan.nii.gz")
         Image(64×56 float32, voxels 1×1 mm, axes RA)
     """
+    return _read(path, series, False)
+
+
+def _read(path: PathLike, series: str | int | None, labels: bool) -> Image:
     path, named = split_series(existing(path))
     named = named if series is None else str(series)
     with reading(path, "an image"):
@@ -48,19 +58,26 @@ def load_image(path: PathLike, *, series: str | int | None = None) -> Image:
             raise ValueError("a series can be named only in a folder of DICOM files")
         if suffix_of(path, nifti.SUFFIXES):
             return nifti.read(path)
-        if suffix_of(path, itk_images.WRITABLE):
+        if suffix_of(path, itk_images.SUFFIXES):
             return itk_images.read(path)
+        if suffix_of(path, pictures.SUFFIXES + tiff.SUFFIXES):
+            return pictures.read(path, labels)
         if dicom_folders.is_dicom(path):
             return dicom.read(path, None)
         raise ValueError(f"its type is unknown. The known ones are {' '.join(SUFFIXES)}")
 
 
 def check_image_suffix(path: PathLike) -> None:
-    if not suffix_of(Path(path), nifti.WRITABLE + itk_images.WRITABLE):
-        raise ValueError(
-            f"{path}: cannot save an image with this suffix. Use one of "
-            f"{' '.join(nifti.WRITABLE + itk_images.WRITABLE)}"
-        )
+    if not suffix_of(Path(path), _WRITERS):
+        raise ValueError(f"{path}: cannot save an image with this suffix. Use one of {' '.join(_WRITERS)}")
+
+
+def storable(image: Image) -> Image:
+    """Return an image in a type that files have."""
+    data = np.asarray(image.data)
+    if data.dtype.itemsize < 4 and data.dtype.kind not in "iu":
+        return image.replace(data=data.astype(np.uint8 if data.dtype == bool else np.float32))
+    return image
 
 
 def save_image(image: Any, path: PathLike) -> None:
@@ -70,26 +87,29 @@ def save_image(image: Any, path: PathLike) -> None:
         image: an `Image`, or anything that `register` takes for one.
         path: ends in .nii or .nii.gz, or in another suffix that docs/formats.md lists as written.
 
+    Raises:
+        OSError: it could not be written whole, as on a full disk. A file that was there is unchanged.
+
     Example:
         >>> jaxreg.save_image(fixed, "scan.nii.gz")
         >>> jaxreg.load_image("scan.nii.gz")
         Image(64×56 float32, voxels 1×1 mm, axes RA)
     """
     check_image_suffix(path)
-    image = as_image(image, "image")
-    data = np.asarray(image.data)
-    if data.dtype.itemsize < 4 and data.dtype.kind not in "iu":
-        image = image.replace(data=data.astype(np.uint8 if data.dtype == bool else np.float32))
+    image = storable(as_image(image, "image"))
     with atomic(path) as scratch:
-        (nifti if suffix_of(scratch, nifti.WRITABLE) else itk_images).write(image, scratch)
+        _WRITERS[suffix_of(scratch, _WRITERS) or ""](image, scratch)
 
 
-def as_image(source: Any, name: str) -> Image:
-    """Accept an `Image`, a path, another library's image, or an array, which gets the identity affine."""
+def as_image(source: Any, name: str, *, labels: bool = False) -> Image:
+    """Accept an `Image`, a path, another library's image, or an array, which gets the identity affine.
+
+    `labels` says that it is a mask or a label map, which settles what a picture's palette or opacity means.
+    """
     if isinstance(source, Image):
         return source
     if isinstance(source, str | os.PathLike):
-        return load_image(source)
+        return _read(source, None, labels)
     try:
         if isinstance(source, nib.spatialimages.SpatialImage):
             return nifti.from_nibabel(source, name)
@@ -118,13 +138,14 @@ def _is_array(source: Any) -> bool:
 
 
 def as_mask(source: Any, image: Image, name: str) -> Image | None:
-    return None if source is None else as_beside(source, image, name)
+    return None if source is None else pixels.painted(as_beside(source, image, name, labels=True))
 
 
-def as_beside(source: Any, image: Image, name: str) -> Image:
-    """Like `as_image`, but a bare array lies on the grid of `image`."""
+def as_beside(source: Any, image: Image, name: str, *, labels: bool = False) -> Image:
+    """Like `as_image`, but a bare array lies on the grid of `image`, as does a picture of its shape with no size."""
     if not _is_array(source) or _converter(source):
-        return as_image(source, name)
+        found = as_image(source, name, labels=labels)
+        return image.replace(data=found.data) if pixels.has_no_size(found) and found.shape == image.shape else found
     if tuple(n for n in source.shape if n > 1) != tuple(n for n in image.shape if n > 1):
         raise ValueError(
             f"{name} has the shape {source.shape}, but its image {image.shape}. For another grid, pass an Image."

@@ -1,4 +1,4 @@
-"""MetaImage, NRRD and picture files through SimpleITK, and the images of ITK, SimpleITK and ANTsPy."""
+"""MetaImage and NRRD files through SimpleITK, and the images of ITK, SimpleITK and ANTsPy."""
 
 import importlib
 import itertools
@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
-from jaxreg.io.files import check_size, flip_matrix, optional
+from jaxreg.io.files import check_size, flip_matrix, itk_name, optional, room_for
 from jaxreg.io.units import millimetres
+from jaxreg.io.writing import write_checked
 
-_PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
-WRITABLE = (".mha", ".mhd", ".nrrd", ".nhdr", *_PICTURES)
+SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr")
 
 
 def simple_itk(purpose: str) -> Any:
@@ -75,7 +75,7 @@ def to_simple_itk(data: np.ndarray, affine: Any) -> Any:
 
 def _open_checked(path: Path) -> Any:
     reader = simple_itk(f"Reading {path.name}").ImageFileReader()
-    reader.SetFileName(str(path))
+    reader.SetFileName(itk_name(path))
     reader.ReadImageInformation()
     check_size((*reader.GetSize(), reader.GetNumberOfComponents()))
     return reader
@@ -104,11 +104,6 @@ def _nrrd_units(path: Path) -> list[str]:
 def _scale(path: Path, reader: Any) -> np.ndarray:
     """Return the matrix that turns a file's world into millimetres. ITK itself ignores the units."""
     tags, ndim = {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys()}, min(reader.GetDimension(), 3)
-    if re.search(r"(?s)^ImageJ=.*\n(unit|channels|frames)=|<OME\b", tags.get("ImageDescription", "")):
-        warn(
-            f"{path} has ImageJ's or OME's description of its voxel size and axes, which is not read. Every page is "
-            "taken for a slice. Set the affine yourself, or export it as NRRD."
-        )
     is_nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
     units = (_nrrd_units(path) if is_nrrd else tags.get("ITK_VoxelUnits", "").split())[:ndim]
     sizes = [millimetres(unit) for unit in units]
@@ -118,50 +113,25 @@ def _scale(path: Path, reader: Any) -> np.ndarray:
 
 
 def _is_oriented(path: Path, reader: Any) -> bool:
-    """Pictures have no orientation, nor have these formats in 2D, nor has a NRRD file that names no space."""
-    if path.suffix.lower() in (".nrrd", ".nhdr"):
-        return reader.GetDimension() > 2 and reader.HasMetaDataKey("NRRD_space")
-    return reader.GetDimension() > 2 and path.suffix.lower() not in _PICTURES
+    """These formats have no orientation in 2D, nor has a NRRD file that names no space."""
+    is_nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
+    return reader.GetDimension() > 2 and (not is_nrrd or reader.HasMetaDataKey("NRRD_space"))
 
 
 def read(path: Path) -> Image:
-    # libjpeg fills in what a truncated file lacks, with a warning alone.
-    if path.suffix.lower() in (".jpg", ".jpeg") and b"\xff\xd9" not in path.read_bytes().rpartition(b"\xff\xda")[2]:
-        raise ValueError("it is truncated, or no JPEG. Copy or export it again")
     reader = _open_checked(path)
-    return from_simple_itk(reader.Execute(), _scale(path, reader)).replace(oriented=_is_oriented(path, reader))
-
-
-def _warn_of_lost_geometry(image: Image, path: Path) -> None:
-    """A bare array, whose affine is the identity, has none to lose."""
-    affine = np.asarray(image.affine if image.placement is None else image.placement)
-    kept = stated_affine(path)
-    same = kept.shape == affine.shape and np.allclose(kept, affine, rtol=1e-3, atol=1e-3 * float(image.spacing.min()))
-    if not same and not np.array_equal(affine, np.eye(len(affine))):
-        warn(
-            f"{path.name} cannot hold this image's voxel size, orientation and position, so it will be read back "
-            "elsewhere in space. Save as .nii.gz or .nrrd to keep them."
-        )
+    bits = re.search(r"\d+", simple_itk(f"Reading {path.name}").GetPixelIDValueAsString(reader.GetPixelID()))
+    with room_for((*reader.GetSize(), reader.GetNumberOfComponents()), 2 * int(bits[0] if bits else 8) // 8):
+        return from_simple_itk(reader.Execute(), _scale(path, reader)).replace(oriented=_is_oriented(path, reader))
 
 
 def write(image: Image, path: Path) -> None:
-    data, suffix = np.asarray(image.data), path.suffix.lower()
-    if suffix in _PICTURES and not suffix.startswith(".tif"):
-        if image.ndim != 2:
-            raise ValueError(f"{suffix} holds 2D images only. Save as .nii.gz.")
-        rounded, deep = np.rint(data), suffix == ".png" and data.dtype != np.uint8 and data.max() >= 255.5
-        if not (rounded.min() >= 0 and rounded.max() <= (65535 if deep else 255)):
-            raise ValueError(
-                f"{suffix} cannot hold values from {data.min()} to {data.max()}. Rescale them, or save as "
-                ".tif or .nii.gz."
-            )
-        data = rounded.astype(np.uint16 if deep else np.uint8)
-    elif suffix in _PICTURES and data.dtype == np.float64:
-        data = data.astype(np.float32)
-    if image.placement is not None and suffix not in _PICTURES:
-        data, affine = data[:, :, None], image.placement
-    else:
-        affine = image.affine
-    simple_itk(f"Writing {path.name}").WriteImage(to_simple_itk(data, affine), str(path), suffix in (".mha", ".nrrd"))
-    if suffix in _PICTURES:
-        _warn_of_lost_geometry(image, path)
+    sitk, data, name = simple_itk(f"Writing {path.name}"), np.asarray(image.data), itk_name(path)
+    saved = to_simple_itk(*((data, image.affine) if image.placement is None else (data[:, :, None], image.placement)))
+    write_checked(
+        path,
+        lambda: sitk.WriteImage(saved, name, path.suffix.lower() in (".mha", ".nrrd")),
+        lambda: sitk.Hash(sitk.ReadImage(name)) == sitk.Hash(saved),
+    )
+    if image._timing is not None and data.ndim > image.ndim:
+        warn(f"{path.name} is saved without the time between its frames. Save as .nii.gz to keep it.")

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxreg.core.names import choose
-from jaxreg.io.files import PathLike, existing, flip_vectors, reading, suffix_of, write_text
+from jaxreg.io.files import PathLike, existing, flip_vectors, reading, suffix_of
 from jaxreg.io.points.point_list import SYSTEMS, Points, coordinate, in_world, listed, unplaced
 from jaxreg.io.points.tables import read_table
 from jaxreg.io.text import Row, csv_text, read_text, split_rows
+from jaxreg.io.writing import write_text
 
 _SUFFIXES = (".csv", ".tsv", ".fcsv", ".json", ".txt", ".pts")
 _FCSV_STATUS = 14

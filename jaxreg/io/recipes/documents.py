@@ -11,10 +11,11 @@ from jaxreg.core import shipped
 from jaxreg.core.names import MODELS
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
-from jaxreg.io.files import PathLike, atomic, existing, reading
+from jaxreg.io.files import PathLike, existing, reading
 from jaxreg.io.images.formats import save_image
 from jaxreg.io.recipes.parts import Reader, as_plain, keyed, spelled
 from jaxreg.io.text import read_text
+from jaxreg.io.writing import atomic
 from jaxreg.metrics import Metric
 from jaxreg.optim import Optimizer
 from jaxreg.planning.defaults import PRESETS

@@ -26,6 +26,7 @@ def _formats(paths: Sequence[Path], given: Sequence[str]) -> list[str | None]:
 def load_chain(
     paths: Sequence[Path],
     spaces: Sequence[Image | None],
+    ndim: int,
     formats: Sequence[str] = (),
     inverted: Collection[int] = (),
 ) -> list[Transform]:
@@ -34,6 +35,7 @@ def load_chain(
     Args:
         paths: in the order that they act on a point.
         spaces: an image, where one is known, of the space before each link and of that after the last.
+        ndim: of the image or the points that it is applied to.
         inverted: the indices of the links whose files point the other way.
     """
     paths, links = [existing(path) for path in paths], []
@@ -47,9 +49,8 @@ def load_chain(
             if len(paths) > 1 and None in (fixed, moving) and "`like`" in str(error):
                 error.add_note("In a chain, give the images between its links with --via.")
             raise
-        ndim = next(space.ndim for space in spaces if space is not None)
         if dimension_of(link[0]) != ndim:
-            raise ValueError(f"The transform {path} is {dimension_of(link[0])}D, but the image is {ndim}D.")
+            raise ValueError(f"The transform {path} is {dimension_of(link[0])}D, but what it is applied to is {ndim}D.")
         links.append([one.inverse() for one in link] if index in inverted else link)
     counts = {len(link) for link in links} - {1}
     if len(counts) > 1:

@@ -10,10 +10,11 @@ import numpy as np
 from jaxreg.core.names import choose
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
-from jaxreg.io.files import PathLike, atomic, existing, reading, suffix_of
-from jaxreg.io.images.formats import as_image
+from jaxreg.io.files import PathLike, existing, reading, suffix_of
+from jaxreg.io.images.series import as_grid
 from jaxreg.io.text import read_text
 from jaxreg.io.transforms import domains, elastix, itk_transforms, matrices, native, neuro, nifti_fields
+from jaxreg.io.writing import atomic
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
 from jaxreg.transforms.base import integrated
 from jaxreg.transforms.composed import dimension_of, parts_of
@@ -78,7 +79,7 @@ def _sniff(path: Path, kind: str, images: tuple[Image | None, Image | None]) -> 
 
 
 def _images(like: Any, moving: Any) -> tuple[Image | None, Image | None]:
-    return (None if like is None else as_image(like, "like")), (None if moving is None else as_image(moving, "moving"))
+    return (None if like is None else as_grid(like, "like")), (None if moving is None else as_grid(moving, "moving"))
 
 
 def load_transform(path: PathLike, *, like: Any = None, moving: Any = None, format: str | None = None) -> Transform:

@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.io
 
-from jaxreg.io.files import check_size, flip_matrix, flip_vectors, optional
+from jaxreg.io.files import check_size, flip_matrix, flip_vectors, itk_name, optional
 from jaxreg.io.images.itk_images import affine_of, from_simple_itk, geometry_of, simple_itk, to_simple_itk
 from jaxreg.io.text import read_text
 from jaxreg.io.transforms import matrices
+from jaxreg.io.writing import write_checked
 from jaxreg.transforms import Affine, BSpline, DisplacementField, Transform, compose
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.fields import Field
@@ -135,7 +137,7 @@ def read(path: Path) -> Transform:
         _check_single([name for name, *_ in scipy.io.whosmat(path)][::2])
     else:
         return _from_itk(_read_text(path))
-    return _from_itk(simple_itk(f"Reading {path.name}").ReadTransform(str(path)))
+    return _from_itk(simple_itk(f"Reading {path.name}").ReadTransform(itk_name(path)))
 
 
 def is_binary(path: Path) -> bool:
@@ -164,4 +166,11 @@ def _to_itk(part: Transform) -> Any:
 def write(transform: Transform, path: Path) -> None:
     """Write affines and fields. ITK applies the last transform of a composite first."""
     sitk, links = simple_itk(f"Writing {path.name}"), [_to_itk(part) for part in reversed(parts_of(transform))]
-    sitk.WriteTransform(links[0] if len(links) == 1 else sitk.CompositeTransform(links), str(path))
+    whole, name = links[0] if len(links) == 1 else sitk.CompositeTransform(links), itk_name(path)
+
+    def reads_back() -> bool:
+        found = read(path)
+        pairs = zip(*(jax.tree.leaves(compose(x)) for x in (_from_itk(whole), found)), strict=True)
+        return all(np.allclose(own, other, equal_nan=True) for own, other in pairs)
+
+    write_checked(path, lambda: sitk.WriteTransform(whole, name), reads_back)

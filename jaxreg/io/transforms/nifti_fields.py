@@ -102,6 +102,7 @@ def read(path: Path) -> Transform:
 
 def write(field: Image, path: Path) -> None:
     vectors, affine = nifti.spatial_form(Image(flip_vectors(field.data), field.affine))
-    image = nifti.to_nibabel(vectors[:, :, :, None], affine)
+    image = nifti.to_nibabel(vectors[:, :, :, None], affine, field._space)
     image.header.set_intent(_LPS_VECTORS)
     nib.save(image, path)
+    nifti.warn_of_refusal(image, path)

@@ -29,7 +29,7 @@ from jaxreg.transforms.fields import Field, knots_to_voxels
 
 
 class Frame(NamedTuple):
-    """The fixed volume's geometry. Parameters are measured from its centre, in its mean voxel size."""
+    """The fixed volume's geometry. Parameters are measured from its centre, in the image's mean voxel size."""
 
     affine: Array
     extent: Array
@@ -40,9 +40,10 @@ class Frame(NamedTuple):
     to_index: Array
 
     @classmethod
-    def of(cls, affine: Array, extent: Array) -> "Frame":
+    def of(cls, affine: Array, extent: Array, reduction: float = 1.0) -> "Frame":
+        """`reduction` is that of the volume's `Layout`."""
         xp = namespace(affine)
-        unit = xp.exp(xp.mean(xp.log(geometry.spacing_of(affine))))
+        unit = xp.exp(xp.mean(xp.log(geometry.spacing_of(affine)))) / reduction
         spacing, middle = geometry.spacing_of(affine), (extent - 1) / 2
         from_index = geometry.homogeneous(affine[:-1, :-1] / unit, -affine[:-1, :-1] @ middle / unit)
         centre = geometry.map_points(affine, middle)

@@ -88,7 +88,7 @@ def _has_images(level: LevelData, subjects: list[Subject[Volume]], factors: Any,
 def make_levels(state: State, stage: Stage, plans: Sequence[LevelPlan]) -> list[LevelData]:
     """Return a stage's levels, from coarse to fine."""
     fixed, levels = state.fixed.image, [state.last_level]
-    frame, to_moving = geometry_of(fixed.affine, fixed.extent, state.moving.image.affine)
+    frame, to_moving = geometry_of(fixed.affine, fixed.extent, state.moving.image.affine, state.plan.fixed.reduction)
     is_faint = None if stage.fallback is None and stage.faint_smoothing is None else state.score().is_faint
     for number, (level, plan) in enumerate(zip(stage.levels or (), plans, strict=True), len(state.history)):
         setting, seed = _setting(stage, level, is_faint), (*state.key, np.uint32(number))

@@ -1,0 +1,204 @@
+"""TIFF, through tifffile, with the voxel sizes and axes that ImageJ and OME describe."""
+
+import contextlib
+import io
+import logging
+import math
+import re
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from jaxreg.core.notices import warn
+from jaxreg.image.image import Image, Timing
+from jaxreg.io.files import optional, room_for
+from jaxreg.io.images import pixels
+from jaxreg.io.units import millimetres, seconds
+
+SUFFIXES = (".tif", ".tiff")
+MARKS = (b"II", b"MM")
+
+_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _INKS, _LUMINANCE = 0, 1, 2, 3, 5, 6
+_OPACITIES = (1, 2)
+_RESOLUTION_UNITS = {2: 25.4, 3: 10.0}
+_FINEST_PRINT = 25.4 / 2400
+_MOST_COMPRESSED = 1 << 16
+"""No codec packs more pixels into a byte."""
+
+Sizes = dict[str, float]
+"""The size of a voxel in millimetres, for those of X, Y and Z that a file states."""
+
+
+@contextlib.contextmanager
+def _strictly() -> Iterator[None]:
+    """Raise what tifffile only logs: it leaves out the pages of a damaged file, or fills them with zeros."""
+    logger, thread, faults = logging.getLogger("tifffile"), threading.get_ident(), []
+
+    def note(record: logging.LogRecord) -> bool:
+        if record.thread != thread:
+            return True
+        if re.search("offset|missing|failed to|corrupt|invalid page|no pages", text := record.getMessage()):
+            faults.append(text.rpartition("> ")[2])
+        return False
+
+    logger.addFilter(note)
+    try:
+        yield
+    finally:
+        logger.removeFilter(note)
+    if faults:
+        raise ValueError(f"it is truncated or damaged ({faults[0]}). Copy or export it again")
+
+
+def _resolution(page: Any) -> Sizes:
+    """Return the size of a pixel, in whatever unit the resolution has."""
+    tags = {axis: page.tags.valueof(f"{axis}Resolution") for axis in "XY"}
+    return {axis: value[1] / value[0] for axis, value in tags.items() if value and all(value)}
+
+
+def _length(unit: str, path: Path) -> float:
+    unit = re.sub(r"\\u([0-9a-fA-F]{4})", lambda found: chr(int(found[1], 16)), unit)
+    if (size := millimetres(unit)) is None and unit.strip().lower() not in ("", "pixel", "pixels"):
+        warn(f"{path} gives its lengths in {unit!r}, which is no known unit. They are taken for millimetres.")
+    return size or 1.0
+
+
+def _timing(step: Any, unit: str) -> Timing | None:
+    factor = seconds(unit)
+    return Timing(float(step) * (factor or 1), "sec" if factor else "unknown") if step else None
+
+
+def _stated(file: Any, path: Path) -> tuple[Sizes, Timing | None]:
+    page = file.pages.first
+    if file.is_ome:
+        stated = next(x.attrib for x in ElementTree.fromstring(file.ome_metadata).iter() if x.tag.endswith("Pixels"))
+        sizes = {
+            axis: float(stated[key]) * _length(stated.get(f"{key}Unit", "µm"), path)
+            for axis in "XYZ"
+            if (key := f"PhysicalSize{axis}") in stated
+        }
+        return sizes, _timing(stated.get("TimeIncrement"), stated.get("TimeIncrementUnit", "s"))
+    unit = _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit", 2))
+    if file.is_imagej:
+        stated = file.imagej_metadata
+        sizes = _resolution(page) | {"Z": abs(float(stated.get("spacing", 1)))} if "unit" in stated else {}
+        units = {axis: str(stated.get(f"{axis.lower()}unit", stated["unit"])) for axis in sizes}
+        timing = _timing(stated.get("finterval"), str(stated.get("tunit", "s")))
+        return {axis: size * _length(units[axis], path) for axis, size in sizes.items()}, timing
+    sizes = {axis: size * unit for axis, size in _resolution(page).items() if unit}
+    if page.software == "InsightToolkit":  # ITK stores a true size there, and takes slices to be 1 mm apart.
+        return sizes | {"Z": 1.0}, None
+    if sizes and max(sizes.values()) < _FINEST_PRINT:
+        warn(
+            f"{path} has a resolution of {1000 * max(sizes.values()):.3g} µm a pixel. A TIFF's resolution is not "
+            "read, so pixels are 1 mm. If that is their true size, set the affine, or export it as OME-TIFF."
+        )
+    return {}, None
+
+
+def _stored(file: Any, path: Path) -> tuple[np.ndarray, str]:
+    """Return the first image's values at full resolution, and the letters of their axes."""
+    first, *others = file.series
+    # A stack that was written a page at a time is a series for each page.
+    is_stack = others and not file.is_ome and len(first) == 1
+    is_stack = is_stack and all((x.shape, x.dtype) == (first.shape, first.dtype) for x in others)
+    if others and not is_stack:
+        warn(f"{path} holds {1 + len(others)} images, of which only the first is read. Export the one that you need.")
+    parts = file.series if is_stack else [first]
+    pages = [page for part in parts for page in part.pages]
+    if None in pages:
+        raise ValueError("some of its planes are missing. If they lie in other files, keep those beside it")
+    for page in pages:
+        if max(np.add(page.dataoffsets, page.databytecounts, dtype=float)) > page.parent.filehandle.size:
+            raise ValueError("it is truncated. Copy or export it again")
+    with room_for(shape := (len(parts), *first.shape), first.dtype.itemsize):
+        if math.prod(shape) > _MOST_COMPRESSED * sum(x.filehandle.size for x in {page.parent for page in pages}):
+            raise ValueError(f"it is truncated or damaged: the file is too small for the shape {first.shape}")
+        if is_stack:
+            return np.stack([part.asarray() for part in parts]), "I" + first.axes
+        return first.asarray(), first.axes
+
+
+def _in_order(data: np.ndarray, axes: str, path: Path) -> tuple[np.ndarray, str]:
+    """Return the values with the axes X, Y, Z, T, C and S, as far as they have them. Unnamed pages are slices."""
+    if unnamed := [n for n, axis in enumerate(axes) if axis not in "XYZTCS" and data.shape[n] > 1]:
+        free = [axis for axis in "ZTC" if axis not in axes]
+        if len(unnamed) > len(free):
+            raise ValueError(f"it has the axes {axes}, of which jaxreg can hold X, Y, Z, T and C. Export those alone")
+        names = dict(zip(reversed(unnamed), free, strict=False))
+        axes = "".join(names.get(n, axis) for n, axis in enumerate(axes))
+        if len(unnamed) > 1:
+            warn(f"{path} does not name its axes. Those of the shape {data.shape} are taken to be {axes}.")
+    kept = [axis for axis in "XYZTCS" if axis in axes and (axis in "XY" or data.shape[axes.index(axis)] > 1)]
+    data = np.moveaxis(data, [axes.index(axis) for axis in kept], range(len(kept)))
+    return data.reshape(data.shape[: len(kept)]), "".join(kept)
+
+
+def _values(data: np.ndarray, file: Any, path: Path, labels: bool) -> np.ndarray:
+    """Return what the stored values stand for, with a pixel's samples last."""
+    page, described = file.pages.first, file.is_imagej or file.is_ome or file.is_shaped
+    if data.dtype == bool:
+        data = np.uint8(255) * data
+    if page.photometric == _PALETTE:  # In a microscope's file, a palette only tints the measurements.
+        colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
+        return pixels.from_palette(data, colours.astype(np.uint8), labels or file.is_imagej or file.is_ome)
+    if page.photometric == _INKS and page.samplesperpixel == 4 and data.dtype == np.uint8:
+        return ((255 - data[..., :3]).astype(np.uint16) * (255 - data[..., 3:]) // 255).astype(np.uint8)
+    if page.photometric == _WHITE_IS_ZERO and not described:
+        warn(f"{path} is shown with zero as white. Its values are read as stored, so it looks like a negative here.")
+    if page.photometric > _RGB and not (page.photometric == _LUMINANCE and page.compression in (6, 7)):
+        warn(f"{path} is neither grey nor red, green and blue. Its samples are read as stored.")
+    if page.photometric <= _GREY and page.samplesperpixel == 2 and page.extrasamples[0] in _OPACITIES:
+        return pixels.from_opacity(data[..., 0], data[..., 1], labels)
+    return data
+
+
+def read(path: Path, labels: bool) -> Image:
+    tifffile = optional("tifffile", "formats", f"Reading {path.name}")
+    with _strictly(), tifffile.TiffFile(path) as file:
+        data, axes = _in_order(*_stored(file, path), path)
+        data, (sizes, timing) = _values(data, file, path, labels), _stated(file, path)
+        orientation = file.pages.first.tags.valueof("Orientation")
+    spatial, usual = axes[: 2 + ("Z" in axes)], next(iter(sizes.values()), 1.0)
+    if sizes and (missing := [axis for axis in spatial if axis not in sizes]):
+        warn(f"{path} states no voxel size along {missing[0]}. It is taken to be {usual:g} mm, as along the others.")
+    image = pixels.as_shown(data, [sizes.get(axis, usual) for axis in spatial], orientation)
+    return image.replace(_timing=timing if "T" in axes else None)
+
+
+def write(image: Image, path: Path) -> None:
+    """Write an OME-TIFF, whose resolution also gives the pixel size to programs that do not read its description."""
+    tifffile, data = optional("tifffile", "formats", f"Writing {path.name}"), np.asarray(image.data)
+    data = data.astype(np.float32) if data.dtype == np.float64 else data
+    if data.dtype.itemsize == 8:
+        if not np.array_equal(narrowed := data.astype(np.int32), data):
+            raise ValueError("TIFF cannot hold integers this large. Save as .nii.gz.")
+        data = narrowed
+    extra, timing = data.shape[image.ndim :], image._timing
+    if len(extra) > 2:
+        raise ValueError(f"TIFF holds time and channels at most, but the shape is {data.shape}. Save as .nii.gz.")
+    axes = "XYZ"[: image.ndim] + ("TC" if timing or len(extra) == 2 else "C")[: len(extra)]
+    is_colour = axes[-1] == "C" and extra[-1] in (3, 4)
+    axes = axes[:-1] + "S" if is_colour else axes
+    order = "".join(axis for axis in "TZCYXS" if axis in axes)
+    sizes, described = np.asarray(image.spacing).tolist(), dict[str, Any](axes=order)
+    for axis, size in zip("XYZ", sizes, strict=False):
+        described[f"PhysicalSize{axis}"] = 1000 * size
+    if timing and timing.seconds and "T" in axes:
+        described["TimeIncrement"] = timing.seconds
+    buffer = io.BytesIO()  # Python then writes the bytes, since it reports a full disk and NumPy may not.
+    tifffile.imwrite(
+        buffer,
+        data.transpose([axes.index(axis) for axis in order]),
+        photometric="rgb" if is_colour else "minisblack",
+        resolution=[10 / size for size in sizes[:2]],
+        resolutionunit="centimeter",
+        ome=True,
+        metadata=described,
+    )
+    path.write_bytes(buffer.getbuffer())
+    pixels.warn_of_lost_geometry(image, sizes, path)
