@@ -16,7 +16,7 @@ from jaxreg.backend.limits import needing
 from jaxreg.backend.progress import progress_bar
 from jaxreg.core.names import choose
 from jaxreg.image.colour import split_opacity, with_common_channels
-from jaxreg.image.image import Image
+from jaxreg.image.image import Image, channels
 from jaxreg.image.subject import Subject
 from jaxreg.image.volume import Volume
 from jaxreg.io import load_transform
@@ -170,7 +170,7 @@ class Job(NamedTuple):
     def peak_memory(self, plan: Plan) -> int:
         """Return about how many bytes a plain call takes, besides the images themselves."""
         subject = self.subjects[0]
-        return peak_memory(plan, sum(map(checks.channels, (subject.image, *subject.others))))
+        return peak_memory(plan, sum(map(channels, (subject.image, *subject.others))))
 
     def _needing_memory(self, plan: Plan) -> contextlib.AbstractContextManager[None]:
         if is_traced(self, plan):

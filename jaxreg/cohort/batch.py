@@ -18,6 +18,7 @@ from jaxreg.backend.batching import member_by_member
 from jaxreg.backend.boundary import allowing_nan
 from jaxreg.backend.progress import progress_bar
 from jaxreg.core.names import choose
+from jaxreg.image.image import channels
 from jaxreg.io.images.formats import as_image
 from jaxreg.job import Job
 from jaxreg.objective.samplers import key_words
@@ -25,7 +26,7 @@ from jaxreg.planning.plan import Plan
 from jaxreg.planning.request import ModelSpec
 from jaxreg.planning.settings import outranking_recipe
 from jaxreg.registration.arrangement import padded
-from jaxreg.registration.checks import as_pair, channels
+from jaxreg.registration.checks import as_pair
 from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.driver import run_plan
 from jaxreg.registration.history import Observer

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg.backend.arrays import concrete, is_traced, may_hold, namespace
-from jaxreg.image.image import Image
+from jaxreg.image.image import Image, channels
 
 _SHARP = 0.9
 """A fourth channel is opacity if this share of it is at its greatest value or zero. No stain or dye is."""
@@ -41,11 +41,9 @@ def split_opacity(image: Image) -> tuple[Image, Any]:
 
 def with_common_channels(fixed: Image, moving: Image) -> list[Image]:
     """Return two pictures in colour if both have it, and otherwise in grey."""
-    counts = [int(np.prod(image.data.shape[image.ndim :])) for image in (fixed, moving)]
+    counts = [channels(fixed), channels(moving)]
     if counts[0] == counts[1]:
         return [fixed, moving]
     if min(counts) == 3:
         return [image.replace(data=image.data[..., :3]) for image in (fixed, moving)]
-    return [
-        x if x.data.shape[2:] in ((), (1,)) else x.replace(data=_brightness(concrete(x.data))) for x in (fixed, moving)
-    ]
+    return [x if channels(x) == 1 else x.replace(data=_brightness(concrete(x.data))) for x in (fixed, moving)]

@@ -1,5 +1,6 @@
 """An array with its place in the world."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -140,6 +141,10 @@ def _flatten(placement: np.ndarray) -> np.ndarray:
 def is_one_matrix(affine: Any) -> bool:
     """Whether a leaf can be described. JAX also fills a pytree with tracers, stacks and placeholders."""
     return isinstance(affine, np.ndarray | jax.Array) and not is_traced(affine) and affine.ndim == 2
+
+
+def channels(image: Image) -> int:
+    return math.prod(image.data.shape[image.ndim :])
 
 
 def check_single(image: Image, name: str) -> None:

@@ -82,7 +82,7 @@ def in_colour(image: Any) -> Callable[[np.ndarray], np.ndarray]:
     """Like `reader`, but it gives red, green and blue along a last axis, and black outside."""
     if has_colour(image):
         data = np.asarray(image.data)[..., :3]
-        top = float(np.max(data, initial=0, where=np.isfinite(data)))
+        top = float(np.max(data, initial=0, where=data.dtype.kind != "f" or np.isfinite(data)))
         white = next((full for full in (1, 255) if top < 1.1 * full), top)  # Cubic interpolation overshoots.
         readers = [_scaled(data[..., n : n + 1], image.affine, 0, white) for n in range(3)]
     else:

@@ -55,7 +55,9 @@ def block_means(data: Any, weights: Any, factors: Sequence[int], dtype: Any) -> 
 
         finite = True if whole else xp.isfinite(slab).all(-1, keepdims=True)
         plain = _means(slab, factors) if whole else of(finite, 0.499, np.nan)  # type: ignore[arg-type]
-        return plain if weights is None else xp.where(xp.isnan(plain), plain, of(finite & (weights > 0), 0, plain))
+        return (
+            plain if weights is None else xp.where(xp.isnan(plain), plain, of(finite & weights.astype(bool), 0, plain))
+        )
 
     with np.errstate(over="ignore"):
         return _by_slabs(average, factors, data, *([] if weights is None else [weights]))

@@ -33,7 +33,7 @@ class Preset(NamedTuple):
         skipped: how many of the finest levels a deformable stage leaves out, for images above that size.
         iterations: of a deformable stage's last level but one, and of its last. Earlier ones take fewer, and a last
             level that is small takes up to twice as many.
-        room: an image is reduced to so many times `MOST_VOXELS`.
+        room: an image is reduced to so many times `MOST_VALUES`.
     """
 
     linear_samples: int

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxreg.image.image import Image
+from jaxreg.image.image import Image, channels
 from jaxreg.image.volume import Layout
 
-MOST_VOXELS = {2: 1 << 22, 3: 1 << 24}
-"""An image with more is large. Registering one of this size takes about 2 GB."""
+MOST_VALUES = {2: 7_000_000, 3: 1 << 24}
+"""An image with more, in all its channels, is large. Registering one of this size takes up to about 2 GB."""
 _ALIKE = 0.9
 """Axes whose voxels are within this ratio are halved together."""
 
@@ -18,11 +18,12 @@ Factors = tuple[int, ...]
 
 
 def reduction(image: Image, levels: Iterable[Sequence[int]] = (), room: float = 1) -> Factors:
-    """Halve the finest axes while the image is over `room` times `MOST_VOXELS`, and no level's factors forbid it."""
+    """Halve the finest axes while the image is over `room` times `MOST_VALUES`, and no level's factors forbid it."""
     layout = Layout.of(image, coarse=False)
     spacing, shape = (np.array(layout.permute(x)) for x in (np.asarray(image.spacing), image.shape))
     limits, factors = np.min([shape // 8, *levels], 0), np.ones_like(shape)
-    while math.prod(-(-shape // factors)) > room * MOST_VOXELS[image.ndim] and (free := 2 * factors <= limits).any():
+    most = room * MOST_VALUES[image.ndim] / channels(image)
+    while math.prod(-(-shape // factors)) > most and (free := 2 * factors <= limits).any():
         voxel = spacing * factors
         factors[free & (_ALIKE * voxel < voxel[free].min())] *= 2
     return tuple(factors.tolist())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg.backend.arrays import namespace
-from jaxreg.image.image import Image
+from jaxreg.image.image import Image, channels
 from jaxreg.image.volume import Layout
 from jaxreg.planning.stage import Search, Stage
 
@@ -50,4 +50,4 @@ def grid_between(fixed: Image, moving: Image) -> Image:
     spacings = [layout.spacing(image) for layout, image in layouts]
     spacing, width = sizes_between(spacings, [np.array(layout.extent(image)) for layout, image in layouts])
     shape = tuple(max(2, round(count)) for count in width / spacing)
-    return Image(np.broadcast_to(np.float32(0), shape), np.diag([*spacing, 1]))
+    return Image(np.broadcast_to(np.float32(0), (*shape, min(map(channels, (fixed, moving))))), np.diag([*spacing, 1]))

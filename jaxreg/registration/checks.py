@@ -1,6 +1,5 @@
 """Images, masks and labels that cannot be registered."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,15 +7,11 @@ import numpy as np
 
 from jaxreg.backend.arrays import is_traced
 from jaxreg.image.colour import is_picture
-from jaxreg.image.image import Image, check_single
+from jaxreg.image.image import Image, channels, check_single
 from jaxreg.image.subject import Subject
 from jaxreg.registration.arrangement import weights_on
 from jaxreg.transforms import Transform
 from jaxreg.transforms.composed import dimension_of
-
-
-def channels(image: Image) -> int:
-    return math.prod(image.data.shape[image.ndim :])
 
 
 def check_shapes(

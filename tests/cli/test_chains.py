@@ -112,3 +112,29 @@ def test_smooth_labels_are_those_of_itk_and_nearer_the_true_outline(run, ndim):
     images = map(sitk.ReadImage, ("labels.nii", "fine.nii"))
     theirs = sitk.Resample(*images, sitk.ReadTransform("t.tfm"), sitk.sitkLabelLinear)
     assert np.mean(found["smooth"] != sitk.GetArrayFromImage(theirs).T) < 5e-4
+
+
+def test_points_take_a_chain_both_ways(run, files):
+    jaxreg.io.save_points(points := support.points(3, 9), "p.csv")
+    chain = "first.txt field.h5 last.npz --transform-format ras"
+    assert run(f"points p.csv {chain} --from fixed --to moving -o q.csv")[0] == 0
+    np.testing.assert_allclose(jaxreg.io.load_points("q.csv"), LAST(FIELD(FIRST(points))), atol=1e-3)
+    assert run(f"points q.csv {chain} --from moving --to fixed -o r.csv")[0] == 0
+    np.testing.assert_allclose(jaxreg.io.load_points("r.csv"), points, atol=1e-2)
+
+
+def test_each_frame_of_a_series_is_warped_as_it_would_be_alone(run, files):
+    series = files["image"].replace(data=files["image"].data[..., None] * np.float32([1, -2, 3]))
+    jaxreg.save_image(series, "series.nii.gz")
+    assert run("warp series.nii.gz last.npz field.h5 --like like.nii -o out.nii.gz")[0] == 0
+    wanted = jaxreg.warp(series, compose(LAST, FIELD), files["like"])
+    np.testing.assert_allclose(jaxreg.load_image("out.nii.gz").data, wanted.data, atol=1e-3)
+
+
+def test_the_header_alone_needs_no_grid_and_no_deformation(run, files):
+    assert run("warp image.nii last.npz --header-only -o out.nii")[0] == 0
+    moved = jaxreg.load_image("out.nii")
+    np.testing.assert_array_equal(moved.data, files["image"].data)
+    np.testing.assert_allclose(LAST.matrix @ moved.affine, files["image"].affine, atol=1e-4)
+    assert "linear" in run("warp image.nii field.h5 --header-only -o out.nii")[2]
+    assert run("warp image.nii last.npz -o out.nii")[::2] == (2, "jaxreg: error: Missing option '--like'.\n")

@@ -1,6 +1,7 @@
 """Recipes and the steps after registration, from the shell alone."""
 
 import csv
+import json
 from pathlib import Path
 
 import numpy as np
@@ -137,3 +138,16 @@ def test_further_contrasts_and_labels_guide_as_in_python_and_scoring_labels_do_n
     assert apart("guided.npz", "plain.npz") > 0.1
     assert max(apart("guided.npz", f"{folder}/transform.npz") for folder in ("out", "all/guided")) < 1e-3
     assert apart("plain.npz", "all/scored/transform.npz") < 1e-3
+
+
+def test_a_rebuilt_template_drops_its_old_transforms_and_no_other_file(run):
+    jaxreg.save_image("f.nii", "gone.nii")
+    command = "template f.nii m.nii {} -o out --model translation --iterations 1"
+    assert run(command.format("gone.nii"))[0] == 0
+    saved = json.loads((Path(__file__).parent / "data" / "template-v1.json").read_text(encoding="utf-8"))
+    assert json.loads(Path("out/template.json").read_text(encoding="utf-8")).keys() == saved.keys()
+    Path("out/template.json").write_text(json.dumps(saved))
+    jaxreg.save_transform(support.linear(2), "out/transforms/mine.npz")
+    code, _, said = run(command.format(""))
+    assert code == 0 and "mine.npz" in said and "gone" not in said
+    assert sorted(path.stem for path in Path("out/transforms").iterdir()) == ["f", "m", "mine"]

@@ -252,3 +252,34 @@ def test_a_report_from_before_doubts_is_not_taken_for_free_of_them(tmp_path):
     (tmp_path / "old" / "thumbnail.png").write_bytes(b"a picture")
     rows = summarize([report | {"subject": "old", "folder": "old"}], tmp_path)
     assert (rows[0]["status"], rows[0]["doubts"]) == ("ok", "unchecked")
+
+
+def test_an_interrupted_rerun_leaves_nothing_that_describes_the_run_before(tmp_path, scans, monkeypatch):
+    run = functools.partial(register_cohort, scans(2), out := tmp_path / "out", fixed=tmp_path / "atlas.nii")
+    run("translation")
+    monkeypatch.setattr("jaxreg.cohort.run._run", lambda *_: signal.default_int_handler(signal.SIGINT, None))
+    with pytest.raises(KeyboardInterrupt):
+        run("rigid")
+    assert [path.name for path in out.iterdir() if path.is_file()] == ["recipe.toml"]
+    assert jaxreg.io.load_recipe(out / "recipe.toml").settings["model"] == "rigid"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_names_that_are_not_text_get_a_line_and_a_folder_each(tmp_path, scans):
+    names = [os.fsdecode(b"M\xfcller"), os.fsdecode(b"M\xf6ller"), "a\rb", "a\nb\x1b"]
+    paths = [path.rename(tmp_path / f"{name}.nii.gz") for path, name in zip(scans(4), names, strict=True)]
+    rows = register_cohort(paths, out := tmp_path / "out", "translation", fixed=tmp_path / "atlas.nii")
+    assert [row["status"] for row in rows] == ["ok"] * 4 and len(list(out.glob("*/report.json"))) == 4
+    lines = (out / "summary.csv").read_text(encoding="utf-8").splitlines()
+    assert [line.partition(",")[0] for line in lines[1:]] == [r"M\xfcller", r"M\xf6ller", r"a\rb", r"a\nb\x1b"]
+    assert r"M\xfcller" in (out / "report.html").read_text(encoding="utf-8")
+
+
+def test_an_argument_outranks_a_recipe_even_at_its_default(tmp_path, scans):
+    (tmp_path / "r.toml").write_text("model = 'rigid'\npreset = 'fast'\nmetric = 'ssd'\nmirror = true\nstiffness = 3")
+    recipe, pair = jaxreg.io.load_recipe(tmp_path / "r.toml"), support.pair(2, None)
+    given = {"preset": "default", "metric": None, "mirror": False}
+    assert jaxreg.plan(*pair, recipe, **given) == jaxreg.plan(*pair, "rigid")
+    assert jaxreg.plan(*pair, model=recipe) == jaxreg.plan(*pair, "rigid", preset="fast", metric="ssd", mirror=True)
+    register_cohort(scans(1), tmp_path / "out", recipe, fixed=tmp_path / "atlas.nii", **given)
+    assert jaxreg.io.load_recipe(tmp_path / "out/recipe.toml").settings == {"model": "rigid", "stiffness": 3}

@@ -170,3 +170,51 @@ def test_real_series_are_read_as_itk_reads_them(data):
         ours = jaxreg.load_image(folder)
         np.testing.assert_allclose(ours.affine, theirs.affine, atol=1e-4)
         np.testing.assert_array_equal(ours.data, theirs.data)
+
+
+def region(width, height, unit=3):
+    units = {"PhysicalUnitsXDirection": unit, "PhysicalUnitsYDirection": 3}
+    return dataset(PhysicalDeltaX=width, PhysicalDeltaY=height, **units)
+
+
+@pytest.mark.parametrize(
+    ("kind", "stated"),
+    [
+        ("DigitalXRayImageStorageForPresentation", {"PixelSpacing": [0.1, 0.2], "ImagerPixelSpacing": [0.3, 0.3]}),
+        ("DigitalMammographyXRayImageStorageForProcessing", {"ImagerPixelSpacing": [0.1, 0.2], "PixelSpacing": [0, 0]}),
+        ("ComputedRadiographyImageStorage", {"PixelSpacing": [0.1, 0.2]}),
+        ("XRayAngiographicImageStorage", {"PixelSpacing": [0.1, 0.2], "ImagerPixelSpacing": [0.3, 0.3]}),
+        ("OphthalmicPhotography16BitImageStorage", {"PixelSpacing": [0.1, 0.2]}),
+        ("RTImageStorage", {"ImagePlanePixelSpacing": [0.1, 0.2]}),
+        ("SecondaryCaptureImageStorage", {"NominalScannedPixelSpacing": [0.1, 0.2]}),
+        ("UltrasoundImageStorage", {"SequenceOfUltrasoundRegions": [region(0.5, 0.5, 4), region(0.02, 0.01)]}),
+    ],
+)
+def test_the_pixel_size_of_a_picture_is_that_in_the_patient(tmp_path, kind, stated):
+    image = jaxreg.load_image(save(tmp_path / "a.dcm", PLANES[0], SOPClassUID=getattr(pydicom.uid, kind), **stated))
+    np.testing.assert_allclose(image.spacing, [0.2, 0.1])
+    np.testing.assert_array_equal(image.data, PLANES[0].T)
+
+
+def test_regions_that_differ_give_no_size_and_an_aspect_ratio_is_kept(tmp_path):
+    regions = [region(0.02, 0.02), region(0.01, 0.01)]
+    stated = {"SOPClassUID": pydicom.uid.UltrasoundImageStorage, "PixelAspectRatio": [4, 3]}
+    with pytest.warns(UserWarning, match="no pixel size"):
+        image = jaxreg.load_image(save(tmp_path / "a.dcm", PLANES[0], SequenceOfUltrasoundRegions=regions, **stated))
+    np.testing.assert_allclose(image.spacing, [1, 4 / 3])
+
+
+@pytest.mark.parametrize("syntax", [None, "RLELossless", "JPEG2000Lossless"])
+def test_monochrome1_is_for_display_alone(tmp_path, syntax):
+    own = frames([0], RescaleIntercept=[-1024])[0]
+    path = save(tmp_path / "a.dcm", PLANES[0], PhotometricInterpretation="MONOCHROME1", **own)
+    if syntax:
+        file = pydicom.dcmread(path)
+        if syntax == "RLELossless":
+            file.compress(pydicom.uid.RLELossless)
+        else:
+            encoded = pytest.importorskip("imagecodecs").jpeg2k_encode(PLANES[0], codecformat="j2k", reversible=True)
+            file.PixelData = pydicom.encaps.encapsulate([encoded])
+            file.file_meta.TransferSyntaxUID = pydicom.uid.JPEG2000Lossless
+        file.save_as(path)
+    np.testing.assert_array_equal(jaxreg.load_image(path).data, PLANES[0].T.astype(int) - 1024)

@@ -28,6 +28,7 @@ TABLES = {
     "peaks.csv": "Peaks in mm\nx (cm);y (cm);z (cm);t;label\n1,5;2;3;0;a\n4;5;6;0;b\n",
 }
 TRANSFORMS, POINTS = ["a.txt", "a.toml", "a.ras", "a.npz"], ["p.csv", "p.fcsv", "p.mrk.json", "p.pts", "peaks.csv"]
+PICTURES = ["a.png", "deep.png", "palette.png", "a.jpg", "a.bmp", "plain.tif", "imagej.tif", "ome.tif"]
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +49,8 @@ def assert_result_or_named_error(path):
     try:
         if path.name == "subjects.csv":
             assert all(subject.moving for subject in read_subjects(path))
+        elif path.name in PICTURES:
+            assert np.isfinite(jaxreg.load_image(path).affine).all()
         elif path.name in POINTS:
             assert np.isfinite(load_points(path)).all()
         else:
@@ -126,3 +129,38 @@ def test_long_runs_of_one_mark(tmp_path, name, unit):
     """A pattern that backtracks would take hours over these."""
     (tmp_path / name).write_text("point\n" * (name == "p.pts") + unit * (30_000 // len(unit)))
     assert_result_or_named_error(tmp_path / name)
+
+
+@pytest.fixture(scope="module")
+def pictures(tmp_path_factory):
+    """The contents of a valid picture of each kind."""
+    folder, tifffile = tmp_path_factory.mktemp("pictures"), pytest.importorskip("tifffile")
+    stack = np.random.default_rng(0).integers(0, 255, (2, 5, 6, 7), np.uint8)
+    colours = jaxreg.Image(stack[0, :, :, :3], np.diag([-0.5, -0.5, 1]))
+    for name in ("a.png", "a.jpg", "a.bmp"):
+        jaxreg.save_image(colours, folder / name)
+    jaxreg.save_image(colours.replace(data=np.uint16(99) * colours.data), folder / "deep.png")
+    pytest.importorskip("PIL.Image").fromarray(colours.data).quantize(5).save(folder / "palette.png", transparency=1)
+    described = {"axes": "TZYX", "spacing": 2, "unit": "um", "finterval": 3}
+    tifffile.imwrite(folder / "plain.tif", stack[0], compression="lzw", metadata=None)
+    tifffile.imwrite(folder / "imagej.tif", stack, imagej=True, resolution=(2, 2), metadata=described)
+    jaxreg.save_image(folder / "imagej.tif", folder / "ome.tif")
+    return {name: (folder / name).read_bytes() for name in PICTURES}
+
+
+@pytest.mark.parametrize("name", PICTURES)
+@settings(max_examples=4 * settings.default.max_examples)
+@given(data=st.data())
+def test_damaged_pictures(pictures, tmp_path_factory, name, data):
+    raw = bytearray(pictures[name])
+    numbers = list(re.finditer(rb'(?<==)"?[\w.]+"?', raw)) if name in ("imagej.tif", "ome.tif") else []
+    if numbers and data.draw(st.booleans()):  # A value of the description, in the room that it had.
+        start, end = data.draw(st.sampled_from(numbers)).span()
+        quoted = raw[start : start + 1] == b'"'
+        room = end - start - 2 * quoted
+        raw[start + quoted : start + quoted + room] = data.draw(st.sampled_from(WORDS)).encode()[:room].ljust(room)
+    else:
+        start, other = data.draw(st.integers(0, len(raw) - 1)), data.draw(st.binary(min_size=1, max_size=4))
+        raw[start : start + data.draw(st.sampled_from([len(other), len(other), len(raw)]))] = other
+    (path := tmp_path_factory.mktemp("picture") / name).write_bytes(raw)
+    assert_result_or_named_error(path)

@@ -62,7 +62,8 @@ def save_frames(frames: Iterable[Image], extra: tuple[int, ...], path: PathLike)
     frames = map(storable, frames)
     first = next(frames)
     whole = first.replace(data=np.broadcast_to(np.zeros((), first.data.dtype), first.shape + extra))
-    arrays = (np.asarray(frame.data) for frame in itertools.chain(iter([first]), frames))
+    # No name may keep a frame alive while the next is made.
+    arrays = map(lambda frame: np.asarray(frame.data), itertools.chain(iter([first]), frames))  # noqa: C417
     del first
     if str(path).lower().endswith((".nii", ".nii.gz")):
         with atomic(path) as scratch:

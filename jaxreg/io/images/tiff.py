@@ -26,8 +26,8 @@ _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _INKS, _LUMINANCE = 0, 1, 2, 3, 5, 6
 _OPACITIES = (1, 2)
 _RESOLUTION_UNITS = {2: 25.4, 3: 10.0}
 _FINEST_PRINT = 25.4 / 2400
-_MOST_COMPRESSED = 1 << 16
-"""No codec packs more pixels into a byte."""
+_MOST_COMPRESSED = {1: 1, 5: 1400, 8: 1100, 32773: 64, 32946: 1100}
+"""How many bytes one can stand for, with no compression, LZW, deflate and PackBits. Other codecs have no bound."""
 
 Sizes = dict[str, float]
 """The size of a voxel in millimetres, for those of X, Y and Z that a file states."""
@@ -116,11 +116,15 @@ def _stored(file: Any, path: Path) -> tuple[np.ndarray, str]:
         if max(np.add(page.dataoffsets, page.databytecounts, dtype=float)) > page.parent.filehandle.size:
             raise ValueError("it is truncated. Copy or export it again")
     with room_for(shape := (len(parts), *first.shape), first.dtype.itemsize):
-        if math.prod(shape) > _MOST_COMPRESSED * sum(x.filehandle.size for x in {page.parent for page in pages}):
+        room = sum(x.filehandle.size for x in {page.parent for page in pages})
+        bound = _MOST_COMPRESSED.get(first.keyframe.compression) if all(first.keyframe.databytecounts) else None
+        if math.prod(shape) * np.min(first.keyframe.bitspersample) / 8 > room * (bound or math.inf):
             raise ValueError(f"it is truncated or damaged: the file is too small for the shape {first.shape}")
-        if is_stack:
-            return np.stack([part.asarray() for part in parts]), "I" + first.axes
-        return first.asarray(), first.axes
+        try:
+            data = np.stack([part.asarray() for part in parts]) if is_stack else first.asarray()
+        except ValueError as error:
+            raise ValueError(f"its pixels cannot be decoded ({error}). It may be truncated") from error
+    return data, "I" * bool(is_stack) + first.axes
 
 
 def _in_order(data: np.ndarray, axes: str, path: Path) -> tuple[np.ndarray, str]:
@@ -139,17 +143,20 @@ def _in_order(data: np.ndarray, axes: str, path: Path) -> tuple[np.ndarray, str]
 
 
 def _values(data: np.ndarray, file: Any, path: Path, labels: bool) -> np.ndarray:
-    """Return what the stored values stand for, with a pixel's samples last."""
+    """Return what the stored values stand for, with a pixel's samples last.
+
+    In a microscope's file they are measurements, which a palette or a negative only changes for display.
+    """
     page, described = file.pages.first, file.is_imagej or file.is_ome or file.is_shaped
     if data.dtype == bool:
         data = np.uint8(255) * data
-    if page.photometric == _PALETTE:  # In a microscope's file, a palette only tints the measurements.
+    if page.photometric == _PALETTE:
         colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
         return pixels.from_palette(data, colours.astype(np.uint8), labels or file.is_imagej or file.is_ome)
     if page.photometric == _INKS and page.samplesperpixel == 4 and data.dtype == np.uint8:
         return ((255 - data[..., :3]).astype(np.uint16) * (255 - data[..., 3:]) // 255).astype(np.uint8)
-    if page.photometric == _WHITE_IS_ZERO and not described:
-        warn(f"{path} is shown with zero as white. Its values are read as stored, so it looks like a negative here.")
+    if page.photometric == _WHITE_IS_ZERO and data.dtype.kind == "u" and not described:
+        data = (255 if page.bitspersample == 1 else (1 << page.bitspersample) - 1) - data
     if page.photometric > _RGB and not (page.photometric == _LUMINANCE and page.compression in (6, 7)):
         warn(f"{path} is neither grey nor red, green and blue. Its samples are read as stored.")
     if page.photometric <= _GREY and page.samplesperpixel == 2 and page.extrasamples[0] in _OPACITIES:

@@ -155,7 +155,7 @@ class SplineModel(abc.ABC):
     @property
     def share(self) -> Array:
         """The volume that the control points stand for, over that of the fixed image."""
-        return float(math.prod(self.counts)) * self.spacing.prod() / self.frame.extent.prod()
+        return float(math.prod(self.counts)) * self.spacing.prod() / (self.frame.spacing * self.frame.extent).prod()
 
     def in_cells(self, params: Array) -> Array:
         """Return the displacements in units of the control spacing."""
