@@ -1,10 +1,12 @@
 """What this process may use: the cores and the memory of its machine, its container or its job."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -79,6 +81,12 @@ def free_memory() -> float:
         if found := re.search(rf"Max {limit}\s+(\d+)", _text(_PROCESS / "limits")):
             rooms.append(int(found[1]) - _bytes(status, used, 0))
     return max(0, min(rooms))
+
+
+def give_back_memory() -> None:
+    """Return to the system the freed memory that glibc keeps for reuse."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class TooLarge(MemoryError):

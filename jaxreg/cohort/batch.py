@@ -79,7 +79,8 @@ def _stacked(
     jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int, devices: Sequence[Any]
 ) -> Generator[Result, None, None]:
     plan, words = jobs[0][1], key_words(key)
-    chunks = math.ceil(len(jobs) / (pairs_that_fit(*jobs[0], memory) * len(devices)))
+    # One program holds whole padded arrays where a plain call has tiles, so it is allowed twice as much.
+    chunks = math.ceil(len(jobs) / (pairs_that_fit(*jobs[0], memory // 2) * len(devices)))
     size = math.ceil(len(jobs) / chunks / len(devices)) * len(devices)
     mesh = jax.sharding.Mesh(np.array(devices), ("pair",))
 

@@ -22,6 +22,7 @@ from jaxreg.evaluation.report import describe
 from jaxreg.image import preview
 from jaxreg.image.image import Image
 from jaxreg.io import results, save_image
+from jaxreg.io.images.formats import as_beside
 from jaxreg.job import Job
 from jaxreg.planning.plan import Plan
 from jaxreg.transforms import Affine, Transform
@@ -85,15 +86,18 @@ def _finished(folder: Path, fingerprint: str, refresh: bool) -> dict[str, Any] |
     return report if all((folder / name).is_file() for name in report["files"]) else None
 
 
-def _measure_labels(subject: Subject, transform: Transform, volumes: Image, scratch: Path) -> dict[str, Any]:
+def _measure_labels(subject: Subject, job: Job, transform: Transform, volumes: Image, scratch: Path) -> dict[str, Any]:
     """Write the warped labels, and return what the labels say. `volumes` is det J on the fixed grid."""
     found: dict[str, Any] = {}
     own = warped = None
     if subject.moving_labels is not None:
-        warped = warp_labels(subject.moving_labels, transform, volumes)
+        warped = warp_labels(
+            as_beside(subject.moving_labels, job.moving, "moving_labels", labels=True), transform, volumes
+        )
         save_image(warped, scratch / "labels.nii.gz")
     if subject.fixed_labels is not None:
-        own = warp_labels(subject.fixed_labels, Affine.identity(volumes.ndim), volumes)
+        own = as_beside(subject.fixed_labels, job.fixed, "fixed_labels", labels=True)
+        own = warp_labels(own, Affine.identity(volumes.ndim), volumes)
     if own is not None and warped is not None:
         scores = dice(own, warped)
         found["dice"] = float(np.mean(list(scores.values()))) if scores else None
@@ -140,12 +144,13 @@ def _register(subject: Subject, folder: Path, orders: Orders, warned: list[str])
             "cause": "The images look unrelated after registration. Check that it is the right scan.",
         }
     with results.publishing(folder) as scratch:
-        report |= _measure_labels(subject, result.transform, volumes, scratch)
+        report |= _measure_labels(subject, job, result.transform, volumes, scratch)
         (scratch / "thumbnail.png").write_bytes(_thumbnail(fixed, moving, result.transform))
         report["files"] = sorted(["warped.nii.gz", "transform.npz", *(file.name for file in scratch.iterdir())])
         if orders.jacobian:  # Not among the files that make a folder complete, as the transform gives it again.
             save_image(logarithm(volumes), scratch / results.LOG_JACOBIAN)
         report["warnings"] = warned
+        del volumes  # It is as large as the warped image.
         results.write_results(scratch, fixed, moving, result, report)
     return report
 

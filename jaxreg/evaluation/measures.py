@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace, to_device, to_host
+from jaxreg.backend.loops import SLAB_SIZE
 from jaxreg.core.notices import warn
 from jaxreg.image import preview
 from jaxreg.image.geometry import spread_points
@@ -140,7 +141,11 @@ def log_jacobian_sd(transform: Transform, like: Image, mask: Image | None = None
 
 
 def spread_of_logs(determinants: np.ndarray) -> float:
-    return float(np.log(np.maximum(determinants, 1e-3)).std(dtype=np.float64))
+    """Return the deviation of log det J, from those of parts, which need no copy of the whole."""
+    parts = np.array_split(determinants.reshape(-1), determinants.size // SLAB_SIZE + 1)
+    logs = (np.log(np.maximum(part, 1e-3), dtype=np.float64) for part in parts)
+    sizes, means, variances = np.array([(len(part), part.mean(), part.var()) for part in logs]).T
+    return float(np.average(variances + (means - np.average(means, weights=sizes)) ** 2, weights=sizes) ** 0.5)
 
 
 def logarithm(determinants: Image) -> Image:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxreg.backend.limits import give_back_memory
 from jaxreg.image.background import background
 from jaxreg.image.image import Image
 from jaxreg.io.images.series import Series, save_frames
@@ -70,6 +71,7 @@ def publishing(folder: Path, stale: tuple[str, ...] = FILES) -> Iterator[Path]:
 def write_results(
     scratch: Path, fixed: Image, moving: Image, result: Result, report: dict[str, Any], fill: float | None = None
 ) -> None:
+    give_back_memory()  # Frames at full size may come next.
     series = Series.of(moving, "moving")
     fills = background(moving).reshape(series.extra).ravel("F") if fill is None else itertools.repeat(fill)
     pull = functools.partial(warp, transform=result.transform, like=fixed, antialias=True)

@@ -135,7 +135,7 @@ def convergence_row(figure: Any, results: Mapping[str, Result]) -> None:
                 np.asarray(level.costs)[: int(level.iterations) + 1], color=f"C{number}", label=label, linewidth=1.2
             )
     for axis, level in zip(axes, longest, strict=True):
-        axis.set_title(f"{level.model}, shrink {level.shrink}", fontsize=9)
+        axis.set_title(f"{level.model}, shrink {'×'.join(map(str, np.ravel(level.shrink)))}", fontsize=9)
         axis.set_xlabel("iteration", fontsize=8)
         axis.tick_params(labelsize=7)
         axis.locator_params(axis="x", integer=True, nbins=4)

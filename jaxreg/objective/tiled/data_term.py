@@ -128,11 +128,11 @@ class TiledCost:
     """
 
     def __init__(self, objective: Objective, samples: Samples, start: Any) -> None:
-        self.image, self.fixed, metric = objective.moving, np.asarray(samples.values), objective.metric
+        image, self.fixed, metric = objective.moving, np.asarray(samples.values), objective.metric
         self.carrier = _Carrier.of(objective, samples.sites.axes)
-        self.moving = self.image.packed(start.dtype)
+        self.moving = image.packed(start.dtype)
         points = self.carrier.points(start)
-        warped, self.weights = _weigh(self.image, self.moving, samples, self.carrier, points)
+        warped, self.weights = _weigh(image, self.moving, samples, self.carrier, points)
         self.share, self.overlap = objective.shares(samples, self.weights)
         assert isinstance(metric, Summed)
         self.metric, self.reach = cast(metric, start.dtype), metric._reach(len(self.weights))
@@ -141,7 +141,7 @@ class TiledCost:
         self.background = Background.of(self.fixed, warped, self.weights, self.reach)
         idle = self.background.places
         if idle.any():
-            self.near = self.background.near_tissue(self.image, _SLACK)
+            self.near = self.background.near_tissue(image, _SLACK)
             idle = idle & ~self._near_tissue(points, idle)
         self.anchors = np.array(points)
         self.start, self.adapted = warped, None

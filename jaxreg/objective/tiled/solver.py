@@ -1,5 +1,6 @@
 """Minimising a level's cost in programs that all sizes share, with NumPy taking L-BFGS's steps."""
 
+import dataclasses
 import functools
 import itertools
 import operator
@@ -9,6 +10,7 @@ from typing import Any
 from jaxreg import optim
 from jaxreg.backend import workers
 from jaxreg.backend.choice import runs_on_host
+from jaxreg.backend.limits import give_back_memory
 from jaxreg.constraints import NoFolding
 from jaxreg.core.names import MODELS
 from jaxreg.core.trees import Params
@@ -32,6 +34,8 @@ Term = Callable[[Any], tuple[Any, Any]]
 
 _WORTH_A_THREAD = 80_000
 """With fewer parameters, NumPy's steps are so short that a second thread would mostly wait for Python's lock."""
+_LARGE = 1 << 23
+"""A level of so many values needs blocks too large to reuse what the levels before have freed."""
 
 
 def can_run_tiled(setting: LevelSetting, plan: LevelPlan, previous: Transform, *arrays: Any) -> bool:
@@ -70,14 +74,15 @@ def _evaluate(data: Any, penalties: dict[str, Term], params: Any) -> dict[str, t
 
 def tiled_solver(level: LevelData, start: Any, watch: Watch) -> Solver:
     """Return the solver of a level whose samples get their weights at `start`."""
+    if level.fixed.image.values.size > _LARGE:
+        give_back_memory()
     setting, objectives, model = level.setting, make_objectives(level), level.model
-    objective, optimizer, form = (
-        objectives[0],
-        setting.optimizer,
-        TiledCost if setting.sampler.gridded else ScatteredCost,
-    )
+    optimizer, form = setting.optimizer, TiledCost if setting.sampler.gridded else ScatteredCost
     assert isinstance(optimizer, optim.LBFGS)
     costs = [form(own, setting.sampler.prepare(own.fixed, level.plan.strides)(level.seed), start) for own in objectives]
+    # The costs have packed the upsampled images, which need not be kept twice.
+    objectives = [dataclasses.replace(own, moving=own.moving.replace(finer=None)) for own in objectives]
+    objective = objectives[0]
     problem = Problem(lambda params: costs[0](params)[0], _on_iteration=watch)
     problem = with_scaling(objective, problem, start, level.resolution)
 
