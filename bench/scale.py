@@ -9,35 +9,46 @@ import jaxreg
 from bench import common, families
 from jaxreg import cohort
 from jaxreg.cohort.batch import bucket
+from jaxreg.image import geometry
 from jaxreg.job import Job
 from jaxreg.transforms import Affine
 
 
-def lung_at(shape: tuple[int, ...] | None, model: str) -> list[str]:
-    case = common.cases()["lung"]
-    pair = list(common.images(case).values())
-    for index, image in enumerate(pair if shape else ()):
-        steps = np.divide(image.shape, shape)
-        affine = image.affine @ np.r_[np.c_[np.diag(steps), steps / 2 - 0.5], [[0, 0, 0, 1]]]
-        large = jaxreg.warp(image, Affine.identity(3), jaxreg.Image(np.broadcast_to(0, shape), affine))
-        pair[index] = large.replace(data=np.asarray(large.data).astype(np.int16))
-        del large
+def resampled(image: jaxreg.Image, shape: tuple[int, ...]) -> jaxreg.Image:
+    """Return an image on a finer grid, in whole numbers. It is made in slabs, so as not to decide the peak."""
+    affine = geometry.zoomed(image.affine, np.divide(image.shape, shape))
+    data = np.empty(shape + image.data.shape[image.ndim :], np.uint8 if image.ndim == 2 else np.int16)
+    for start in range(0, shape[0], 64):
+        slab, shift = data[start : start + 64], Affine.translation(start * affine[:-1, 0]).matrix
+        slab[...] = jaxreg.warp(image, Affine.identity(image.ndim), jaxreg.Image(slab, shift @ affine)).data
+    return jaxreg.Image(data, affine)
+
+
+def measured(name: str, shape: tuple[int, ...] | None, model: str) -> list[str]:
+    if name == "noise":
+        fixed = jaxreg.smooth(np.random.default_rng(0).random(shape, np.float32), 2)
+        pair, points = (
+            [fixed, fixed.replace(data=np.roll(fixed.data, 2, 1))],
+            jaxreg.evaluation.measures.spread_over(fixed),
+        )
+    else:
+        case = next(iter(families.members(name).values()))
+        pair = [resampled(image, shape) if shape else image for image in common.images(case).values()]
     result, seconds = common.warm(lambda: jaxreg.register(*pair, model))
-    figures = [f"{seconds:.1f}", f"{1e9 * seconds / pair[0].data.size:.0f}", f"{common.peak_gigabytes():.1f}"]
-    return [
-        model,
-        "×".join(map(str, pair[0].shape)),
-        f"{common.accuracy(case, result.transform):.2f}",
-        *figures,
-        f"{result.min_jacobian:.3f}",
-    ]
+    peak = common.peak_gigabytes()
+    if name == "noise":
+        error = float(jaxreg.evaluation.landmark_error(result.transform, points, np.add(points, [0, 2])).mean())
+    else:
+        error = common.accuracy(case, result.transform)
+    return [name, "×".join(map(str, pair[0].data.shape)), model, f"{error:.2f}", f"{seconds:.1f}", f"{peak:.1f}"]
 
 
 def sizes() -> None:
-    rows = [
-        common.in_new_process("scale", "lung_at", *run) for run in ((None, "bspline"), ((512, 512, 300), "bspline"))
-    ]
-    heading = ["model", "lung at", "error (mm)", "warm seconds", "ns a voxel", "peak memory (GB)", "proved least det J"]
+    runs = [("lung", shape, "bspline") for shape in (None, (512, 512, 300))]
+    runs += [("histology", shape, model) for model in ("rigid", "bspline") for shape in (None, (8000, 8000))]
+    runs += [("noise", shape, "bspline") for shape in ((400, 400), (16, 10_000), (16, 40_000))]
+    rows = [common.in_new_process("scale", "measured", *run) for run in runs]
+    heading = ["pair", "size", "model", "error", "warm seconds", "peak memory (GB)"]
     common.publish("benchmarks.md", "sizes", common.table(heading, rows))
 
 

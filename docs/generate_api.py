@@ -34,6 +34,8 @@ def _section(match: re.Match[str]) -> str:
 def _signature(thing: Any) -> str:
     parts = []
     for name, parameter in inspect.signature(thing).parameters.items():
+        if name.startswith("_"):
+            continue
         if parameter.kind is parameter.KEYWORD_ONLY and "*" not in parts:
             parts.append("*")
         default = parameter.default

@@ -79,13 +79,6 @@ def _sweep(output: Path, folders: Sequence[str]) -> None:
             shutil.rmtree(leftover, ignore_errors=True)
 
 
-def _write_recipe(settings: dict[str, Any], output: Path) -> None:
-    try:
-        documents.write_recipe(settings, output / documents.RECIPE, notes=[documents.WRITTEN])
-    except HoldsCode:  # No recipe repeats this run, so none may seem to.
-        (output / documents.RECIPE).unlink(missing_ok=True)
-
-
 @outranking_recipe
 def register_cohort(
     subjects: Sequence[Subject | PathLike],
@@ -191,12 +184,14 @@ def register_cohort(
     with locked(output):
         _sweep(output, folders)
         # However this run ends, nothing may go on describing the one before.
-        for file in (summary.SUMMARY, summary.PAGE):
+        is_input = documents.lies_in(output, model)
+        for file in (summary.SUMMARY, summary.PAGE, *[documents.RECIPE] * (not is_input)):
             (output / file).unlink(missing_ok=True)
-        if not documents.lies_in(output, model):
-            _write_recipe(settings, output)
         reports = _run(tasks, client, jobs, memory, progress)
         _sweep(output, folders)
+        if not is_input:
+            with contextlib.suppress(HoldsCode):  # No recipe repeats such a run.
+                documents.write_recipe(settings, output / documents.RECIPE, notes=[documents.WRITTEN])
         rows = summary.summarize(reports, output)
     if outdated := sum(row["outdated"] for row in rows):
         warn(

@@ -260,8 +260,7 @@ def test_an_interrupted_rerun_leaves_nothing_that_describes_the_run_before(tmp_p
     monkeypatch.setattr("jaxreg.cohort.run._run", lambda *_: signal.default_int_handler(signal.SIGINT, None))
     with pytest.raises(KeyboardInterrupt):
         run("rigid")
-    assert [path.name for path in out.iterdir() if path.is_file()] == ["recipe.toml"]
-    assert jaxreg.io.load_recipe(out / "recipe.toml").settings["model"] == "rigid"
+    assert [path.is_dir() for path in out.iterdir()] == [True, True]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")

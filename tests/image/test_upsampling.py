@@ -95,4 +95,4 @@ def test_a_batch_counts_the_copy():
     pair = blank((20, 20, 20), (1, 1, 1)), blank((150, 150, 150), (1, 1, 1))
     plans = [jaxreg.plan(*pair, [Stage("bspline", levels=[Level(1, upsample=x)])]) for x in (False, True)]
     plain, halved = (pairs_that_fit(Job.of(*pair), plan, 4 << 30) for plan in plans)
-    assert halved * 4 * 299**3 < 4 << 30 < plain * 4 * 299**3
+    assert (4 << 30) / halved - (4 << 30) / plain > 4 * 299**3

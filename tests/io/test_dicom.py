@@ -218,3 +218,9 @@ def test_monochrome1_is_for_display_alone(tmp_path, syntax):
             file.file_meta.TransferSyntaxUID = pydicom.uid.JPEG2000Lossless
         file.save_as(path)
     np.testing.assert_array_equal(jaxreg.load_image(path).data, PLANES[0].T.astype(int) - 1024)
+
+
+def test_a_scaled_down_ultrasound_picture_is_warned_of(tmp_path):
+    (stated := region(0.02, 0.02)).RegionLocationMaxX1 = 600
+    with pytest.warns(UserWarning, match="scaled down"):
+        jaxreg.load_image(save(tmp_path / "a.dcm", PLANES[0], SequenceOfUltrasoundRegions=[stated]))

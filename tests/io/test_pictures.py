@@ -119,6 +119,14 @@ def test_sixteen_bits_are_kept_and_itk_agrees(tmp_path, shape):
         np.testing.assert_allclose(jaxreg.load_image(path).affine, image.affine)
 
 
+@pytest.mark.parametrize("suffix", ["png", "jpg", "bmp", "tif"])
+def test_itk_reads_a_saved_picture_with_pixels_of_one_millimetre(tmp_path, suffix):
+    jaxreg.save_image(jaxreg.Image(PHOTO, np.eye(3)), path := tmp_path / f"a.{suffix}")
+    theirs = sitk.ReadImage(str(path))
+    np.testing.assert_allclose(theirs.GetSpacing(), 1)
+    assert abs(sitk.GetArrayFromImage(theirs).swapaxes(0, 1) - PHOTO.astype(int)).mean() < 3 * (suffix == "jpg") + 1e-9
+
+
 def test_inks_become_colours_and_a_wrong_suffix_does_no_harm(tmp_path):
     PIL.fromarray(PHOTO).convert("CMYK").save(tmp_path / "a.jpg", quality=100)
     PIL.fromarray(PHOTO).convert("CMYK").save(tmp_path / "b.png", "TIFF")

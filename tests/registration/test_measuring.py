@@ -66,5 +66,5 @@ def test_the_cost_is_the_same_at_every_size():
         stage = jaxreg.plan(image, image).stages[-1]
         return stage.metric, [(level.regularizer, level.smoothing) for level in stage.levels[-2:]]
 
-    first, *others = map(finest, (40, 73, 74, 101, 300))
+    first, *others = map(finest, (40, 73, 74, 101, 256))
     assert all(other == first for other in others)

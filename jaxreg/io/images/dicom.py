@@ -193,6 +193,12 @@ def _unplaced(headers: Sequence[Any], path: Path) -> Image:
         warn(f"{path} {_NO_PIXEL_SIZE}")
         pixel = np.array(header.get("PixelAspectRatio") or [1, 1], np.float64)
         pixel = pixel / pixel[1] if pixel.shape == (2,) and np.all(pixel > 0) else np.ones(2)
+    regions = header.get("SequenceOfUltrasoundRegions") or []
+    if any(
+        x.get("RegionLocationMaxX1", 0) > header.Columns or x.get("RegionLocationMaxY1", 0) > header.Rows
+        for x in regions
+    ):
+        warn(f"{path} is smaller than the regions that give its pixel size. If it was scaled down, that size is wrong.")
     affine[:, :2] *= pixel[::-1] / np.linalg.norm(affine[:, :2], axis=0)
     with room_for((header.Rows, header.Columns, len(frames)), _bytes_each(header)):
         image = _image(_rescaled(list(_stored(header.filename)), frames), affine)

@@ -21,7 +21,7 @@ _PLUGINS = {_PNG: "Png", b"\xff\xd8": "Jpeg", b"BM": "Bmp"}
 _HEADER_END, _DEPTH, _KIND = 33, 24, 25
 """In a PNG, where the first chunk ends, and where it has the bits of a sample and the kind of colour."""
 _ORIENTATION = 0x0112
-_QUALITY = 95
+_JPEG, _BMP = {"format": "JPEG", "quality": 95}, {"format": "BMP", "dpi": (25.4, 25.4)}
 _MOST_COMPRESSED = 1 << 14
 """No format packs more pixels into a byte: deflate has 1032 bytes of eight each."""
 
@@ -114,6 +114,6 @@ def write(image: Image, path: Path) -> None:
         path.write_bytes(_png(data, sizes))
     else:
         picture, buffer = optional("PIL.Image", "formats", f"Writing {path.name}").fromarray(data), io.BytesIO()
-        picture.save(buffer, "BMP" if suffix == ".bmp" else "JPEG", quality=_QUALITY, dpi=(25.4, 25.4))
+        picture.save(buffer, **(_BMP if suffix == ".bmp" else _JPEG))
         path.write_bytes(buffer.getbuffer())
     pixels.warn_of_lost_geometry(image, sizes, path)

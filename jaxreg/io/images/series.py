@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ class Series(NamedTuple):
     @classmethod
     def of(cls, source: Any, name: str, *, labels: bool = False) -> "Series":
         """Accept what `as_image` does. Of the formats that nibabel reads, only the header is read now."""
-        if isinstance(source, str) or hasattr(source, "__fspath__"):
+        if isinstance(source, str | os.PathLike):
             path = existing(source)
             if path.is_file() and suffix_of(path, nifti.WRITABLE):
                 with reading(path, "an image"):
