@@ -184,10 +184,12 @@ def register(
     return result
 
 
-def _needing_memory(image: Image, like: Image, itemsize: int) -> contextlib.AbstractContextManager[None]:
-    shape = (*like.shape, *image.data.shape[image.ndim :])
-    remedy = "Use `jaxreg warp`, which takes a frame at a time, or a coarser grid."
-    return needing(0 if is_traced(image, like) else itemsize * math.prod(shape), f"A result of shape {shape}", remedy)
+def _needing_memory(like: Image, source: Image | None, itemsize: int = 4) -> contextlib.AbstractContextManager[None]:
+    """Refuse a result on the grid of `like`, with the frames of a source, that cannot fit."""
+    frames = () if source is None else source.data.shape[source.ndim :]
+    size = 0 if is_traced(like, source) else itemsize * math.prod(like.shape + frames)
+    remedy = "Take a coarser grid" + ", or use `jaxreg warp`, which holds a frame at a time" * bool(frames)
+    return needing(size, f"A result of shape {like.shape + frames}", f"{remedy}.")
 
 
 def warp(
@@ -229,7 +231,7 @@ def warp(
     transform = as_transform(transform, "transform", like, image)
     if header_only:
         return warping.with_header_moved(image, transform, like)
-    with _needing_memory(image, like, 4):
+    with _needing_memory(like, image):
         return warping.warp(image, transform, like, interpolation, fill, antialias=antialias)
 
 
@@ -253,7 +255,7 @@ def warp_labels(labels: Any, transform: Any, like: Any, *, fill: int | None = No
         [[7, 7], [2, 2], [0, 0]]
     """
     labels, like = as_image(labels, "labels", labels=True), as_grid(like, "like")
-    with _needing_memory(labels, like, labels.data.dtype.itemsize):
+    with _needing_memory(like, labels, labels.data.dtype.itemsize):
         return warping.warp_labels(labels, as_transform(transform, "transform", like, labels), like, fill, smooth)
 
 
@@ -273,4 +275,6 @@ def jacobian_determinant(transform: Any, like: Any) -> Image:
         >>> jaxreg.jacobian_determinant(np.diag([2.0, 1.5, 1]), fixed).data[0, 0].item()
         3.0
     """
-    return warping.jacobian_determinant(as_transform(transform, "transform"), as_grid(like, "like"))
+    transform, like = as_transform(transform, "transform"), as_grid(like, "like")
+    with _needing_memory(like, None):
+        return warping.jacobian_determinant(transform, like)

@@ -1,6 +1,7 @@
 """Rigid motion correction of a time series."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxreg.backend.limits import needing
 from jaxreg.backend.progress import progress_bar
 from jaxreg.cohort.batch import register_batch
 from jaxreg.image.image import Image
@@ -69,7 +71,9 @@ def correct_motion(
     """
     series = Series.of(as_image(series, "series"), "series")
     found = estimate_motion(series, reference, mask, metric, series.whole.data.shape[-1], **options)
-    corrected = np.empty((*found.corrected.shape, len(found.results)), np.float32)
+    shape = (*found.corrected.shape, len(found.results))
+    with needing(4 * math.prod(shape), f"A series of shape {shape}", "Use `jaxreg motion`, which holds a few frames."):
+        corrected = np.empty(shape, np.float32)
     for index, frame in enumerate(corrected_frames(series, found)):
         corrected[..., index] = frame.data
     return found._replace(corrected=frame.replace(data=corrected))
