@@ -47,9 +47,15 @@ def check_extras(fixed: Image, fixed_mask: Image | None, moving_mask: Image | No
         raise ValueError(f"initial is a {dimension_of(initial)}D transform, but the images are {fixed.ndim}D.")
 
 
+def _varies(data: np.ndarray, ndim: int) -> bool:
+    """Whether a few voxels already show contrast, as nearly always. NumPy is slow to reduce a whole picture."""
+    few = data[tuple(slice(None, None, size // 16 + 1) for size in data.shape[:ndim])]
+    return bool(np.any(np.isfinite(few) & np.isfinite(first := few[(slice(1),) * ndim]) & (few != first)))
+
+
 def check_contents(image: Image, mask: Image | None, name: str, mask_name: str) -> None:
     """Refuse an image with nothing to align, and a mask that selects nothing."""
-    if not is_traced(image):
+    if not is_traced(image) and not _varies(np.asarray(image.data), image.ndim):
         data = np.asarray(image.data)
         axes = tuple(range(image.ndim))
         low, high = data.min(axes), data.max(axes)
