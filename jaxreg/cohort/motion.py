@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from jaxreg.io.images.formats import as_image, as_mask
 from jaxreg.io.images.series import Series
 from jaxreg.planning.stage import Level, Stage
 from jaxreg.registration.checks import check_contents
-from jaxreg.registration.doubts import DoubtWarning, warn_of
+from jaxreg.registration.doubts import warn_of, without_warning
 from jaxreg.registration.result import Result
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.warping import warp
@@ -99,7 +98,7 @@ def estimate_motion(
     results, frames, whole = [], series.frames(), at_once >= count
     with (
         progress_bar(progress and not whole, total=count, unit="frame", leave=False) as bar,
-        warnings.catch_warnings(action="ignore", category=DoubtWarning),  # They would name places within a part.
+        without_warning(),  # They would name places within a part.
     ):
         while part := list(itertools.islice(frames, at_once)):
             results += register_batch(reference, part, [stage], fixed_mask=mask, progress=progress and whole, **options)

@@ -1,7 +1,6 @@
 """An unbiased group average."""
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from jaxreg.planning.request import ModelSpec
 from jaxreg.planning.settings import DEFAULTS, outranking_recipe, rounds_of, settings_of, stages_in
 from jaxreg.planning.stage import DEGREES
 from jaxreg.registration.checks import check_contents
-from jaxreg.registration.doubts import DoubtWarning, warn_of
+from jaxreg.registration.doubts import warn_of, without_warning
 from jaxreg.registration.result import RegistrationError, Result
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
 from jaxreg.transforms.composed import parts_of
@@ -151,7 +150,7 @@ def build_template(
     template, models = group[0], [*_first_round(settings), *[settings] * (iterations + 1)]
     with progress_bar(progress, iterable=models, unit="iteration", leave=False) as bar:
         for index, own in enumerate(bar):
-            with warnings.catch_warnings(action="ignore", category=DoubtWarning):  # Only the last round's doubts hold.
+            with without_warning():  # Only the last round's doubts hold.
                 results = register_batch(template, group, **own, **options)
             _check(results, names)
             if index < len(models) - 1:

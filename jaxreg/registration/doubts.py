@@ -1,10 +1,13 @@
 """The reasons to look at a result before trusting it, and how a user is told of them."""
 
+import contextlib
+import contextvars
 import enum
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 _NAMED = 10
+_WITHHELD = contextvars.ContextVar("withheld", default=False)
 
 
 class Doubt(enum.IntEnum):
@@ -74,10 +77,20 @@ def explain(doubts: Sequence[Doubt]) -> str:
     return " ".join(f"[{doubt}] {doubt.message}" for doubt in doubts)
 
 
+@contextlib.contextmanager
+def without_warning() -> Iterator[None]:
+    """Keep `warn_of` quiet, for a caller that tells of the doubts itself. Other threads still warn."""
+    token = _WITHHELD.set(True)
+    try:
+        yield
+    finally:
+        _WITHHELD.reset(token)
+
+
 def warn_of(doubted: Mapping[str, Sequence[Doubt]]) -> None:
     """Give one warning for some named results, at the caller of the decorated verb that calls this."""
     names = [f"{name} ({', '.join(map(str, doubts))})" for name, doubts in doubted.items() if doubts]
-    if names:
+    if names and not _WITHHELD.get():
         listed = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
         causes = explain(sorted({doubt for doubts in doubted.values() for doubt in doubts}))
         warnings.warn(f"In doubt: {listed}. {causes}", DoubtWarning, stacklevel=4)

@@ -2,7 +2,6 @@
 
 import io
 import struct
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -57,6 +56,14 @@ def _decode(picture: Any, raw: bytes, labels: bool) -> np.ndarray:
     return pixels.from_opacity(data[..., 0], data[..., 1], labels) if data.shape[2:] == (2,) else data
 
 
+def _orientation(picture: Any, path: Path) -> object:
+    try:
+        return picture.getexif().get(_ORIENTATION)
+    except (SyntaxError, ValueError, struct.error):
+        warn(f"{path} has damaged Exif tags, so it is read as stored. Check which way up it is.")
+        return None
+
+
 def read(path: Path, labels: bool) -> Image:
     """Read a picture by its content, whatever its suffix."""
     with path.open("rb") as file:
@@ -78,8 +85,7 @@ def read(path: Path, labels: bool) -> Image:
             data = _decode(picture, raw, labels)
         if (count := getattr(picture, "n_frames", 1)) > 1:
             warn(f"{path} has {count} frames, of which only the first is read. Save them as TIFF.")
-        with warnings.catch_warnings(action="ignore"):  # Of other tags that are damaged.
-            orientation = picture.getexif().get(_ORIENTATION)
+        orientation = _orientation(picture, path)
     return pixels.as_shown(data.swapaxes(0, 1), _pixel_size(raw), orientation)
 
 

@@ -1,11 +1,11 @@
 """TIFF, through tifffile, with the voxel sizes and axes that ImageJ and OME describe."""
 
 import contextlib
+import contextvars
 import io
 import logging
 import math
 import re
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -33,23 +33,31 @@ Sizes = dict[str, float]
 """The size of a voxel in millimetres, for those of X, Y and Z that a file states."""
 
 
+_FAULTS: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("faults", default=None)
+
+
+def _collect_fault(record: logging.LogRecord) -> bool:
+    """Filter tifffile's log. What it says of a file that other code reads passes."""
+    if (faults := _FAULTS.get()) is None:
+        return True
+    if re.search("offset|missing|failed to|corrupt|invalid page|no pages", text := record.getMessage()):
+        faults.append(text.rpartition("> ")[2])
+    return False
+
+
+logging.getLogger("tifffile").addFilter(_collect_fault)
+
+
 @contextlib.contextmanager
-def _strictly() -> Iterator[None]:
+def _opened(path: Path) -> Iterator[Any]:
     """Raise what tifffile only logs: it leaves out the pages of a damaged file, or fills them with zeros."""
-    logger, thread, faults = logging.getLogger("tifffile"), threading.get_ident(), []
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.thread != thread:
-            return True
-        if re.search("offset|missing|failed to|corrupt|invalid page|no pages", text := record.getMessage()):
-            faults.append(text.rpartition("> ")[2])
-        return False
-
-    logger.addFilter(note)
+    tifffile, faults = optional("tifffile", "formats", f"Reading {path.name}"), list[str]()
+    token = _FAULTS.set(faults)
     try:
-        yield
+        with tifffile.TiffFile(path) as file:
+            yield file
     finally:
-        logger.removeFilter(note)
+        _FAULTS.reset(token)
     if faults:
         raise ValueError(f"it is truncated or damaged ({faults[0]}). Copy or export it again")
 
@@ -165,8 +173,7 @@ def _values(data: np.ndarray, file: Any, path: Path, labels: bool) -> np.ndarray
 
 
 def read(path: Path, labels: bool) -> Image:
-    tifffile = optional("tifffile", "formats", f"Reading {path.name}")
-    with _strictly(), tifffile.TiffFile(path) as file:
+    with _opened(path) as file:
         data, axes = _in_order(*_stored(file, path), path)
         data, (sizes, timing) = _values(data, file, path, labels), _stated(file, path)
         orientation = file.pages.first.tags.valueof("Orientation")
