@@ -2,8 +2,6 @@
 
 import functools
 import hashlib
-import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ import numpy as np
 from jaxreg.cohort.subjects import Subject
 from jaxreg.constraints import Constraint
 from jaxreg.io.files import existing, split_series
+from jaxreg.io.images.formats import files_of
 from jaxreg.planning.settings import stages_in
 
 
@@ -20,20 +19,6 @@ from jaxreg.planning.settings import stages_in
 def _digest(path: Path, *stamp: int) -> bytes:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").digest()
-
-
-def _files_of(path: Path) -> list[Path]:
-    """Return every file that holds part of an image: a folder's, or a header and its data."""
-    if path.is_dir():
-        return sorted(file for file in path.iterdir() if file.is_file())
-    if path.suffix.lower() in (".mhd", ".nhdr"):
-        named = re.findall(
-            r"^(?:ElementDataFile *=|data ?file:) *(.+?)\s*$", os.fsdecode(path.read_bytes()), re.MULTILINE
-        )
-        return [path, *(file for name in named if (file := path.parent / name).is_file())]
-    pair = re.fullmatch(r"(.*)\.(?:hdr|img)(\.gz)?", path.name)
-    names = [f"{pair[1]}.{end}{pair[2] or ''}" for end in ("hdr", "img", "mat")] if pair else [path.name]
-    return [file for name in names if (file := path.with_name(name)).is_file()]
 
 
 def fingerprint_of(subject: Subject, settings: dict[str, Any]) -> str:
@@ -51,7 +36,7 @@ def fingerprint_of(subject: Subject, settings: dict[str, Any]) -> str:
     for role, path in subject.files().items():
         source, series = split_series(existing(path))
         total.update((role + (series or "")).encode(errors="surrogatepass"))
-        for file in _files_of(source):
+        for file in files_of(source):
             stat = file.stat()
             total.update(_digest(file, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns))
     return total.hexdigest()

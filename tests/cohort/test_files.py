@@ -104,6 +104,26 @@ def test_every_setting_and_file_is_part_of_a_subjects_fingerprint(tmp_path, scan
     assert len({fingerprint_of(subject, settings_of(model)) for subject in subjects for model in models}) == 6
 
 
+@pytest.mark.parametrize("named", ["LIST\ns[0].raw\ns[1].raw", "s[%d].raw 0 1 1"])
+@pytest.mark.parametrize(
+    ("suffix", "header"),
+    [
+        ("mhd", "ObjectType = Image\nNDims = 3\nDimSize = 4 3 2\nElementType = MET_UCHAR\nElementDataFile = "),
+        ("nhdr", "NRRD0004\ntype: uchar\ndimension: 3\nsizes: 4 3 2\nencoding: raw\ndata file: "),
+    ],
+)
+def test_each_slice_of_a_detached_header_is_part_of_the_fingerprint(tmp_path, suffix, header, named):
+    pytest.importorskip("SimpleITK")
+    (path := tmp_path / f"a.{suffix}").write_text(header + named + "\n")
+    found = set()
+    for values in (1, 2), (1, 3), (4, 3):
+        for n, value in enumerate(values):
+            (tmp_path / f"s[{n}].raw").write_bytes(bytes([value]) * 12)
+        assert tuple(jaxreg.load_image(path).data[0, 0]) == values
+        found.add(fingerprint_of(Subject("s", path, path), settings_of("rigid")))
+    assert len(found) == 3
+
+
 def test_a_part_of_ones_own_leaves_no_recipe_that_would_not_repeat_the_run(tmp_path, scans, monkeypatch):
     class Mine(jaxreg.metrics.SSD):
         pass

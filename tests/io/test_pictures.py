@@ -1,6 +1,8 @@
 """Pictures as Pillow, tifffile and ITK write them."""
 
+import logging
 import struct
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from scipy import ndimage
 
 import jaxreg
+from jaxreg.io.images.formats import files_of
 from jaxreg.job import Job
 from jaxreg.transforms import Affine
 
@@ -204,3 +207,48 @@ def test_a_slide_is_not_taken_for_a_bomb_and_a_bomb_is_not_allocated(tmp_path, m
     path.write_bytes(raw[:18] + struct.pack("<ii", 25_000, 25_000) + raw[26:])
     with pytest.raises(ValueError, match="too small for the shape"):
         jaxreg.load_image(path)
+
+
+def test_damage_is_found_in_each_thread_and_others_keep_tifffiles_log(tmp_path, caplog):
+    for plane in range(6):
+        tifffile.imwrite(whole := tmp_path / "whole.tif", LABELS + plane, append=True, metadata=None)
+    with tifffile.TiffFile(whole) as file:
+        (cut := tmp_path / "cut.tif").write_bytes(whole.read_bytes()[: file.pages[3].offset])
+
+    def outcome(path):
+        try:
+            return jaxreg.load_image(path).shape[2]
+        except ValueError as error:
+            return "truncated or damaged" in str(error)
+
+    with ThreadPoolExecutor(4) as pool, caplog.at_level(logging.WARNING, "tifffile"):
+        assert list(pool.map(outcome, [whole, cut] * 40)) == [6, True] * 40
+        assert not caplog.records
+        assert len(tifffile.imread(cut)) == 3
+        assert caplog.records
+
+
+def test_damaged_exif_tags_are_named_and_lose_no_pixel(tmp_path):
+    PIL.fromarray(PHOTO).save(path := tmp_path / "a.png", exif=b"Exif\0\0not a header")
+    with pytest.warns(UserWarning, match="a.png has damaged Exif tags"):
+        np.testing.assert_array_equal(rows(path), PHOTO)
+
+
+def test_an_ome_tiff_in_several_files(tmp_path):
+    paths = [tmp_path / f"z{z}.ome.tif" for z in range(3)]
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="{path.name}">urn:uuid:{z}</UUID></TiffData>'
+        for z, path in enumerate(paths)
+    )
+    whole = (
+        '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint8" SizeX="30" SizeY="20" SizeZ="3" '
+        'SizeC="1" SizeT="1" PhysicalSizeX="2" PhysicalSizeY="2" PhysicalSizeZ="5">'
+        f'<Channel ID="Channel:0" SamplesPerPixel="1"/>{planes}</Pixels></Image>'
+    )
+    for z, body in enumerate([whole, whole, '<BinaryOnly MetadataFile="z0.ome.tif" UUID="urn:uuid:0"/>']):
+        text = f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{z}">{body}</OME>'
+        tifffile.imwrite(paths[z], LABELS + z, description='<?xml version="1.0"?>' + text, metadata=None)
+    np.testing.assert_array_equal(rows(paths[1]), LABELS[..., None] + np.arange(3))
+    assert files_of(paths[1]) == [paths[1], paths[0], paths[2]]
+    with pytest.warns(UserWarning, match="sizes and axes are in z0.ome.tif"):
+        np.testing.assert_array_equal(rows(paths[2]), LABELS + 2)

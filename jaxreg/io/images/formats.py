@@ -1,6 +1,7 @@
 """Images from files and from other libraries, and to files."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -65,6 +66,20 @@ def _read(path: PathLike, series: str | int | None, labels: bool) -> Image:
         if dicom_folders.is_dicom(path):
             return dicom.read(path, None)
         raise ValueError(f"its type is unknown. The known ones are {' '.join(SUFFIXES)}")
+
+
+def files_of(path: Path) -> list[Path]:
+    """Return every file that holds part of an image: a folder's, a header and its data, or a TIFF's planes."""
+    if path.is_dir():
+        return sorted(file for file in path.iterdir() if file.is_file())
+    if suffix_of(path, tiff.SUFFIXES):
+        with reading(path, "an image"):
+            return [path, *tiff.other_files(path)]
+    if suffix_of(path, (".mhd", ".nhdr")):
+        return [path, *itk_images.data_files(path)]
+    pair = re.fullmatch(r"(.*)\.(?:hdr|img)(\.gz)?", path.name)
+    names = [f"{pair[1]}.{end}{pair[2] or ''}" for end in ("hdr", "img", "mat")] if pair else [path.name]
+    return [file for name in names if (file := path.with_name(name)).is_file()]
 
 
 def check_image_suffix(path: PathLike) -> None:

@@ -1,7 +1,9 @@
 """MetaImage and NRRD files through SimpleITK, and the images of ITK, SimpleITK and ANTsPy."""
 
+import glob
 import importlib
 import itertools
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -123,6 +125,19 @@ def read(path: Path) -> Image:
     bits = re.search(r"\d+", simple_itk(f"Reading {path.name}").GetPixelIDValueAsString(reader.GetPixelID()))
     with room_for((*reader.GetSize(), reader.GetNumberOfComponents()), 2 * int(bits[0] if bits else 8) // 8):
         return from_simple_itk(reader.Execute(), _scale(path, reader)).replace(oriented=_is_oriented(path, reader))
+
+
+def data_files(path: Path) -> list[Path]:
+    """Return the files that a detached header names: one, a list of them, or those of a numbered pattern."""
+    found = re.search(r"^(?:ElementDataFile *=|data ?file:) *(.+?)\s*$", os.fsdecode(path.read_bytes()), re.MULTILINE)
+    if found is None:
+        return []
+    names = [found[1]]
+    if re.fullmatch(r"LIST( +\dD?)?", found[1]):
+        names = [line.strip() for line in found.string[found.end() :].splitlines()]
+    elif numbered := re.fullmatch(r"(.*)%[\d.]*[di](.*?)(?: +-?\d+)*", found[1]):
+        names = sorted(glob.glob("*".join(map(glob.escape, numbered.groups())), root_dir=path.parent))
+    return [file for name in names if (file := path.parent / name).is_file()]
 
 
 def write(image: Image, path: Path) -> None:

@@ -66,9 +66,8 @@ def _orientation(picture: Any, path: Path) -> object:
 
 def read(path: Path, labels: bool) -> Image:
     """Read a picture by its content, whatever its suffix."""
-    with path.open("rb") as file:
-        if file.read(2) in tiff.MARKS:
-            return tiff.read(path, labels)
+    if tiff.is_tiff(path):
+        return tiff.read(path, labels)
     raw = path.read_bytes()
     kind = next((name for mark, name in _PLUGINS.items() if raw.startswith(mark)), None)
     if kind is None:

@@ -20,7 +20,6 @@ from jaxreg.io.images import pixels
 from jaxreg.io.units import millimetres, seconds
 
 SUFFIXES = (".tif", ".tiff")
-MARKS = (b"II", b"MM")
 
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _INKS, _LUMINANCE = 0, 1, 2, 3, 5, 6
 _OPACITIES = (1, 2)
@@ -62,6 +61,11 @@ def _opened(path: Path) -> Iterator[Any]:
         raise ValueError(f"it is truncated or damaged ({faults[0]}). Copy or export it again")
 
 
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) in (b"II", b"MM")
+
+
 def _resolution(page: Any) -> Sizes:
     """Return the size of a pixel, in whatever unit the resolution has."""
     tags = {axis: page.tags.valueof(f"{axis}Resolution") for axis in "XY"}
@@ -83,7 +87,14 @@ def _timing(step: Any, unit: str) -> Timing | None:
 def _stated(file: Any, path: Path) -> tuple[Sizes, Timing | None]:
     page = file.pages.first
     if file.is_ome:
-        stated = next(x.attrib for x in ElementTree.fromstring(file.ome_metadata).iter() if x.tag.endswith("Pixels"))
+        described = ElementTree.fromstring(file.ome_metadata)
+        if (elsewhere := described.find("{*}BinaryOnly")) is not None:
+            warn(
+                f"{path} is part of an image whose sizes and axes are in {elsewhere.get('MetadataFile')}. Only its own "
+                "planes are read, with voxels of 1 mm. Open that file if it is a TIFF, or export the image as one file."
+            )
+            return {}, None
+        stated = next(x.attrib for x in described.iter() if x.tag.endswith("Pixels"))
         sizes = {
             axis: float(stated[key]) * _length(stated.get(f"{key}Unit", "µm"), path)
             for axis in "XYZ"
@@ -182,6 +193,15 @@ def read(path: Path, labels: bool) -> Image:
         warn(f"{path} states no voxel size along {missing[0]}. It is taken to be {usual:g} mm, as along the others.")
     image = pixels.as_shown(data, [sizes.get(axis, usual) for axis in spatial], orientation)
     return image.replace(_timing=timing if "T" in axes else None)
+
+
+def other_files(path: Path) -> list[Path]:
+    """Return the files beside this one that hold some of its planes, as those of an OME-TIFF may."""
+    if not is_tiff(path):
+        return []
+    with _opened(path) as file:
+        parents = {page.parent for page in file.series[0].pages if page is not None} - {file}
+        return sorted(Path(parent.filehandle.path) for parent in parents)
 
 
 def write(image: Image, path: Path) -> None:
