@@ -10,6 +10,7 @@ from jaxreg.backend.arrays import cast, float_type, is_traced, namespace, to_dev
 from jaxreg.backend.kernels import portable
 from jaxreg.core.names import choose
 from jaxreg.image import geometry, intensities, sampling
+from jaxreg.image.filters import mean_where
 from jaxreg.image.image import Image, check_single
 from jaxreg.image.interpolation import DEGREES
 from jaxreg.image.pyramid import average, block_centres, level_blur
@@ -64,15 +65,15 @@ def sample(image: Any, points: Any, interpolation: str = "linear", fill: float =
 def _averaged(volume: Volume, factors: tuple[int, ...], sigma: Array) -> Array:
     """Average blocks of the finite voxels. A block is missing if less than half of it is finite."""
     xp, (centres, widths) = namespace(volume, sigma), block_centres(volume, factors)
+
+    def blurred(data: Array, sigma: Array = sigma) -> Array:
+        return average(volume.replace(data=data), centres, widths, sigma)[0]
+
     if not volume.has_holes:
-        return average(volume, centres, widths, sigma)[0]
+        return blurred(volume.data)
     finite = xp.isfinite(volume.data)
-    known = volume.replace(data=finite.astype(volume.data.dtype))
-    total, share = (
-        average(x, centres, widths, sigma)[0] for x in (volume.replace(data=xp.where(finite, volume.data, 0)), known)
-    )
-    kept = finite if max(factors) == 1 else average(known, centres, widths, 0 * sigma)[0] > 0.499
-    return xp.where(kept, total / xp.where(kept, share, 1), np.nan)
+    kept = finite if max(factors) == 1 else blurred(finite.astype(volume.data.dtype), 0 * sigma) > 0.499
+    return xp.where(kept, mean_where(blurred, volume.data, finite)[0], np.nan)
 
 
 def smooth(image: Any, sigma: Any) -> Image:

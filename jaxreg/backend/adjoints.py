@@ -30,6 +30,23 @@ def linear_map(forward: Map, adjoint: Map, constants: Any, array: Array, shape: 
     return _linear.bind(*map(jnp.asarray, (array, *leaves)), maps=(flat(forward), flat(adjoint)), shape=tuple(shape))
 
 
+def transposable(function: Callable[..., Array], linear: Callable[..., Array]) -> Callable[..., Array]:
+    """Declare `function(array, *constants)` linear for `jax.linear_transpose`, and keep its own derivatives.
+
+    It must keep the array's shape, and equal `linear` on an array without missing values.
+    """
+
+    def adjoint(constants: Any, pull: Array) -> Array:
+        return jax.linear_transpose(lambda x: linear(x, *constants), pull)(pull)[0]
+
+    @jax.custom_jvp
+    def declared(array: Array, *constants: Array) -> Array:
+        return linear_map(lambda constants, x: function(x, *constants), adjoint, constants, array, array.shape)
+
+    declared.defjvp(functools.partial(jax.jvp, function))
+    return declared
+
+
 def _run(*operands: Array, maps: Any, shape: tuple[int, ...]) -> Array:
     return maps[0](*operands)
 

@@ -1,7 +1,7 @@
 """Separable filters on the last axes of an array."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -133,6 +133,12 @@ def averaging_matrices(
     stack = jnp.stack([namespace(x).pad(x, (0, count - len(x))) for x in centres])
     matrices = jax.vmap(functools.partial(averaging_matrix, max(sizes)))(extents, stack, widths, sigmas)
     return [matrix[: len(x), :size] for matrix, x, size in zip(unstack(matrices), centres, sizes, strict=True)]
+
+
+def mean_where(average: Callable[[Array], Array], values: Array, chosen: Array) -> tuple[Array, Array]:
+    """Return a linear filter's average of the chosen values alone, and the share of its weight that they have."""
+    xp, share = namespace(values, chosen), average(chosen.astype(values.dtype))
+    return average(xp.where(chosen, values, 0)) / xp.maximum(share, 1e-12), share
 
 
 def any_within(flags: Array, width: int, padding: int) -> Array:

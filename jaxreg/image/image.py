@@ -22,10 +22,6 @@ class Timing(NamedTuple):
     unit: str
     start: float = 0.0
 
-    @property
-    def seconds(self) -> float | None:
-        return self.step * {"sec": 1, "msec": 1e-3, "usec": 1e-6}.get(self.unit, 0) or None
-
 
 class Image(Struct, eq=False):
     """A 2D or 3D image: a pytree of its voxels and its affine.

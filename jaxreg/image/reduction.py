@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.loops import SLAB_SIZE, map_slabs
+from jaxreg.image.filters import mean_where
 
 
 def _means(slab: Array, factors: Sequence[int]) -> Array:
@@ -49,8 +50,7 @@ def block_means(data: Any, weights: Any, factors: Sequence[int], dtype: Any) -> 
         slab = slab.astype(dtype)
 
         def of(chosen: Array, least: float, otherwise: Any) -> Array:
-            share = _means(chosen.astype(dtype), factors)
-            mean = _means(xp.where(chosen, slab, 0), factors) / xp.where(share > least, share, 1)
+            mean, share = mean_where(lambda x: _means(x, factors), slab, chosen)
             return xp.where(share > least, mean, otherwise)
 
         finite = True if whole else xp.isfinite(slab).all(-1, keepdims=True)

@@ -1,14 +1,12 @@
 """Reading an image between its voxels."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.adjoints import linear_map
+from jaxreg.backend.adjoints import transposable
 from jaxreg.backend.arrays import cast, float_type, namespace
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.ops import with_numpy_form
@@ -18,25 +16,19 @@ from jaxreg.image.interpolation import cubic_coefficients, inside
 from jaxreg.image.packed import channel_reader
 
 
+def _coefficients(channels: Array) -> Array:
+    return cubic_coefficients(channels, channels.ndim - 1)
+
+
 def _prefiltered(channels: Array) -> Array:
     """Return the cubic coefficients. The prefilter alone would spread one missing voxel over the whole image."""
     xp = namespace(channels)
     finite = xp.isfinite(channels)
     mean = xp.where(finite, channels, 0).sum() / finite.sum().astype(channels.dtype)
-    return xp.where(finite, cubic_coefficients(xp.where(finite, channels, mean), channels.ndim - 1), np.nan)
+    return xp.where(finite, _coefficients(xp.where(finite, channels, mean)), np.nan)
 
 
-@jax.custom_jvp
-def _transposable(channels: Array) -> Array:
-    """`_prefiltered`, declared linear for `jax.linear_transpose`, as it is where no voxel is missing."""
-
-    def adjoint(_: None, pull: Array) -> Array:
-        return jax.linear_transpose(functools.partial(cubic_coefficients, ndim=pull.ndim - 1), pull)(pull)[0]
-
-    return linear_map(lambda _, x: _prefiltered(x), adjoint, None, channels, channels.shape)
-
-
-_transposable.defjvp(functools.partial(jax.jvp, _prefiltered))
+_prefilter = with_numpy_form(_prefiltered)(transposable(_prefiltered, _coefficients))
 
 
 def reader(image: Image, degree: int, fill: Any) -> Callable[[geometry.Coordinates], Array]:
@@ -44,7 +36,7 @@ def reader(image: Image, degree: int, fill: Any) -> Callable[[geometry.Coordinat
     xp, dtype = namespace(image), float_type(image.data)
     channels = xp.moveaxis(image.data.reshape(*image.shape, -1), -1, 0)
     if degree == 3:
-        channels = with_numpy_form(_prefiltered)(_transposable)(channels.astype(dtype))
+        channels = _prefilter(channels.astype(dtype))
     read_channels = channel_reader(channels, dtype, degree, None)
 
     def read(voxels: geometry.Coordinates) -> Array:

@@ -13,6 +13,8 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from jaxreg.io.files import PathLike
 
 SCRATCH_PREFIX = ".jaxreg-partial-"
@@ -125,3 +127,11 @@ def require_room(path: Path, size: int) -> None:
     if size > (free := shutil.disk_usage(path.parent).free) > 0:  # Some mounts report nothing.
         message = f"It takes {size:,} bytes, and the disk has {free:,}. Make room, or compress it as .nii.gz"
         raise OSError(errno.ENOSPC, message, str(path))
+
+
+def narrowed(data: np.ndarray, kind: str) -> np.ndarray:
+    """Return values in 32 bits, for a kind of file that has no wider type. No integer may change."""
+    found = data.astype(np.float32 if data.dtype.kind == "f" else np.int32)
+    if data.dtype.kind != "f" and not np.array_equal(found, data):
+        raise ValueError(f"{kind} cannot hold integers this large. Save as .nii.gz.")
+    return found

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.adjoints import linear_map
+from jaxreg.backend.adjoints import transposable
 from jaxreg.backend.arrays import cast, float_type, may_hold, namespace, to_host
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import apply_if
@@ -14,7 +13,7 @@ from jaxreg.backend.ops import with_numpy_form
 from jaxreg.backend.separable import separable
 from jaxreg.core.struct import altered
 from jaxreg.image import geometry
-from jaxreg.image.filters import averaging_matrices
+from jaxreg.image.filters import averaging_matrices, mean_where
 from jaxreg.image.image import Image
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.base import Transform
@@ -35,21 +34,10 @@ def _means(channels: Array, widths: Array) -> Array:
     known = xp.isfinite(channels)
     if not may_hold(~known.all()):
         return _boxes(channels, widths)
-    total, count = (_boxes(x, widths) for x in (xp.where(known, channels, 0), known.astype(channels.dtype)))
-    return xp.where(known, total / xp.maximum(count, 1e-6), np.nan)
+    return xp.where(known, mean_where(lambda x: _boxes(x, widths), channels, known)[0], np.nan)
 
 
-@jax.custom_jvp
-def _transposable(channels: Array, widths: Array) -> Array:
-    """`_means`, declared linear for `jax.linear_transpose`, as it is where no voxel is missing."""
-
-    def adjoint(widths: Array, pull: Array) -> Array:
-        return jax.linear_transpose(lambda x: _boxes(x, widths), pull)(pull)[0]
-
-    return linear_map(lambda widths, x: _means(x, widths), adjoint, widths, channels, channels.shape)
-
-
-_transposable.defjvp(lambda primals, tangents: jax.jvp(_means, primals, tangents))
+_box_means = with_numpy_form(_means)(transposable(_means, _boxes))
 
 
 @portable()
@@ -57,7 +45,7 @@ def box_averaged(data: Array, widths: Array) -> Array:
     """Average the finite voxels in a box around each, of at least one voxel along each of the first axes."""
     xp, dtype = namespace(data, widths), float_type(data)
     channels = xp.moveaxis(data.reshape(*data.shape[: len(widths)], -1), -1, 0).astype(dtype)
-    means = apply_if((widths > 1).any(), with_numpy_form(_means)(_transposable), channels, widths.astype(dtype))
+    means = apply_if((widths > 1).any(), _box_means, channels, widths.astype(dtype))
     return xp.moveaxis(means, 0, -1).reshape(data.shape)
 
 

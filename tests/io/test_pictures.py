@@ -155,7 +155,7 @@ def test_the_axes_sizes_and_frames_of_microscopes(tmp_path, kind, axes):
     for image in (jaxreg.load_image(tmp_path / name) for name in ("a.tif", "b.tif")):
         np.testing.assert_array_equal(image.data, data.transpose([axes.index(x) for x in "XYZTCS" if x in axes]))
         np.testing.assert_allclose(image.spacing, [5e-4, 2.5e-4, 2e-3][: 2 + ("Z" in axes)])
-        assert (image._timing and image._timing.seconds) == (90 if "T" in axes else None)
+        assert image._timing == ((90, "sec", 0) if "T" in axes else None)
 
 
 def test_pages_are_slices_and_a_pyramid_is_its_finest_level(tmp_path):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
 from jaxreg.io.files import check_size, flip_matrix, itk_name, optional, room_for
-from jaxreg.io.units import millimetres
+from jaxreg.io.units import unit_length
 from jaxreg.io.writing import write_checked
 
 SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr")
@@ -108,10 +108,8 @@ def _scale(path: Path, reader: Any) -> np.ndarray:
     tags, ndim = {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys()}, min(reader.GetDimension(), 3)
     is_nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
     units = (_nrrd_units(path) if is_nrrd else tags.get("ITK_VoxelUnits", "").split())[:ndim]
-    sizes = [millimetres(unit) for unit in units]
-    if unknown := [unit for unit, size in zip(units, sizes, strict=True) if size is None and unit.strip("?")]:
-        warn(f"{path} gives its lengths in {unknown[0]!r}, which is no known unit. They are taken for millimetres.")
-    return np.diag([*np.resize([size or 1.0 for size in sizes] or [1.0], ndim), 1])
+    sizes = {unit: unit_length(unit, path) for unit in dict.fromkeys(units)}
+    return np.diag([*np.resize([sizes[unit] for unit in units] or [1.0], ndim), 1])
 
 
 def _is_oriented(path: Path, reader: Any) -> bool:
@@ -136,7 +134,8 @@ def data_files(path: Path) -> list[Path]:
     if re.fullmatch(r"LIST( +\dD?)?", found[1]):
         names = [line.strip() for line in found.string[found.end() :].splitlines()]
     elif numbered := re.fullmatch(r"(.*)%[\d.]*[di](.*?)(?: +-?\d+)*", found[1]):
-        names = sorted(glob.glob("*".join(map(glob.escape, numbered.groups())), root_dir=path.parent))
+        pattern = "*".join(map(glob.escape, numbered.groups()))
+        names = sorted(glob.glob(pattern, root_dir=path.parent))  # noqa: PTH207 (it may be absolute)
     return [file for name in names if (file := path.parent / name).is_file()]
 
 

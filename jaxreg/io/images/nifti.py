@@ -12,8 +12,8 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image, Timing
 from jaxreg.io.files import check_size, reading, room_for
-from jaxreg.io.units import millimetres
-from jaxreg.io.writing import require_room
+from jaxreg.io.units import millimetres, seconds
+from jaxreg.io.writing import narrowed, require_room
 
 WRITABLE = (".nii", ".nii.gz", ".mgz", ".mgh", ".img", ".hdr", ".img.gz", ".hdr.gz")
 SUFFIXES = (*WRITABLE, ".mnc")
@@ -200,13 +200,10 @@ def write(image: Image, path: Path) -> None:
         return
     data, affine = spatial_form(image)
     if data.dtype not in (np.uint8, np.int16, np.int32, np.float32):
-        narrowed = data.astype(np.float32 if data.dtype.kind == "f" else np.int32)
-        if data.dtype.kind != "f" and not np.array_equal(narrowed, data):
-            raise ValueError("MGZ cannot hold integers this large. Save as .nii.gz.")
-        data = narrowed
+        data = narrowed(data, "MGZ")
     saved = nib.MGHImage(data, affine)
     if image._timing is not None and data.ndim > 3:
-        saved.header["tr"] = 1000 * (image._timing.seconds or 0)
+        saved.header["tr"] = 1000 * (seconds(image._timing.step, image._timing.unit) or 0)
     nib.save(saved, path)
 
 

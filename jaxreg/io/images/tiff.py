@@ -17,7 +17,8 @@ from jaxreg.core.notices import warn
 from jaxreg.image.image import Image, Timing
 from jaxreg.io.files import optional, room_for
 from jaxreg.io.images import pixels
-from jaxreg.io.units import millimetres, seconds
+from jaxreg.io.units import seconds, unit_length
+from jaxreg.io.writing import narrowed
 
 SUFFIXES = (".tif", ".tiff")
 
@@ -73,15 +74,14 @@ def _resolution(page: Any) -> Sizes:
 
 
 def _length(unit: str, path: Path) -> float:
-    unit = re.sub(r"\\u([0-9a-fA-F]{4})", lambda found: chr(int(found[1], 16)), unit)
-    if (size := millimetres(unit)) is None and unit.strip().lower() not in ("", "pixel", "pixels"):
-        warn(f"{path} gives its lengths in {unit!r}, which is no known unit. They are taken for millimetres.")
-    return size or 1.0
+    return unit_length(re.sub(r"\\u([0-9a-fA-F]{4})", lambda found: chr(int(found[1], 16)), unit), path)
 
 
 def _timing(step: Any, unit: str) -> Timing | None:
-    factor = seconds(unit)
-    return Timing(float(step) * (factor or 1), "sec" if factor else "unknown") if step else None
+    if not step:
+        return None
+    known = seconds(float(step), unit)
+    return Timing(known, "sec") if known else Timing(float(step), "unknown")
 
 
 def _stated(file: Any, path: Path) -> tuple[Sizes, Timing | None]:
@@ -207,11 +207,7 @@ def other_files(path: Path) -> list[Path]:
 def write(image: Image, path: Path) -> None:
     """Write an OME-TIFF, whose resolution also gives the pixel size to programs that do not read its description."""
     tifffile, data = optional("tifffile", "formats", f"Writing {path.name}"), np.asarray(image.data)
-    data = data.astype(np.float32) if data.dtype == np.float64 else data
-    if data.dtype.itemsize == 8:
-        if not np.array_equal(narrowed := data.astype(np.int32), data):
-            raise ValueError("TIFF cannot hold integers this large. Save as .nii.gz.")
-        data = narrowed
+    data = narrowed(data, "TIFF") if data.dtype.itemsize == 8 else data
     extra, timing = data.shape[image.ndim :], image._timing
     if len(extra) > 2:
         raise ValueError(f"TIFF holds time and channels at most, but the shape is {data.shape}. Save as .nii.gz.")
@@ -222,8 +218,8 @@ def write(image: Image, path: Path) -> None:
     sizes, described = np.asarray(image.spacing).tolist(), dict[str, Any](axes=order)
     for axis, size in zip("XYZ", sizes, strict=False):
         described[f"PhysicalSize{axis}"] = 1000 * size
-    if timing and timing.seconds and "T" in axes:
-        described["TimeIncrement"] = timing.seconds
+    if timing and "T" in axes and (step := seconds(timing.step, timing.unit)):
+        described["TimeIncrement"] = step
     buffer = io.BytesIO()  # Python then writes the bytes, since it reports a full disk and NumPy may not.
     tifffile.imwrite(
         buffer,
