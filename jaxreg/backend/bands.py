@@ -190,11 +190,11 @@ def some_rows(stack: Matrix, rows: slice, height: int) -> tuple[Matrix, slice]:
     blanks = [(0, 0), (0, height - entries.shape[1]), (0, 0)]
     if is_dense(stack):
         return np.pad(entries[..., low:high], blanks), slice(low, high)
-    places = np.clip(stack.places[:, rows] - low, 0, high - low - 1)
-    band = Band(np.pad(places, blanks), np.pad(entries, blanks), high - low)
-    if not is_large(_KEPT * height, high - low):
-        band = band.apply(np.eye(high - low, dtype=entries.dtype)[None, None].repeat(len(entries), 0))[:, 0]  # type: ignore[arg-type, assignment]
-    return band, slice(low, high)
+    places, entries = np.pad(np.clip(stack.places[:, rows] - low, 0, high - low - 1), blanks), np.pad(entries, blanks)
+    if is_large(_KEPT * height, high - low):
+        return Band(places, entries, high - low), slice(low, high)
+    dense = [_as_sparse(Band(*own, high - low)).toarray() for own in zip(places, entries, strict=True)]
+    return np.stack(dense), slice(low, high)
 
 
 def banded(entries: Callable[[Any], Any], first: Any, width: int, size: int) -> Band:

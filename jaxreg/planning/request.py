@@ -8,7 +8,7 @@ from jaxreg.metrics import Landmarks
 from jaxreg.planning.checks import check_stages
 from jaxreg.planning.defaults import Defaults, Preset
 from jaxreg.planning.plan import Plan, coarsest_factors, make_plan
-from jaxreg.planning.resolution import reduction
+from jaxreg.planning.resolution import is_large, reduction
 from jaxreg.planning.settings import stages_in
 from jaxreg.planning.stage import Search, Stage
 from jaxreg.planning.symmetric import factors_to, grid_between, reversed_stage, steps_of
@@ -52,6 +52,13 @@ def _completed(stages: Sequence[Search | Stage], request: Request, fixed: Image,
     return [defaults.complete(stage) if isinstance(stage, Stage) else stage for stage in stages]
 
 
+def _limits(fixed: Image, moving: Image, stages: Sequence[Search | Stage]) -> tuple[list[Sequence[int]], ...]:
+    """Return the factors beyond which each image may not be reduced. Only a large one needs them."""
+    return (
+        coarsest_factors(make_plan(fixed, moving, stages, False)) if is_large(fixed) or is_large(moving) else ([], [])
+    )
+
+
 def plan_request(request: Request, fixed: Image, moving: Image, detect_padding: bool) -> Plan:
     """Fill in the defaults, refuse what cannot run, and fix the shapes."""
     asked = _stages(request, fixed, moving)
@@ -59,7 +66,7 @@ def plan_request(request: Request, fixed: Image, moving: Image, detect_padding: 
     check_stages(stages, fixed.ndim)
     detect_padding &= not any(isinstance(stage, Stage) and not stage.normalize for stage in stages)
     if getattr(stages[-1], "name", None) != "symmetric":
-        limits = coarsest_factors(make_plan(fixed, moving, stages, detect_padding))
+        limits = _limits(fixed, moving, stages)
         return make_plan(fixed, moving, stages, detect_padding, list(map(reduction, (fixed, moving), limits)))
 
     # Nothing may depend on which image is the fixed one.
@@ -67,11 +74,11 @@ def plan_request(request: Request, fixed: Image, moving: Image, detect_padding: 
     (last,) = _completed(asked[-1:], request, between, between)
     assert isinstance(last, Stage)
     steps = steps_of(last)
-    factors = reduction(between, coarsest_factors(make_plan(between, between, steps, False))[0])
+    factors = reduction(between, _limits(between, between, steps)[0])
     midpoint = make_plan(between, between, steps, False, (factors, factors), alike=True).replace(stages=())
     backwards = [reversed_stage(stage) for stage in _stages(request, moving, fixed)[:-1]]
     ways = [(fixed, moving, stages[:-1]), (moving, fixed, _completed(backwards, request, moving, fixed))]
-    own, other = (coarsest_factors(make_plan(*way, detect_padding)) for way in ways)
+    own, other = (_limits(*way) for way in ways)
     both = [
         reduction(image, [*as_fixed, *as_moving, factors_to(image, midpoint.fixed.spacing(between))])
         for image, as_fixed, as_moving in zip((fixed, moving), (own[0], other[0]), (other[1], own[1]), strict=True)

@@ -17,6 +17,10 @@ Factors = tuple[int, ...]
 """By how much an image is reduced along each axis of its `Layout`."""
 
 
+def is_large(image: Image) -> bool:
+    return math.prod(image.shape) * channels(image) > MOST_VALUES[image.ndim]
+
+
 def reduction(image: Image, levels: Iterable[Sequence[int]] = (), room: float = 1) -> Factors:
     """Halve the finest axes while the image is over `room` times `MOST_VALUES`, and no level's factors forbid it."""
     layout = Layout.of(image, coarse=False)

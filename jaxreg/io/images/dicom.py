@@ -57,7 +57,7 @@ def _ultrasound_pixel(header: Any) -> np.ndarray | None:
     return sizes[0] if sizes and sizes[0].all() and np.allclose(sizes, sizes[0], rtol=_ALIKE, atol=0) else None
 
 
-def _frame(header: Any, index: int) -> Frame:
+def _frame(header: Any, index: int, ultrasound: np.ndarray | None) -> Frame:
     own, shared = header.get("PerFrameFunctionalGroupsSequence"), header.get("SharedFunctionalGroupsSequence")
     groups = [*([own[index]] if own else []), *(shared or [])]
 
@@ -73,14 +73,20 @@ def _frame(header: Any, index: int) -> Frame:
         known = len(offsets) == _count(header) and position is not None and orientation is not None
         position = position + (offsets[index] - offsets[0]) * np.cross(*orientation.reshape(2, 3)) if known else None
     sizes = (stated(macro, name) for macro, name in _PIXEL_SIZES)
+    pixel = next((x for x in sizes if x is not None and np.all(x > 0)), None)
     return Frame(
         position,
         orientation,
-        next((x for x in sizes if x is not None and np.all(x > 0)), _ultrasound_pixel(header)),
+        ultrasound if pixel is None else pixel,
         abs(float(stated("PixelMeasuresSequence", "SpacingBetweenSlices", "SliceThickness") or 1)),
         float(stated("PixelValueTransformationSequence", "DoseGridScaling", "RescaleSlope") or 1),
         float(stated("PixelValueTransformationSequence", "RescaleIntercept") or 0),
     )
+
+
+def _frames(header: Any) -> list[Frame]:
+    ultrasound = _ultrasound_pixel(header)
+    return [_frame(header, index, ultrasound) for index in range(_count(header))]
 
 
 def _count(header: Any) -> int:
@@ -180,12 +186,11 @@ def _step(positions: np.ndarray, depths: np.ndarray) -> np.ndarray:
     return step
 
 
-def _unplaced(headers: Sequence[Any], path: Path) -> Image:
+def _unplaced(headers: Sequence[Any], frames: Sequence[Frame], path: Path) -> Image:
     """Read a file whose frames have no positions of their own, such as a radiograph or SPECT volume. ITK places it."""
     if len(headers) > 1:
         raise ValueError("some of its slices state no position or orientation, so they cannot be stacked")
     header = headers[0]
-    frames = [_frame(header, index) for index in range(_count(header))]
     if len(frames) > 1:
         warn(f"{path} gives its {len(frames)} frames no positions. They are stacked as slices; check the geometry.")
     affine, pixel = itk_images.stated_affine(Path(header.filename)), frames[0].pixel
@@ -215,9 +220,9 @@ def read(path: Path, series: str | None) -> Image:
     headers = series_in(path, series) if path.is_dir() else [open_header(path)]
     for header in headers:
         _check_header(header)
-    frames = [_frame(header, index) for header in headers for index in range(_count(header))]
+    frames = [frame for header in headers for frame in _frames(header)]
     if any(frame.position is None or frame.orientation is None for frame in frames):
-        return _unplaced(headers, path)
+        return _unplaced(headers, frames, path)
     if len({(header.Rows, header.Columns, header.get("SamplesPerPixel")) for header in headers}) > 1:
         raise ValueError("its slices differ in their numbers of rows or columns")
 
