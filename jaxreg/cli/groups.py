@@ -148,7 +148,7 @@ def motion(series: Path, output: Path, reference: str | None, mask: Path | None,
     import numpy as np
 
     from jaxreg.backend.limits import cores
-    from jaxreg.cohort.motion import corrected_frames, estimate_motion
+    from jaxreg.cohort.motion import applied_transforms, corrected_frames, estimate_motion
     from jaxreg.io import results
     from jaxreg.io.files import protect
     from jaxreg.io.images.series import Series, save_frames
@@ -180,7 +180,7 @@ def motion(series: Path, output: Path, reference: str | None, mask: Path | None,
     ]
     stale = tuple(str(file.relative_to(output)) for file in frames.files_in(output / "transforms"))
     with results.publishing(output, stale) as scratch:
-        frames.save(found.transforms, scratch / "transforms")
+        frames.save(applied_transforms(found.results), scratch / "transforms")
         save_frames(corrected_frames(source, found), source.extra, scratch / "corrected.nii.gz")
         write_text(scratch / "motion.csv", csv_text([heading, *rows]))
     click.echo(f"Mean framewise displacement {np.nanmean(found.framewise_displacement[1:]):.3f} mm. Wrote {output}")

@@ -44,7 +44,20 @@ class Motion(NamedTuple):
     @property
     def transforms(self) -> list[Transform]:
         """The map from the reference to each frame, as it was applied: the identity for a frame that failed."""
-        return [result.transform if result.ok else Affine.identity(3) for result in self.results]
+        return applied_transforms(self.results)
+
+
+class Estimate(NamedTuple):
+    """The reference, and the fields of a `Motion` that need no resampling."""
+
+    reference: Image
+    parameters: np.ndarray
+    framewise_displacement: np.ndarray
+    results: list[Result]
+
+
+def applied_transforms(results: list[Result]) -> list[Transform]:
+    return [result.transform if result.ok else Affine.identity(3) for result in results]
 
 
 def correct_motion(
@@ -70,18 +83,18 @@ def correct_motion(
     """
     series = Series.of(as_image(series, "series"), "series")
     found = estimate_motion(series, reference, mask, metric, series.whole.data.shape[-1], **options)
-    shape = (*found.corrected.shape, len(found.results))
+    shape = (*found.reference.shape, len(found.results))
     with needing(4 * math.prod(shape), f"A series of shape {shape}", "Use `jaxreg motion`, which holds a few frames."):
         corrected = np.empty(shape, np.float32)
     for index, frame in enumerate(corrected_frames(series, found)):
         corrected[..., index] = frame.data
-    return found._replace(corrected=frame.replace(data=corrected))
+    return Motion(frame.replace(data=corrected), found.parameters, found.framewise_displacement, found.results)
 
 
 def estimate_motion(
     series: Series, reference: Any, mask: Any, metric: Any, at_once: int, progress: bool = False, **options: Any
-) -> Motion:
-    """Register so many frames `at_once`. In place of the corrected series, the result has the reference."""
+) -> Estimate:
+    """Register so many frames `at_once`."""
     if series.whole.ndim != 3 or len(series.extra) != 1:
         raise ValueError(f"series must be a 4D image of volumes, but its shape is {series.whole.data.shape}.")
     (count,) = series.extra
@@ -113,11 +126,11 @@ def estimate_motion(
             angles = Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")
             parameters[index] = np.r_[(matrix @ centre - centre)[:3], angles]
     changes = np.abs(np.diff(parameters, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)
-    return Motion(reference, parameters, np.r_[0, changes], results)
+    return Estimate(reference, parameters, np.r_[0, changes], results)
 
 
-def corrected_frames(series: Series, found: Motion) -> Iterator[Image]:
+def corrected_frames(series: Series, found: Estimate) -> Iterator[Image]:
     """Yield each frame on the reference's grid."""
-    for frame, transform in zip(series.frames(), found.transforms, strict=True):
-        warped = warp(frame, transform, found.corrected, "cubic")
+    for frame, transform in zip(series.frames(), applied_transforms(found.results), strict=True):
+        warped = warp(frame, transform, found.reference, "cubic")
         yield warped.replace(data=np.asarray(warped.data, np.float32))

@@ -54,9 +54,9 @@ def _completed(stages: Sequence[Search | Stage], request: Request, fixed: Image,
 
 def _limits(fixed: Image, moving: Image, stages: Sequence[Search | Stage]) -> tuple[list[Sequence[int]], ...]:
     """Return the factors beyond which each image may not be reduced. Only a large one needs them."""
-    return (
-        coarsest_factors(make_plan(fixed, moving, stages, False)) if is_large(fixed) or is_large(moving) else ([], [])
-    )
+    if not (is_large(fixed) or is_large(moving)):
+        return [], []
+    return coarsest_factors(make_plan(fixed, moving, stages, False))
 
 
 def plan_request(request: Request, fixed: Image, moving: Image, detect_padding: bool) -> Plan:
