@@ -56,13 +56,14 @@ def test_what_earlier_releases_saved_keeps_its_pixel_size(name, shape):
 @pytest.mark.parametrize("suffix", ["png", "bmp", "tif"])
 def test_a_palette_holds_labels_or_a_photograph(tmp_path, suffix):
     path, noise = tmp_path / f"a.{suffix}", RANDOM.integers(0, 9, (20, 30), np.uint8)
-    for labels in (LABELS, noise):
+    for labels in (LABELS, noise, np.uint8(np.indices((20, 30)).sum(0) % 5 == 0)):
         picture = PIL.fromarray(labels)
         picture.putpalette(RANDOM.integers(0, 256, 27).tolist())
         picture.save(path)
         np.testing.assert_array_equal(rows(path), labels)
-    for count in (16, 256):
-        (picture := PIL.fromarray(PHOTO).quantize(count)).save(path)
+    photo = PIL.fromarray(PHOTO)
+    for picture in (photo.convert("P"), photo.quantize(16), photo.quantize(256)):  # The first is dithered.
+        picture.save(path)
         np.testing.assert_array_equal(rows(path), picture.convert("RGB"))
     np.testing.assert_array_equal(jaxreg.warp_labels(path, Affine.identity(2), path).data.T, picture)
 

@@ -11,6 +11,10 @@ from jaxreg.image.image import Image
 _FLAT, _SIMILAR = 0.1, 0.6
 """A photograph in a palette changes colour between over a tenth of its neighbours, and by under this share of the usual
 distance between two of its colours. A label map has wide regions, or colours that are unrelated."""
+_GRAINY = 0.13
+"""If it is dithered or noisy, over this share of its changes have another on each side. Edges and lines have few."""
+_RUN, _COHERENT = 8, 1.5
+"""The means of runs of so many pixels still vary over so many times as much as they would in random labels."""
 _SAMPLES = 1 << 20
 
 
@@ -33,8 +37,7 @@ def as_shown(data: np.ndarray, sizes: Sequence[float], orientation: object) -> I
     return Image(data, picture_affine(sizes), oriented=False)
 
 
-def _is_photograph(indices: np.ndarray, colours: np.ndarray) -> bool:
-    rows = indices.reshape(len(indices), -1)[:, :: indices.size // _SAMPLES + 1]
+def _is_shaded(rows: np.ndarray, colours: np.ndarray) -> bool:
     first, second = rows[:-1].ravel(), rows[1:].ravel()
     if not (changes := first != second).any():
         return False
@@ -46,10 +49,20 @@ def _is_photograph(indices: np.ndarray, colours: np.ndarray) -> bool:
     return bool(changes.sum() > _FLAT * busy.sum() and near.mean() * np.count_nonzero(far) < _SIMILAR * far.sum())
 
 
+def _is_grainy(rows: np.ndarray, colours: np.ndarray) -> bool:
+    changes = rows[:-1] != rows[1:]
+    count, grain = changes.sum(), (changes[:-2] & changes[1:-1] & changes[2:]).sum()
+    if len(rows) < _RUN or grain <= _GRAINY * count + np.sqrt(count):  # The root allows for chance.
+        return False
+    runs = colours[rows[: len(rows) // _RUN * _RUN]].reshape(-1, _RUN, rows.shape[1], 3)
+    return bool(_RUN * runs.mean(1).var((0, 1)).sum() > _COHERENT * runs.var((0, 1, 2)).sum())
+
+
 def from_palette(indices: np.ndarray, colours: np.ndarray, labels: bool) -> np.ndarray:
     """Return a palette's indices, unless they make a photograph and are not known to be `labels`."""
     colours = np.pad(colours, [(0, max(0, int(indices.max()) + 1 - len(colours))), (0, 0)])
-    if labels or not _is_photograph(indices, colours[:, :3]):
+    rows = indices.reshape(len(indices), -1)[:, :: indices.size // _SAMPLES + 1]
+    if labels or not (_is_shaded(rows, colours[:, :3]) or _is_grainy(rows, colours[:, :3])):
         return indices
     colours = colours[:, :3] if (colours[:, 3:] == 255).all() else colours
     return colours[:, 0][indices] if colours.shape[1] == 3 and (colours == colours[:, :1]).all() else colours[indices]
