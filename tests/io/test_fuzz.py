@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import jaxreg
 from jaxreg.cohort import read_subjects
 from jaxreg.io import Points, load_points, save_points
+from jaxreg.io.images.formats import files_of
 from jaxreg.transforms import compose
 from tests import support
 
@@ -163,4 +164,30 @@ def test_damaged_pictures(pictures, tmp_path_factory, name, data):
         start, other = data.draw(st.integers(0, len(raw) - 1)), data.draw(st.binary(min_size=1, max_size=4))
         raw[start : start + data.draw(st.sampled_from([len(other), len(other), len(raw)]))] = other
     (path := tmp_path_factory.mktemp("picture") / name).write_bytes(raw)
+    assert_files_or_named_error(path)
     assert_result_or_named_error(path)
+
+
+def assert_files_or_named_error(path):
+    try:
+        files = files_of(path)
+    except ValueError as error:
+        assert path.name in str(error)
+    else:
+        assert files[0] == path
+        assert all(file.is_file() for file in files)
+
+
+@pytest.mark.parametrize("named", ["s0.raw", "LIST 2D\ns0.raw\ns1.raw", "s%01d.raw 0 1 1"])
+@given(data=st.data())
+def test_damaged_names_of_data_files(tmp_path_factory, named, data):
+    folder = tmp_path_factory.mktemp("header")
+    (folder / "s0.raw").touch()
+    (folder / "a.mhd").write_text(reworded(data, f"ElementDataFile = {named}\n"))
+    assert_files_or_named_error(folder / "a.mhd")
+
+
+@pytest.mark.parametrize("unit", [" ", " 1", "%d", "%d 1", "x", "/"])
+def test_long_names_of_data_files(tmp_path, unit):
+    (tmp_path / "a.nhdr").write_text("data file: a" + unit * (30_000 // len(unit)) + "b\n")
+    assert_files_or_named_error(tmp_path / "a.nhdr")

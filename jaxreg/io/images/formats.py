@@ -72,11 +72,11 @@ def files_of(path: Path) -> list[Path]:
     """Return every file that holds part of an image: a folder's, a header and its data, or a TIFF's planes."""
     if path.is_dir():
         return sorted(file for file in path.iterdir() if file.is_file())
-    if suffix_of(path, tiff.SUFFIXES):
-        with reading(path, "an image"):
+    with reading(path, "an image"):
+        if suffix_of(path, tiff.SUFFIXES):
             return [path, *tiff.other_files(path)]
-    if suffix_of(path, (".mhd", ".nhdr")):
-        return [path, *itk_images.data_files(path)]
+        if suffix_of(path, (".mhd", ".nhdr")):
+            return [path, *itk_images.data_files(path)]
     pair = re.fullmatch(r"(.*)\.(?:hdr|img)(\.gz)?", path.name)
     names = [f"{pair[1]}.{end}{pair[2] or ''}" for end in ("hdr", "img", "mat")] if pair else [path.name]
     return [file for name in names if (file := path.with_name(name)).is_file()]
