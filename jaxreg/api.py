@@ -35,6 +35,8 @@ def plan(
     landmarks: Any = None,
     detect_padding: bool = True,
     mirror: bool = False,
+    along: str | None = None,
+    keep_rigid: Any = None,
 ) -> Plan:
     """Fill in the defaults and fix every static shape, on the host.
 
@@ -51,6 +53,8 @@ def plan(
         landmarks: as for `register`.
         detect_padding: as for `register`.
         mirror: as for `register`.
+        along: as for `register`.
+        keep_rigid: as for `register`.
 
     Returns:
         A `Plan` for `solve`. It serves every pair with the same axis order that fits its padded shapes.
@@ -62,7 +66,9 @@ def plan(
         >>> [stage.name for stage in jaxreg.plan(fixed, moving).stages[1:]]
         ['affine', 'bspline']
     """
-    return Job.of(fixed, moving).plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding, mirror)
+    return Job.of(fixed, moving).plan(
+        model, metric, optimizer, preset, stiffness, landmarks, detect_padding, mirror, along, keep_rigid
+    )
 
 
 def solve(
@@ -129,6 +135,8 @@ def register(
     labels: tuple[Any, Any] | None = None,
     detect_padding: bool = True,
     mirror: bool = False,
+    along: str | None = None,
+    keep_rigid: Any = None,
     progress: bool = False,
     callback: Callable[[Iteration], Any] | None = None,
 ) -> Result:
@@ -157,6 +165,11 @@ def register(
             where only one image has tissue; and remove a sensor's fixed pattern. The result's `left_out` reports them.
         mirror: let the result be a reflection, as for a section that lies face down. Without this, a clearly better
             reflection is the doubt `MIRRORED`.
+        along: the moving image's array axes that a deformation may use, as BIDS names phase encoding: "i", "j" or
+            "k", or two for a plane, such as "ij". The affine before it stays free. A linear model keeps all its motion
+            in that line or plane.
+        keep_rigid: labels in fixed space, such as of bones, that each move as a rigid body. Of a mask, each connected
+            part does. It is for the "bspline" and "elastic" models.
         progress: show a progress bar.
         callback: is called after each step of an optimiser, with an object that has the stage's `model`, the level's
             `shrink`, the step's `number`, the `cost` and the whole `transform`. It needs a plain call.
@@ -177,7 +190,9 @@ def register(
         [33.0, 20.0]
     """
     job = Job.of(fixed, moving, fixed_mask, moving_mask, initial, also, labels)
-    planned = job.plan(model, metric, optimizer, preset, stiffness, landmarks, detect_padding, mirror)
+    planned = job.plan(
+        model, metric, optimizer, preset, stiffness, landmarks, detect_padding, mirror, along, keep_rigid
+    )
     result = job.register(planned, key, progress, callback)
     if not is_traced(result.doubt_code):
         warn_of({"the registration": result.doubts})
@@ -201,6 +216,7 @@ def warp(
     fill: float = 0.0,
     antialias: bool = True,
     header_only: bool = False,
+    modulate: bool = False,
 ) -> Image:
     """Pull an image from moving space onto the grid of `like`, resampling once.
 
@@ -216,6 +232,8 @@ def warp(
             voxels, so that none of it is skipped. It has no effect with "nearest".
         header_only: keep the voxels and their type, and change only the affine. The transform must be linear, and
             `like` is not needed.
+        modulate: multiply by |det J|, so that each region keeps its total signal. It suits a distortion that has piled
+            signal up, and maps of density.
 
     Returns:
         An `Image` on the grid of `like`.
@@ -230,9 +248,11 @@ def warp(
     image, like = as_image(image, "image"), None if like is None else as_grid(like, "like")
     transform = as_transform(transform, "transform", like, image)
     if header_only:
+        if modulate:
+            raise ValueError("modulate changes the voxels, so it cannot go with header_only.")
         return warping.with_header_moved(image, transform, like)
     with _needing_memory(like, image):
-        return warping.warp(image, transform, like, interpolation, fill, antialias=antialias)
+        return warping.warp(image, transform, like, interpolation, fill, antialias=antialias, modulate=modulate)
 
 
 def warp_labels(labels: Any, transform: Any, like: Any, *, fill: int | None = None, smooth: bool = False) -> Image:

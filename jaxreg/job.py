@@ -22,6 +22,7 @@ from jaxreg.image.volume import Volume
 from jaxreg.io import load_transform
 from jaxreg.io.images.formats import as_beside, as_image, as_mask
 from jaxreg.metrics import Landmarks
+from jaxreg.objective.restrictions import Bodies
 from jaxreg.objective.samplers import key_words
 from jaxreg.planning.defaults import PRESETS
 from jaxreg.planning.memory import peak_memory
@@ -52,6 +53,17 @@ def as_transform(
     if hasattr(source, "shape"):
         return Affine(source)
     raise TypeError(f"{name} must be a Transform, a Result, a path or a matrix, not {type(source).__name__}.")
+
+
+def as_bodies(source: Any, fixed: Image) -> Bodies | None:
+    """Accept a mask or labels of what `keep_rigid` names."""
+    if source is None or isinstance(source, Bodies):
+        return source
+    regions = as_beside(source, fixed, "keep_rigid", labels=True)
+    bodies = Bodies.of(regions)
+    checks.check_mask(regions, fixed, "keep_rigid")
+    checks.check_mask_covers(regions, fixed, "the fixed image", "keep_rigid")
+    return bodies
 
 
 def _called(source: Any, name: str) -> str:
@@ -141,11 +153,13 @@ class Job(NamedTuple):
         landmarks: Any = None,
         detect_padding: bool = True,
         mirror: bool = False,
+        along: Any = None,
+        keep_rigid: Any = None,
     ) -> Plan:
         fixed, moving = self.fixed, self.moving
         given = {"metric": metric, "optimizer": optimizer, "preset": preset, "stiffness": stiffness}
-        model, metric, optimizer, preset, stiffness, detect_padding, mirror = settings_of(
-            model, **given, detect_padding=detect_padding, mirror=mirror
+        model, metric, optimizer, preset, stiffness, detect_padding, mirror, along, keep_rigid = settings_of(
+            model, **given, detect_padding=detect_padding, mirror=mirror, along=along, keep_rigid=keep_rigid
         ).values()
         if is_traced(fixed.affine, moving.affine):
             raise TypeError(
@@ -159,9 +173,8 @@ class Job(NamedTuple):
             raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
         if landmarks is not None and not isinstance(landmarks, Landmarks):
             landmarks = Landmarks(*landmarks)
-        request = Request(
-            model, metric, optimizer, choose("preset", preset, PRESETS), stiffness, landmarks, bool(mirror)
-        )
+        effort, bodies = choose("preset", preset, PRESETS), as_bodies(keep_rigid, fixed)
+        request = Request(model, metric, optimizer, effort, stiffness, landmarks, bool(mirror), along, bodies)
         return plan_request(request, fixed, moving, bool(detect_padding))
 
     def arrange(self, plan: Plan) -> list[Subject[Volume]]:

@@ -53,6 +53,14 @@ def take_scattered(flat: Any, offsets: Any, shifts: Sequence[Any]) -> list[Any]:
     return [found[..., number] for number in range(len(shifts))]
 
 
+def sum_by(values: Any, groups: Any, count: int) -> Any:
+    """Sum along the last axis within each of `count` groups. The groups are the first axis of the result."""
+    if not is_numpy(values, groups):
+        return jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), groups, count)
+    rows = [np.bincount(groups, row, count) for row in values.reshape(-1, len(groups))]
+    return np.stack(rows, 1).astype(values.dtype).reshape(count, *values.shape[:-1])
+
+
 def slice_last(array: Any, start: Any, size: int) -> Any:
     return (
         array[..., start : start + size]

@@ -79,6 +79,7 @@ def only_chain(chains: Sequence[Any]) -> Any:
 @click.option("--fill", type=float, help="The value outside IMAGE.  [default: 0]")
 @click.option("--antialias/--no-antialias", default=True, help="Average first, onto a coarser grid.  [default: yes]")
 @click.option("--header-only", is_flag=True, help="Keep the voxels, and put a linear transform in the header.")
+@click.option("--modulate", is_flag=True, help="Multiply by det J, so that each region keeps its total signal.")
 @link_options
 def warp(
     image: Path,
@@ -92,6 +93,7 @@ def warp(
     fill: float | None,
     antialias: bool,
     header_only: bool,
+    modulate: bool,
     **links: Any,
 ) -> None:
     """Pull IMAGE from moving space into fixed space.
@@ -109,6 +111,8 @@ def warp(
 
     if like is None and not header_only:
         raise click.UsageError("Missing option '--like'.")
+    if modulate and (labels or smooth):
+        raise click.UsageError("--modulate scales intensities, so it cannot go with labels.")
     check_image_suffix(output)
     protect([image, *transforms, like, *links["via"]], [output])
     if (labels or smooth) and interpolation not in (None, "nearest"):
@@ -125,12 +129,17 @@ def warp(
     chains = [chain.inverse() if inverse else chain for chain in chains]
     if grid is not None:
         report_residual(chains[0], spread_over(grid))
-        chains = [tabulated(chains[0], grid)] if series.extra and len(chains) == 1 else chains
+        chains = [tabulated(chains[0], grid)] if series.extra and len(chains) == 1 and not modulate else chains
 
     def pull(frame: Any, chain: Any) -> Any:
         if (labels or smooth) and not header_only:
             return jaxreg.warp_labels(frame, chain, grid, fill=None if fill is None else round(fill), smooth=smooth)
-        how = {"interpolation": interpolation or "linear", "fill": fill or 0.0, "antialias": antialias}
+        how = {
+            "interpolation": interpolation or "linear",
+            "fill": fill or 0.0,
+            "antialias": antialias,
+            "modulate": modulate,
+        }
         return jaxreg.warp(frame, chain, grid, **how, header_only=header_only)  # type: ignore[arg-type]
 
     save_frames(map(pull, series.frames(), itertools.cycle(chains)), series.extra, output)

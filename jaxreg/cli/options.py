@@ -60,6 +60,10 @@ _SETTINGS = [
         help="Leave out padding, frames and tissue that only one image has.  [default: detect]",
     ),
     click.option("--mirror/--no-mirror", help="Let the result be a reflection.  [default: no]"),
+    click.option("--along", metavar="AXES", help="The moving image's axes that motion may use: i, j, k, or two as ij."),
+    click.option(
+        "--keep-rigid", type=PATH, metavar="FILE", help="A mask or labels of regions that each move as a body."
+    ),
 ]
 settings = several(*_SETTINGS)
 """The options that choose how to register."""

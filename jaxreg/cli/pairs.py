@@ -117,7 +117,7 @@ def register(
     settings = settings_of(recipe)
     sources = {role: arguments[role] for role in ("fixed", "moving", "fixed_mask", "moving_mask", "initial")}
     pairs = [*arguments["also"], arguments["labels"] or (), landmarks or ()]
-    protect([*sources.values(), *itertools.chain(*pairs)], [output / name for name in _FILES])
+    protect([*sources.values(), settings["keep_rigid"], *itertools.chain(*pairs)], [output / name for name in _FILES])
     sources |= {role: arguments[role] for role in ("also", "labels")}
     if initial_format and sources["initial"] is None:
         raise click.UsageError("--transform-format is that of --initial, which is missing.")

@@ -56,7 +56,8 @@ def bucket(job: Job, plan: Plan) -> Hashable:
     further = [other.data.shape[other.ndim :] for other in job.subjects[0].others], job.subjects[0].labels is None
     sizes = tuple(map(np.shape, jax.tree.leaves(settings)))
     both_ways = plan.back and plan.back.levels, plan.midpoint
-    return jax.tree.structure(settings), both_ways, sizes, masks, doubles, shapes, tuple(further[0]), further[1]
+    axes = plan.moving.axes if any(stage.along for stage in plan.stages) else None
+    return jax.tree.structure(settings), axes, both_ways, sizes, masks, doubles, shapes, tuple(further[0]), further[1]
 
 
 def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int) -> Generator[Result, None, None]:
@@ -137,6 +138,8 @@ def register_batch(
     labels: tuple[Any, Any] | None = None,
     detect_padding: bool = True,
     mirror: bool = False,
+    along: str | None = None,
+    keep_rigid: Any = None,
     strategy: str = "auto",
     memory: int | None = None,
     devices: Sequence[Any] | None = None,
@@ -164,6 +167,8 @@ def register_batch(
         labels: as for `register`.
         detect_padding: as for `register`.
         mirror: as for `register`.
+        along: as for `register`.
+        keep_rigid: as for `register`.
         strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes. "auto" takes threads on
             a single CPU device, where they compile least, and otherwise "vmap". Stacking changes the rounding.
         memory: roughly how many bytes the pairs in flight may take on each device. The default is 4 GiB, or 60 % of a
@@ -201,7 +206,9 @@ def register_batch(
     for index, sources in enumerate(zip(*columns, strict=True)):
         try:
             job = Job.of(*sources)
-            plan = job.plan(model, metric, optimizer, preset, stiffness, None, detect_padding, mirror)
+            plan = job.plan(
+                model, metric, optimizer, preset, stiffness, None, detect_padding, mirror, along, keep_rigid
+            )
         except ValueError as error:
             raise ValueError(f"Pair {index}: {error}") from error
         if is_traced(job, plan):

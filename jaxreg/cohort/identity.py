@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,16 +25,20 @@ def _digest(path: Path, *stamp: int) -> bytes:
 def fingerprint_of(subject: Subject, settings: dict[str, Any]) -> str:
     """Hash the contents of the inputs and the settings. Moving or touching a file does not change it."""
     # Left out at their defaults, so that folders from a release without them still count as finished.
-    later = ("detect_padding", True), ("mirror", False)
-    settings = {name: value for name, value in settings.items() if (name, value) not in later}
-    total = hashlib.sha256(repr(sorted(settings.items())).replace(", mirror=False", "").encode())
+    later = {"detect_padding": True, "mirror": False, "along": None, "keep_rigid": None}
+    settings = {name: value for name, value in settings.items() if name not in later or value is not later[name]}
+    files = subject.files()
+    if isinstance(settings.get("keep_rigid"), Path):
+        files = files | {"keep_rigid": settings.pop("keep_rigid")}
+    text = re.sub(", (mirror=False|along=None|keep_rigid=None)", "", repr(sorted(settings.items())))
+    total = hashlib.sha256(text.encode())
     for stage in stages_in(settings["model"]):  # A constraint's repr leaves out its solver.
         constraint = getattr(stage, "constraint", None)
         if isinstance(constraint, Constraint) and constraint.solver != type(constraint).solver:
             total.update(repr(constraint.solver).encode())
     for leaf in jax.tree.leaves(settings):
         total.update(np.asarray(leaf).tobytes() if hasattr(leaf, "shape") else b"")
-    for role, path in subject.files().items():
+    for role, path in files.items():
         source, series = split_series(existing(path))
         total.update((role + (series or "")).encode(errors="surrogatepass"))
         for file in files_of(source):

@@ -20,7 +20,8 @@ from jaxreg.cohort.cluster import Finished, on_cluster
 from jaxreg.cohort.subjects import Subject, folders_for, names_for, subject_of
 from jaxreg.core.notices import warn
 from jaxreg.io import results
-from jaxreg.io.files import PathLike, protect
+from jaxreg.io.files import PathLike, existing, protect
+from jaxreg.io.images.formats import as_image
 from jaxreg.io.locks import locked
 from jaxreg.io.recipes import documents
 from jaxreg.io.recipes.parts import HoldsCode
@@ -28,6 +29,7 @@ from jaxreg.io.writing import SCRATCH_PREFIX
 from jaxreg.job import Job
 from jaxreg.planning.request import ModelSpec
 from jaxreg.planning.settings import outranking_recipe, settings_of
+from jaxreg.planning.stage import axes_named
 
 
 def _locally(tasks: Sequence[worker.Task], jobs: int, memory: int) -> Finished:
@@ -61,9 +63,9 @@ def _run(
 
 def _check_settings(settings: dict[str, Any]) -> None:
     """Raise now what would otherwise fail for every subject. A cohort may be 2D or 3D, so one of them must do."""
-    errors = []
-    for ndim in (3, 2):
-        blank = np.zeros((16,) * ndim, np.float32)
+    errors, regions = [], settings["keep_rigid"]
+    blanks = [np.zeros((16,) * ndim, np.float32) for ndim in (3, 2)]
+    for blank in blanks if regions is None else [as_image(regions, "keep_rigid", labels=True)]:
         try:
             Job.of(blank, blank).plan(**settings)
             return
@@ -94,6 +96,8 @@ def register_cohort(
     stiffness: float = 1.0,
     detect_padding: bool = True,
     mirror: bool = False,
+    along: str | None = None,
+    keep_rigid: Any = None,
     jacobian: bool = False,
     refresh: bool = False,
     jobs: int | None = None,
@@ -120,6 +124,8 @@ def register_cohort(
         stiffness: as for `register`.
         detect_padding: as for `register`.
         mirror: as for `register`.
+        along: as for `register`.
+        keep_rigid: as for `register`.
         jacobian: also write each subject's log det J, on the fixed grid, as log_jacobian.nii.gz.
         refresh: redo the subjects that another release of jaxreg registered.
         jobs: how many subjects run at once on this machine, or on each worker. The default is the number of cores, or
@@ -165,6 +171,8 @@ def register_cohort(
         stiffness=float(stiffness),
         detect_padding=bool(detect_padding),
         mirror=bool(mirror),
+        along=axes_named(along),
+        keep_rigid=existing(keep_rigid).absolute() if isinstance(keep_rigid, str | Path) else keep_rigid,
     )
     _check_settings(settings)
 

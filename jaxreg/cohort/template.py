@@ -90,7 +90,7 @@ def _check(results: Sequence[Result], names: Sequence[str]) -> None:
 
 def _first_round(settings: dict[str, Any]) -> list[dict[str, Any]]:
     """Return the settings of the linear round that a deformable template starts with, if there is one."""
-    model = settings["model"]
+    model, settings = settings["model"], settings | {"along": None}
     if isinstance(model, str):
         return [settings | {"model": "affine"}] * (model in DEGREES)
     stages = stages_in(model)
@@ -143,6 +143,8 @@ def build_template(
     iterations = rounds_of(model, iterations)
     settings = settings_of(model, **{name: options.pop(name) for name in DEFAULTS if name in options})
     plan = Job.of(group[0], group[0]).plan(**settings)  # A mistake in the last stage shows before the first round.
+    if any(getattr(stage, "keep_rigid", None) for stage in plan.stages):
+        raise ValueError("keep_rigid lies in fixed space, and a template's changes with each iteration. Leave it out.")
     if getattr(plan.stages[0], "mirror", False):
         raise ValueError(
             "A template has no mean pose if some images are mirrored. Flip those that are doubted as such."

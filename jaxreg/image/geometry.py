@@ -84,6 +84,29 @@ def invert(matrix: Float[Array, "d+1 d+1"]) -> Float[Array, "d+1 d+1"]:
     return homogeneous(linear, -(linear * matrix[None, :-1, -1]).sum(1))
 
 
+def orthonormal(columns: Float[Array, "d k"]) -> Float[Array, "d k"]:
+    """Return orthonormal columns with the same span, by Gram and Schmidt's method."""
+    xp, found = namespace(columns), []  # type: ignore[var-annotated]
+    for column in columns.T:
+        column = column - sum((column @ other) * other for other in found)
+        found.append(column / xp.sqrt(column @ column))
+    return xp.stack(found, 1)
+
+
+def nearest_rotations(matrices: Float[Array, "n d d"], sign: Any = 1) -> Float[Array, "n d d"]:
+    """Return the orthogonal matrix nearest to each, whose determinant has some sign."""
+    xp, size = namespace(matrices, sign), matrices.shape[-1]
+    left, _, right = xp.linalg.svd(stop_gradient(matrices))
+    flips = xp.where(np.arange(size)[None] == size - 1, sign * xp.linalg.det(left @ right)[:, None], 1)
+    found = (left * flips[:, None]) @ right
+    # A step of Newton's iteration leaves it in place, and gives a derivative that equal singular values do not break.
+    stretch = found.mT @ matrices
+    values, axes = xp.linalg.eigh(stop_gradient(stretch))
+    sums = xp.maximum(values[:, None] + values[:, :, None], 1e-6 * abs(values).max(1)[:, None, None] + 1e-30)
+    skew = stretch - stretch.mT
+    return found + found @ axes @ (axes.mT @ (skew - stop_gradient(skew)) @ axes / sums) @ axes.mT
+
+
 def spacing_of(affine: Float[Array, "d+1 d+1"]) -> Float[Array, " d"]:
     return namespace(affine).sqrt((affine[:-1, :-1] ** 2).sum(0))
 

@@ -19,7 +19,7 @@ from jaxreg.core import trees
 from jaxreg.core.notices import warn
 from jaxreg.core.trees import Params
 from jaxreg.objective.constrained import inequalities
-from jaxreg.objective.level import LevelData, make_objectives, pose
+from jaxreg.objective.level import LevelData, make_objectives, pose, restricted
 from jaxreg.objective.minimize import Outcome
 from jaxreg.optim import Problem, linear
 from jaxreg.optim.problem import Curvature
@@ -33,7 +33,8 @@ def _problem(level: LevelData, outcome: Outcome) -> Problem:
     level = cast(level, level.dtype)
     objectives = [dataclasses.replace(x, moving=x.moving.replace(curved=True)) for x in make_objectives(level)]
     problem = pose(level, objectives, outcome.start)[0]
-    return problem if outcome.penalty is None else outcome.penalty.augment(problem, inequalities(level))
+    problem = problem if outcome.penalty is None else outcome.penalty.augment(problem, inequalities(level))
+    return restricted(level, problem, outcome.params)
 
 
 @kernel()
@@ -50,7 +51,11 @@ def _tangent(level: LevelData, change: LevelData, outcome: Outcome) -> Params:
         tolerance = jnp.finfo(trees.full(params, 0).dtype).eps ** 0.4
         return linear.solver(Curvature(product, solver=preconditioner), params, tolerance, _ITERATIONS)(target)
 
-    return jax.lax.custom_linear_solve(product, trees.scale(-1.0, pull), solve, symmetric=True)
+    step = jax.lax.custom_linear_solve(product, trees.scale(-1.0, pull), solve, symmetric=True)
+    if level.restriction is None:
+        return step
+    # What is allowed depends on the earlier stages too.
+    return jax.jvp(lambda moved, params: moved.restriction.onto(params), (level, params), (change, step))[1]
 
 
 @jax.custom_jvp

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import cast, namespace
+from jaxreg.backend.arrays import cast, namespace, stop_gradient
 from jaxreg.backend.kernels import portable
 from jaxreg.constraints import Constraint
 from jaxreg.core import trees
@@ -24,6 +24,7 @@ from jaxreg.metrics.overlap import Overlap
 from jaxreg.objective.models.parametric import ControlGrid, CustomModel, FieldModel, Frame, LinearModel, Model
 from jaxreg.objective.objective import Objective
 from jaxreg.objective.problems import make_problem
+from jaxreg.objective.restrictions import Along, AlongOrAffine, Restriction, Rigid, Tied
 from jaxreg.objective.samplers import Sampler, Sites
 from jaxreg.objective.stochastic import make_sampling, redrawn
 from jaxreg.optim import Optimizer, Problem
@@ -102,6 +103,9 @@ class LevelData(Struct, eq=False):
         to_moving: from the world to indices of the moving volume.
         previous: what the earlier stages found. It acts after the model.
         seed: the words of the random key, and one that tells this level's draws from those of the others.
+        directions: orthonormal columns in fixed space, along which alone the model may move points.
+        tied: the control points of the regions that move as rigid bodies.
+        mends_affine: whether a field with `directions` follows a free affine stage, which it may correct across them.
     """
 
     plan: LevelPlan = static()
@@ -112,6 +116,9 @@ class LevelData(Struct, eq=False):
     to_moving: Array
     previous: Transform
     seed: Sequence[Any] = ()
+    directions: Array | None = None
+    tied: Tied | None = None
+    mends_affine: bool = static(default=False)
 
     def with_setting(self, **changes: Any) -> "LevelData":
         return self.replace(setting=self.setting.replace(**changes))
@@ -144,11 +151,26 @@ class LevelData(Struct, eq=False):
 
     @property
     def model(self) -> Model:
-        return _model(self.setting.model, self.plan.grid, self.frame)
+        return _model(self.setting.model, self.plan.grid, self.frame, self.directions)
+
+    @property
+    def restriction(self) -> Restriction | None:
+        """What a field is restricted to. A linear model has fewer parameters instead."""
+        if not isinstance(model := self.model, FieldModel):
+            return None
+        if self.tied is not None:  # An earlier deformation has kept the bodies rigid already.
+            after = self.previous.matrix if isinstance(self.previous, Affine) else np.eye(self.frame.ndim + 1)
+            return Rigid(self.tied, model, cast(after[:-1, :-1], self.dtype))
+        if self.directions is None:
+            return None
+        along = Along.of(self.directions, self.frame)
+        return AlongOrAffine(along, model) if self.mends_affine else along
 
     def transform(self, params: Params) -> Transform:
         """Return the whole transform: the model with these parameters, and then what the earlier stages found."""
-        return _assemble(params, self.previous, self.frame, self.setting.model, self.plan.grid)
+        return _assemble(
+            params, self.previous, self.frame, self.directions, self.setting.model, self.plan.grid, self.mends_affine
+        )
 
 
 @portable()
@@ -159,20 +181,29 @@ def geometry_of(
     return Frame.of(fixed_affine, fixed_extent, reduction), geometry.invert(moving_affine)
 
 
-def _model(name: str, grid: ControlGrid | None, frame: Frame) -> Model:
+def _model(name: str, grid: ControlGrid | None, frame: Frame, directions: Array | None) -> Model:
     if grid is not None:
         return FieldModel(grid, frame)
-    return LinearModel(FAMILIES[name], frame) if name in FAMILIES else CustomModel(frame)
+    return LinearModel(FAMILIES[name], frame, directions) if name in FAMILIES else CustomModel(frame)
 
 
-@portable("name", "grid")
-def _assemble(params: Params, previous: Transform, frame: Frame, name: str, grid: ControlGrid | None) -> Transform:
-    own = _model(name, grid, frame).transform(params)
-    first, *rest = parts_of(cast(previous, frame.affine.dtype))
-    if isinstance(own, Affine) and isinstance(first, Affine):
-        links: tuple[Transform, ...] = (unchecked(Affine, first.matrix @ own.matrix), *rest)
+@portable("name", "grid", "mends_affine")
+def _assemble(
+    params: Params,
+    previous: Transform,
+    frame: Frame,
+    directions: Any,
+    name: str,
+    grid: ControlGrid | None,
+    mends_affine: bool,
+) -> Transform:
+    model: Any = _model(name, grid, frame, directions)
+    own = AlongOrAffine(Along.of(directions, frame), model).split(params) if mends_affine else model.transform(params)
+    (*fields, last), (first, *rest) = parts_of(own), parts_of(cast(previous, frame.affine.dtype))
+    if isinstance(last, Affine) and isinstance(first, Affine):
+        links: tuple[Transform, ...] = (*fields, unchecked(Affine, first.matrix @ last.matrix), *rest)
     else:
-        links = (*parts_of(own), first, *rest)
+        links = (*fields, last, first, *rest)
     return links[0] if len(links) == 1 else Composed(links)
 
 
@@ -230,6 +261,12 @@ def make_objectives(level: LevelData) -> list[Objective]:
         weighted.append((level.plain.with_setting(metric=Overlap()).replace(fixed=fixed, moving=moving), _LABELS))
     others = [dataclasses.replace(make_objective(own), regularizer=None, weight=weight) for own, weight in weighted]
     return [make_objective(level), *others]
+
+
+def restricted(level: LevelData, problem: Problem, params: Params) -> Problem:
+    """Return a problem on the fields that a level allows, for steps that start at `params`."""
+    own = level.restriction
+    return problem if own is None else problem._restricted(own.onto, own.tangent(stop_gradient(params)))
 
 
 def landmark_residuals(objective: Objective, landmarks: Landmarks, params: Params) -> Array:

@@ -1,7 +1,7 @@
 """Running one level."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -12,9 +12,10 @@ from jaxreg.core.trees import Params
 from jaxreg.objective.constrained import minimize_constrained
 from jaxreg.objective.descriptors import under_metric
 from jaxreg.objective.level import LevelData
-from jaxreg.objective.solver import Findings, Watch, whole_solver
+from jaxreg.objective.restrictions import Restriction
+from jaxreg.objective.solver import Findings, Solver, Watch, whole_solver
 from jaxreg.objective.tiled.solver import can_run_tiled, tiled_solver
-from jaxreg.optim import Trace
+from jaxreg.optim import Solution, Trace
 from jaxreg.optim.lagrangian import ConstrainedSolution, Penalty
 from jaxreg.transforms import Certificate
 
@@ -37,10 +38,20 @@ class Outcome(NamedTuple):
     fraction_at_floor: Array | None = None
 
 
+def _solve_within(
+    restriction: Restriction, solve: Solver, penalty: Penalty | None, params: Params, limit: Any
+) -> tuple[Solution, Findings]:
+    solution, findings = solve(penalty, restriction.onto(params), limit)
+    return solution.replace(params=restriction.onto(solution.params)), findings
+
+
 def _minimize(level: LevelData, start: Params, watch: Watch = None) -> Outcome:
     level = cast(level, level.dtype)
     tiled = can_run_tiled(level.setting, level.plan, level.previous, level, start)
+    restriction = level.restriction
+    start = start if restriction is None else restriction.onto(start)
     solve = (tiled_solver if tiled else whole_solver)(level, start, watch)
+    solve = solve if restriction is None else functools.partial(_solve_within, restriction, solve)
     if level.setting.constraint is None:
         solution, findings = solve(None, start, level.setting.iterations)
         return Outcome(solution.params, start, solution.trace, findings)

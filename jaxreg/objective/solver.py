@@ -14,7 +14,7 @@ from jaxreg.backend.kernels import kernel
 from jaxreg.core import trees
 from jaxreg.core.trees import Params
 from jaxreg.objective.constrained import inequalities
-from jaxreg.objective.level import LevelData, make_objectives, pose
+from jaxreg.objective.level import LevelData, make_objectives, pose, restricted
 from jaxreg.optim import LBFGS, Problem, Solution
 from jaxreg.optim.lagrangian import Penalty
 
@@ -81,8 +81,8 @@ def _solve(
     if penalty is not None:
         problem = penalty.augment(problem, inequalities(level))
         terms["constraint"] = penalty.augment(Problem(lambda x: trees.full(x, 0)), inequalities(level)).value
-    problem, optimizer = dataclasses.replace(problem, _on_iteration=watch), setting.optimizer
     params = jax.tree.map(jnp.asarray, params)
+    problem, optimizer = dataclasses.replace(restricted(level, problem, params), _on_iteration=watch), setting.optimizer
     if type(optimizer) is LBFGS:
         solution, step = optimizer._descend(jax.value_and_grad(problem.value), problem, params, limit, plan.capacity)
     else:

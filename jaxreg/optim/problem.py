@@ -177,6 +177,35 @@ class Problem:
         """Return this problem with half the sum of some squared residuals, and a constant, added to its cost."""
         return self._plus(Problem.least_squares(residuals), constant)
 
+    def _restricted(self, onto: Operator, project: Operator) -> "Problem":
+        """Return this problem on the parameters that `onto` gives. `project` keeps the part of a step along those."""
+
+        def after(function: Any) -> Any:
+            return function and (lambda params: function(onto(params)))
+
+        def within(operator: Any) -> Any:
+            return operator and (lambda vector, *more: project(operator(project(vector), *more)))
+
+        def gauss_newton(params: Params) -> LocalModel:
+            value, gradient, curvature = after(self.gauss_newton)(params)
+            solver = curvature.solver
+            curvature = Curvature(within(curvature.product), curvature.diagonal, solver and (lambda: within(solver())))
+            return LocalModel(value, project(gradient), curvature)
+
+        own = self.sampling
+        return dataclasses.replace(
+            self,
+            value=after(self.value),
+            gauss_newton=self.gauss_newton and gauss_newton,
+            majorizer=after(self.majorizer),
+            sampling=own
+            and own._replace(
+                cost=lambda params, number: after(own.cost(onto(params), number)),
+                penalties=tuple(map(after, own.penalties)),
+            ),
+            **{name: within(getattr(self, name)) for name in ("precondition", "smooth", "inverse_regularizer")},
+        )
+
     def _plus(self, term: "Problem", constant: Array | float = 0.0) -> "Problem":
         """Return this problem with the cost of another added. It keeps its own scaling and preconditioners."""
         sampling, bounds = self.sampling, (self.majorizer, term.majorizer)

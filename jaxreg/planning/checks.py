@@ -78,9 +78,29 @@ def _check_symmetric(stage: Stage, well_placed: bool) -> None:
         )
 
 
+def restriction_fault(stage: Search | Stage, ndim: int) -> str | None:
+    if "k" in (stage.along or "") and ndim == 2:
+        return "along names the axis k, but the images are 2D. Their axes are i and j."
+    if isinstance(stage, Search):
+        return None
+    if stage.along and isinstance(stage.model, Transform):
+        return "along cannot restrict a transform of your own. Give that only the parameters that it may use."
+    if stage.keep_rigid is None:
+        return None
+    if stage.name not in ("bspline", "elastic"):
+        return f"keep_rigid belongs to the 'bspline' and 'elastic' models, not to {stage.name!r}."
+    if stage.along:
+        return "keep_rigid cannot go with along: a body that moves along one axis alone cannot turn. Choose one."
+    if stage.keep_rigid.labels.ndim != ndim:
+        return f"keep_rigid is {stage.keep_rigid.labels.ndim}D, but the images are {ndim}D."
+    return None
+
+
 def check_stages(stages: list[Search | Stage], ndim: int) -> None:
     """Refuse complete stages whose parts cannot work together."""
     for index, stage in enumerate(stages):
+        if fault := restriction_fault(stage, ndim):
+            raise ValueError(fault)
         if isinstance(stage, Search):
             if index:
                 raise ValueError("Search finds the start, so it must be the first stage.")

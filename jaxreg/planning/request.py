@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 from jaxreg.image.image import Image
 from jaxreg.metrics import Landmarks
+from jaxreg.objective.restrictions import Bodies
 from jaxreg.planning.checks import check_stages
 from jaxreg.planning.defaults import Defaults, Preset
 from jaxreg.planning.plan import Plan, coarsest_factors, make_plan
 from jaxreg.planning.resolution import is_large, reduction
 from jaxreg.planning.settings import stages_in
-from jaxreg.planning.stage import Search, Stage
+from jaxreg.planning.stage import DEGREES, Search, Stage
 from jaxreg.planning.symmetric import factors_to, grid_between, reversed_stage, steps_of
 
 ModelSpec = str | Stage | Sequence[Search | Stage]
@@ -26,6 +27,22 @@ class Request(NamedTuple):
     stiffness: Any
     landmarks: Landmarks | None
     mirror: bool
+    along: Any = None
+    keep_rigid: Bodies | None = None
+
+
+def _restricted(stages: list[Search | Stage], request: Request) -> list[Search | Stage]:
+    """Give `along` and `keep_rigid` to the deformable stages, or if there are none, to all."""
+    deformable = [getattr(stage, "name", None) in DEGREES for stage in stages]
+    given = {name: x for name in ("along", "keep_rigid") if (x := getattr(request, name)) is not None}
+
+    def restricted(stage: Search | Stage) -> Search | Stage:
+        if isinstance(stage, Stage):
+            return stage.replace(**given)
+        stage = stage.replace(along=given.get("along", stage.along))
+        return stage.replace(max_angle=0.0) if len(stage.along or "") == 1 else stage
+
+    return [restricted(x) if given and own == any(deformable) else x for x, own in zip(stages, deformable, strict=True)]
 
 
 def _stages(request: Request, fixed: Image, moving: Image) -> list[Search | Stage]:
@@ -44,6 +61,7 @@ def _stages(request: Request, fixed: Image, moving: Image) -> list[Search | Stag
         if not isinstance(stages[0], Search):
             raise ValueError("mirror=True needs a Search as the first stage, since that is what finds a reflection.")
         stages[0] = stages[0].replace(mirror=True)
+    stages = _restricted(stages, request)
     return [s.replace(landmarks=s.landmarks or request.landmarks) if isinstance(s, Stage) else s for s in stages]
 
 

@@ -22,6 +22,8 @@ DEFAULTS: Mapping[str, Any] = {
     "stiffness": 1.0,
     "detect_padding": True,
     "mirror": False,
+    "along": None,
+    "keep_rigid": None,
 }
 """The arguments of `register` that a recipe holds."""
 

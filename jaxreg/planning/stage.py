@@ -1,5 +1,6 @@
 """The description of a registration: stages, and their levels."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -9,7 +10,9 @@ from jaxreg import metrics, optim
 from jaxreg.constraints import Constraint
 from jaxreg.core.names import MODELS, choose
 from jaxreg.core.struct import Struct, require_positive, static
+from jaxreg.image.image import Image
 from jaxreg.metrics import Landmarks, Metric
+from jaxreg.objective.restrictions import Bodies
 from jaxreg.objective.samplers import Sampler
 from jaxreg.optim import Optimizer
 from jaxreg.regularizers import Regularizer
@@ -42,6 +45,22 @@ OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
 
 DEGREES = {"bspline": 3, "elastic": 1, "symmetric": 3}
 """The degree of each deformable model's spline."""
+
+
+AXES = "ijk"
+
+
+def axes_named(along: Any) -> str | None:
+    """Return the names of some array axes in one form. The minus of a BIDS direction makes no difference."""
+    if along is None:
+        return None
+    text = "".join(map(str, along)) if isinstance(along, list | tuple) else str(along)
+    if not (names := set(re.sub(r"[-+,\s]", "", text.lower()))) or not names <= set(AXES):
+        raise ValueError(
+            f"along is {along!r}, which names no axes. Give the moving image's array axes as BIDS does: 'i', 'j' or "
+            "'k', or two for a plane, such as 'ij'."
+        )
+    return "".join(sorted(names))
 
 
 class Level(Struct):
@@ -89,15 +108,20 @@ class Search(Struct):
         max_angle: the largest rotation that is tried, in degrees. Zero searches without turning, and 180 tries all.
         model: what it gives: "translation", "rigid", "similarity" or "affine". The last two search over scales too.
         mirror: let it give a reflection. Without this, a clearly better reflection is the doubt `MIRRORED`.
+        along: as for a `Stage`. What it finds is brought into that line or plane.
     """
 
     max_angle: float = 90.0
     model: str = static(default="rigid")
     mirror: bool = static(default=False)
+    along: str | None = static(default=None)
 
     def __post_init__(self) -> None:
         require_positive(self, "max_angle", or_zero=True)
         choose("model of a Search", self.model, FAMILIES)
+        self._set(along=axes_named(self.along))
+        if self.mirror and self.along:
+            raise ValueError("A reflection is no motion along an axis, so mirror cannot go with along here.")
 
 
 class _Name(Struct):
@@ -140,6 +164,9 @@ class Stage(Struct):
             large motion, and keep the better result. The default is True where `plan` chooses the levels, and the
             metric is LNCC.
         faint_smoothing: the least `smoothing` of each level, if the images match only faintly when the stage begins.
+        along: the moving image's array axes along which this stage may move points: "i", "j", "k", or two of them.
+        keep_rigid: for "bspline" and "elastic": an `Image` in fixed space, whose labels each move as a rigid body. Of a
+            mask, each connected part does.
     """
 
     model: Any
@@ -160,6 +187,8 @@ class Stage(Struct):
     adaptive: bool | None = static(default=None)
     discrete: bool | None = static(default=None)
     faint_smoothing: float | None = None
+    along: str | None = static(default=None)
+    keep_rigid: Any = None
 
     def __post_init__(self) -> None:
         model, optimizer = self.model, self.optimizer
@@ -195,6 +224,10 @@ class Stage(Struct):
             elif not (value is None or isinstance(value, kind | _Name)):
                 raise TypeError(f"Stage: {name} must be a {kind.__name__} instance, not {value!r}.")
         self._set(model=model, metric=metric, fallback=fallback, optimizer=optimizer, levels=levels)
+        if not isinstance(self.keep_rigid, Image | Bodies | None):
+            raise TypeError(f"Stage: keep_rigid must be an Image, not {type(self.keep_rigid).__name__}.")
+        bodies = Bodies.of(self.keep_rigid) if isinstance(self.keep_rigid, Image) else self.keep_rigid
+        self._set(along=axes_named(self.along), keep_rigid=bodies)
 
     @property
     def name(self) -> str:

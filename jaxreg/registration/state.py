@@ -6,15 +6,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxreg.backend.arrays import cast
+from jaxreg.backend.kernels import portable
+from jaxreg.image import geometry
 from jaxreg.image.subject import Subject
 from jaxreg.image.volume import Volume
 from jaxreg.objective.level import LevelData
 from jaxreg.objective.minimize import Outcome
 from jaxreg.planning.plan import Plan
-from jaxreg.planning.stage import Stage
+from jaxreg.planning.stage import AXES, Stage
 from jaxreg.registration.history import LevelHistory, Observer
 from jaxreg.start import MatchScore, Scene, score_match
 from jaxreg.transforms import Affine, Transform
+from jaxreg.transforms.composed import parts_of
+
+
+@portable()
+def _directions(axes: Array, matrices: list[Array]) -> Array:
+    for matrix in reversed(cast(matrices, axes.dtype)):
+        axes = geometry.invert_linear(matrix[:-1, :-1]) @ axes
+    return geometry.orthonormal(axes)
 
 
 class State(NamedTuple):
@@ -32,6 +43,7 @@ class State(NamedTuple):
         stationarity: as in `Result`.
         outcomes: of every level so far, without their parameters.
         last_level: that of the stage before.
+        axes: the moving image's array axes as columns in moving space, where its volume does not have them.
     """
 
     plan: Plan
@@ -50,6 +62,7 @@ class State(NamedTuple):
     history: tuple[LevelHistory, ...] = ()
     outcomes: tuple[Outcome, ...] = ()
     last_level: LevelData | None = None
+    axes: Array | None = None
 
     @classmethod
     def first(
@@ -77,6 +90,19 @@ class State(NamedTuple):
         if linear or isinstance(self.transform, Affine):
             return self.linear_score or score_match(self.scene, self.linear)
         return score_match(self.scene, self.transform, self.linear if isinstance(self.linear, Affine) else None)
+
+    @property
+    def moving_axes(self) -> Array:
+        if self.axes is not None:
+            return self.axes
+        return self.moving.image.affine[:-1, np.argsort([axis for axis, _ in self.plan.moving.axes])]
+
+    def directions(self, along: str | None) -> Array | None:
+        """Return the directions in fixed space that `transform` takes to some of the moving image's array axes."""
+        if along is None:
+            return None
+        links = [part.matrix for part in parts_of(self.transform) if isinstance(part, Affine)]
+        return _directions(self.moving_axes[:, np.array([AXES.index(name) for name in along])], links)
 
     def is_guided(self, stage: Stage) -> bool:
         """Whether landmarks or labels guide a stage. They outrank what the images' detail says."""

@@ -46,18 +46,10 @@ class Scene(NamedTuple):
         return self.frame @ self.oriented(matrix) @ self.frame.T
 
 
-def _frame(axes: Array) -> Array:
-    """Return the rotation or reflection with some axes, made orthogonal by Gram and Schmidt's method."""
-    xp, found = namespace(axes), []  # type: ignore[var-annotated]
-    for axis in axes.T:
-        axis = axis - sum((axis @ other) * other for other in found)
-        found.append(axis / xp.sqrt(axis @ axis))
-    return geometry.homogeneous(xp.stack(found, 1), 0 * found[0])
-
-
 @portable()
 def _arranged(thumbnails: list[Thumbnail]) -> Scene:
-    frame = _frame(thumbnails[0].axes)
+    axes = geometry.orthonormal(thumbnails[0].axes)
+    frame = geometry.homogeneous(axes, 0 * axes[0])
     thumbnails = [thumbnail.turned(frame.T) for thumbnail in thumbnails]
     swapped = thumbnails[1].detail.volume < _LESS * thumbnails[0].detail.volume
     source, target = select(swapped, thumbnails[::-1], thumbnails)

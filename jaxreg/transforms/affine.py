@@ -88,6 +88,8 @@ class Affine(Transform):
 def rotation_matrix(vector: Array) -> Array:
     """Return the rotation by one angle in 2D, or by a rotation vector in 3D (Rodrigues' formula). Stacks work too."""
     xp = namespace(vector)
+    if not vector.shape[-1]:  # A line cannot turn.
+        return xp.ones((1, 1), vector.dtype)
     if vector.shape[-1] == 1:
         cos, sin = xp.cos(vector), xp.sin(vector)
         return xp.stack([xp.concatenate([cos, -sin], -1), xp.concatenate([sin, cos], -1)], -2)
@@ -106,16 +108,27 @@ _GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(2, 1, 0)
 
 
 class Family(NamedTuple):
-    """A linear model. Its parameters are those of the matrix, then the translation; zeros give the identity."""
+    """A linear model. Its parameters are those of the matrix, then the translation; zeros give the identity.
+
+    Given orthonormal `directions`, it moves points within their line or plane alone. It is then the same model in
+    fewer dimensions, except that one which `shears` may move each parallel line or plane differently.
+    """
 
     count: Callable[[int], int]
     linear: Callable[[Array, int], Any]
+    shears: bool = False
 
-    def size(self, ndim: int) -> int:
-        return self.count(ndim) + ndim
+    def size(self, ndim: int, directions: Float[Array, "d k"] | None = None) -> int:
+        rank = ndim if directions is None else directions.shape[1]
+        return rank + (rank * ndim if self.shears else self.count(rank))
 
-    def matrix(self, params: Array, ndim: int) -> Array:
-        return homogeneous(self.linear(params[:-ndim], ndim), params[-ndim:])
+    def matrix(self, params: Array, ndim: int, directions: Float[Array, "d k"] | None = None) -> Array:
+        if directions is None:
+            return homogeneous(self.linear(params[:-ndim], ndim), params[-ndim:])
+        rank, eye = directions.shape[1], np.eye(ndim, dtype=params.dtype)
+        own = params[:-rank]
+        change = own.reshape(rank, ndim) if self.shears else (self.linear(own, rank) - eye[:rank, :rank]) @ directions.T
+        return homogeneous(eye + directions @ change, directions @ params[-rank:])
 
 
 FAMILIES = {
@@ -124,5 +137,5 @@ FAMILIES = {
     "similarity": Family(
         lambda d: d * (d - 1) // 2 + 1, lambda p, d: namespace(p).exp(p[-1]) * rotation_matrix(p[:-1])
     ),
-    "affine": Family(lambda d: d * d, lambda p, d: np.eye(d, dtype=p.dtype) + p.reshape(d, d)),
+    "affine": Family(lambda d: d * d, lambda p, d: np.eye(d, dtype=p.dtype) + p.reshape(d, d), shears=True),
 }

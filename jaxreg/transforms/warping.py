@@ -130,6 +130,13 @@ def _chosen(
     return _by_slabs(slab, shape, affine)
 
 
+@portable()
+def _modulated(values: Array, volumes: Array, within: Array) -> Array:
+    """The fill is left as it is."""
+    factors = namespace(values, volumes, within).where(within, abs(volumes), 1).astype(values.dtype)
+    return values * factors.reshape(factors.shape + (1,) * (values.ndim - factors.ndim))
+
+
 def _check_dimensions(image: Image, like: Image) -> None:
     if image.ndim != like.ndim:
         raise ValueError(f"The image is {image.ndim}D, but `like` is {like.ndim}D.")
@@ -143,14 +150,18 @@ def warp(
     fill: Any = 0.0,
     *,
     antialias: bool = False,
+    modulate: bool = False,
 ) -> Image:
     """Pull an image onto the grid of `like`."""
     _check_dimensions(image, like)
     transform = integrated(transform)
     degree, alignment = choose("interpolation", interpolation, DEGREES), _alignment(transform, like)
     source = antialiased(image, transform, like) if antialias and degree else image
-    data = to_device(_resample(source, transform, like.affine, fill, like.shape, degree, alignment))
-    return like.replace(data=data, _timing=image._timing)
+    data = _resample(source, transform, like.affine, fill, like.shape, degree, alignment)
+    if modulate:
+        within = _chosen(transform, None, image.affine, like.affine, image.shape, like.shape, alignment)[1]
+        data = _modulated(data, jacobian_determinant(transform, like).data, within)
+    return like.replace(data=to_device(data), _timing=image._timing)
 
 
 def with_header_moved(image: Image, transform: Transform, like: Image | None) -> Image:

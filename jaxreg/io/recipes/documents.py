@@ -12,11 +12,12 @@ from jaxreg.core.names import MODELS
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
 from jaxreg.io.files import PathLike, existing, reading
-from jaxreg.io.images.formats import save_image
-from jaxreg.io.recipes.parts import Reader, as_plain, keyed, spelled
+from jaxreg.io.images.formats import as_image, save_image
+from jaxreg.io.recipes.parts import Axes, Reader, as_plain, keyed, spelled
 from jaxreg.io.text import read_text
 from jaxreg.io.writing import atomic
 from jaxreg.metrics import Metric
+from jaxreg.objective.restrictions import Bodies
 from jaxreg.optim import Optimizer
 from jaxreg.planning.defaults import PRESETS
 from jaxreg.planning.settings import DEFAULTS, Recipe, settings_of, stages_in, stated_in
@@ -36,6 +37,8 @@ _KEYS: dict[str, Any] = {
     "stiffness": float,
     "detect_padding": bool,
     "mirror": bool,
+    "along": Axes,
+    "keep_rigid": Path,
     "template_iterations": int,
     "search": Search,
     "stages": list[Stage],
@@ -169,8 +172,10 @@ def write_recipe(
     """Write the settings of a call. Those at their defaults are left out, and masks go beside the file."""
     masks: dict[str, Image] = {}
 
-    def keep(mask: Image) -> str:
-        masks[name := f"{Path(path).stem}.exempt-{len(masks) + 1}.nii.gz"] = mask
+    def keep(mask: Image | Bodies) -> str:
+        kind, mask = ("rigid", mask.labels) if isinstance(mask, Bodies) else ("exempt", mask)
+        name = next((name for name, known in masks.items() if known is mask), None)
+        masks[name := name or f"{Path(path).stem}.{kind}-{len(masks) + 1}.nii.gz"] = mask
         return name
 
     stages = stages_in(settings["model"])
@@ -185,6 +190,8 @@ def write_recipe(
         content["stages"] = listed
     if not stages:
         content["model"] = spelled("model", settings["model"], MODELS)
+    if not isinstance(regions := settings["keep_rigid"], Path | Bodies | None):
+        settings = {**settings, "keep_rigid": Bodies.of(as_image(regions, "keep_rigid", labels=True))}
     stated = [key for key in DEFAULTS if key != "model" and settings[key] != DEFAULTS[key]]
     content |= {key: as_plain(settings[key], keep) for key in stated}
     text = _text(content | ({} if rounds is None else {"template_iterations": rounds}), notes)

@@ -17,11 +17,13 @@ import numpy as np
 from jaxreg import constraints, optim, regularizers
 from jaxreg.core.names import MODELS, choose
 from jaxreg.image.image import Image
-from jaxreg.io.images.formats import load_image
+from jaxreg.io.files import existing
+from jaxreg.io.images.formats import as_image
 from jaxreg.metrics import Landmarks, Metric
+from jaxreg.objective.restrictions import Bodies
 from jaxreg.objective.samplers import GridSampler, RandomGridSampler, RandomSampler, Sampler
 from jaxreg.optim.preconditioners import Preconditioner
-from jaxreg.planning.stage import METRICS, OFF, OPTIMIZERS, Level, Search, Stage
+from jaxreg.planning.stage import METRICS, OFF, OPTIMIZERS, Level, Search, Stage, axes_named
 from jaxreg.regularizers.sums import Sum
 from jaxreg.transforms.affine import FAMILIES
 
@@ -49,6 +51,7 @@ _NAMES = {make: name for parts in KINDS.values() for name, make in parts.items()
 _UNNAMED = (Search, Stage, Level, Landmarks, optim.Stopping, optim.AugmentedLagrangian)
 _Off = Literal[False]
 _Points = list[list[float]]
+Axes = typing.NewType("Axes", str)
 
 # What a file may hold, where Python takes more and says `Any`.
 _HINTS: dict[str, dict[str, Any]] = {
@@ -60,9 +63,11 @@ _HINTS: dict[str, dict[str, Any]] = {
         "levels": list[Level],
         "regularizer": regularizers.Regularizer | _Off,
         "constraint": constraints.Constraint | _Off,
+        "along": Axes,
+        "keep_rigid": Bodies,
     },
     "Level": {"shrink": int | list[int], "regularizer": regularizers.Regularizer | _Off},
-    "Search": {"model": Literal[tuple(FAMILIES)]},
+    "Search": {"model": Literal[tuple(FAMILIES)], "along": Axes},
     "Landmarks": {"fixed": _Points, "moving": _Points},
 }
 _SCALARS: dict[Any, str] = {float: "a number", int: "a whole number", bool: "true or false"}
@@ -159,10 +164,13 @@ class Reader:
             return [self.value(item, arguments[0]) for item in value]
         if hint in _SCALARS:
             return _scalar(value, hint)
-        if hint is Image:
+        if hint is Axes:
+            return axes_named(value)
+        if hint in (Path, Image, Bodies):
             if not isinstance(value, str):
                 raise ValueError(f"the path of an image is needed, not {_shown(value)}")
-            return load_image(self.folder / Path(value.replace("\\", "/")).expanduser())
+            path = existing(self.folder / Path(value.replace("\\", "/")).expanduser()).absolute()
+            return path if hint is Path else as_image(path, "the mask", labels=True)
         if hint is regularizers.Regularizer and isinstance(value, list) and value:
             return functools.reduce(operator.add, (self.value(term, hint) for term in value))
         if kind := next((kind for kind in KINDS if issubclass(hint, kind)), None):
@@ -199,7 +207,7 @@ def _scalar(value: Any, kind: Any) -> Any:
     return kind(value)
 
 
-def as_plain(value: Any, keep: Callable[[Image], str]) -> Any:
+def as_plain(value: Any, keep: Callable[[Image | Bodies], str]) -> Any:
     """Return a part as plain values, with every setting that it has. `keep` stores a mask and gives its path.
 
     Raises:
@@ -209,7 +217,9 @@ def as_plain(value: Any, keep: Callable[[Image], str]) -> Any:
         return value != OFF and value.name
     if isinstance(value, str):
         return value
-    if isinstance(value, Image):
+    if isinstance(value, Path):
+        return value.absolute().as_posix()
+    if isinstance(value, Image | Bodies):
         return keep(value)
     if isinstance(value, Sum):
         terms = [as_plain(term, keep) for term in value.terms]

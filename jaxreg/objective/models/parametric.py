@@ -53,6 +53,11 @@ class Frame(NamedTuple):
     def ndim(self) -> int:
         return len(self.extent)
 
+    @property
+    def directions(self) -> Array:
+        """The unit vector of each axis, as a column."""
+        return self.from_index[:-1, :-1] / self.spacing[None]
+
 
 class Model(Protocol):
     def displace(self, params: Params, sites: Sites) -> geometry.Coordinates:
@@ -62,12 +67,27 @@ class Model(Protocol):
 
 
 class LinearModel(NamedTuple):
+    """With `directions`, orthonormal columns in the world, it moves points along those alone."""
+
     family: Family
     frame: Frame
+    directions: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return self.family.size(self.frame.ndim, self.directions)
+
+    def _centred(self, params: Array) -> Array:
+        return self.family.matrix(params, self.frame.ndim, self.directions)
+
+    def slopes(self, params: Array) -> Array:
+        """Return the derivative of the family's matrix, without its last row, with shape (d, d + 1, parameter)."""
+        name = next(name for name, known in FAMILIES.items() if known is self.family)
+        return namespace(params).asarray(_family_slopes(params, self.directions, name, self.frame.ndim))
 
     def matrix(self, params: Array) -> Array:
         """Return the map between indices of the fixed volume."""
-        return self.frame.to_index @ self.family.matrix(params, self.frame.ndim) @ self.frame.from_index
+        return self.frame.to_index @ self._centred(params) @ self.frame.from_index
 
     def displace(self, params: Array, sites: Sites) -> geometry.Coordinates:
         return geometry.map_coordinates(self.matrix(params), sites.coordinates)
@@ -75,10 +95,10 @@ class LinearModel(NamedTuple):
     def pull(self, params: Array, after: Array, gradient: Any) -> Array:
         """Return the gradient by the parameters, from that by `after @ matrix(params)` without its last row."""
         gradient = (after @ self.frame.to_index)[:-1, :-1].T @ gradient @ self.frame.from_index.T
-        return gradient.reshape(-1) @ family_slopes(params, self.family, self.frame.ndim).reshape(-1, len(params))
+        return gradient.reshape(-1) @ self.slopes(params).reshape(-1, len(params))
 
     def transform(self, params: Array) -> Affine:
-        frame, matrix = self.frame, self.family.matrix(params, self.frame.ndim)
+        frame, matrix = self.frame, self._centred(params)
         linear = matrix[:-1, :-1]
         change = linear - np.eye(frame.ndim, dtype=linear.dtype)
         return unchecked(Affine, geometry.homogeneous(linear, frame.unit * matrix[:-1, -1] - change @ frame.centre))
@@ -229,21 +249,15 @@ def collect(bases: Sequence[Any], values: Float[Array, "d lattice *n"], power: i
     return separable(stacks, values.swapaxes(0, 1)).sum(0)
 
 
-def family_slopes(params: Array, family: Family, ndim: int) -> Array:
-    """Return the derivative of a family's matrix, without its last row, with shape (d, d + 1, parameter)."""
-    slopes = _family_slopes(params, next(name for name, known in FAMILIES.items() if known is family), ndim)
-    return namespace(params).asarray(slopes)
-
-
 @kernel("name", "ndim", small=True)
-def _family_slopes(params: Array, name: str, ndim: int) -> Array:
-    return jax.jacfwd(lambda p: jnp.asarray(FAMILIES[name].matrix(p, ndim))[:-1])(params)
+def _family_slopes(params: Array, directions: Array | None, name: str, ndim: int) -> Array:
+    return jax.jacfwd(lambda p: jnp.asarray(FAMILIES[name].matrix(p, ndim, directions))[:-1])(params)
 
 
 def point_jacobians(model: Model, frame: Frame, params: Params, points: Array) -> Array:
     """Return ∂T/∂μ at points given as voxel indices, in the frame's unit, with shape (point, d, parameter)."""
     if isinstance(model, LinearModel):
-        slopes, xp = family_slopes(params, model.family, frame.ndim), namespace(params, points)
+        slopes, xp = model.slopes(params), namespace(params, points)
         centred = geometry.map_points(frame.from_index, points)
         return xp.tensordot(xp.concatenate([centred, xp.ones_like(centred[:, :1])], 1), slopes, (1, 1))
     flat, unravel = ravel_pytree(params)

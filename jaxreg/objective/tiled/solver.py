@@ -96,16 +96,18 @@ def tiled_solver(level: LevelData, start: Any, watch: Watch) -> Solver:
         if penalty is not None:
             assert isinstance(setting.constraint, NoFolding) and isinstance(model, FieldModel)
             penalties["constraint"] = CellFloor(setting.constraint, model).penalized(penalty)
-        terms_by_value = {}
+        terms_by_value, own, project = {}, problem, lambda gradient: gradient
+        if (restriction := level.restriction) is not None:  # Steps keep to the tangent, and the caller mends the rest.
+            own = problem._restricted(restriction.onto, project := restriction.tangent(params))
 
         def evaluate(params: Any) -> tuple[Any, Any]:
             found, further = _evaluate(costs[0], penalties, params), [cost(params) for cost in costs[1:]]
             values, gradients = zip(*found.values(), *further, strict=True)
             labels = {"labels": values[-1]} if objectives[-1].compares_labels else {}
             terms_by_value[repr(sum(values))] = {name: found[name][0] for name in penalties} | labels
-            return sum(values), functools.reduce(operator.iadd, gradients)
+            return sum(values), project(functools.reduce(operator.iadd, gradients))
 
-        solution, step = optimizer._descend(evaluate, problem, params, limit, level.plan.capacity)
+        solution, step = optimizer._descend(evaluate, own, params, limit, level.plan.capacity)
         terms = terms_by_value[repr(solution.value)]
         return solution, Findings.of(level, problem, costs[0].overlap, solution.value, terms, step)
 

@@ -22,12 +22,12 @@ from jaxreg.objective.level import LevelData, LevelPlan, LevelSetting, geometry_
 from jaxreg.objective.minimize import Outcome, run_level
 from jaxreg.objective.models.parametric import ControlGrid, Frame
 from jaxreg.objective.tiled.solver import can_run_tiled
-from jaxreg.planning.stage import Level, Stage
+from jaxreg.planning.stage import DEGREES, Level, Stage
 from jaxreg.registration.arrangement import padded
 from jaxreg.registration.history import Iteration, LevelHistory, Observer
 from jaxreg.registration.state import State
 from jaxreg.regularizers import Regularizer
-from jaxreg.transforms import Transform
+from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 
 
@@ -90,10 +90,18 @@ def make_levels(state: State, stage: Stage, plans: Sequence[LevelPlan]) -> list[
     fixed, levels = state.fixed.image, [state.last_level]
     frame, to_moving = geometry_of(fixed.affine, fixed.extent, state.moving.image.affine, state.plan.fixed.reduction)
     is_faint = None if stage.fallback is None and stage.faint_smoothing is None else state.score().is_faint
-    for number, (level, plan) in enumerate(zip(stage.levels or (), plans, strict=True), len(state.history)):
-        setting, seed = _setting(stage, level, is_faint), (*state.key, np.uint32(number))
+    directions, before = state.directions(stage.along), state.last_level
+    follows_affine = before is not None and before.setting.model == "affine" and before.directions is None
+    mends_affine = (
+        follows_affine and bool(stage.along) and stage.name in DEGREES and isinstance(state.transform, Affine)
+    )
+    for number, (given, plan) in enumerate(zip(stage.levels or (), plans, strict=True), len(state.history)):
+        setting, seed = _setting(stage, given, is_faint), (*state.key, np.uint32(number))
         images = _images(state, plan, setting, frame, levels[-1])
-        levels.append(LevelData(plan, setting, images[0], images[1], frame, to_moving, state.transform, seed))
+        level = LevelData(plan, setting, images[0], images[1], frame, to_moving, state.transform, seed, directions)
+        if stage.keep_rigid is not None:  # A coarse level's control points reach far beyond a body.
+            level = level.replace(tied=stage.keep_rigid.tied(plan.grid, frame, wholly=plan is plans[-1]))
+        levels.append(level.replace(mends_affine=mends_affine))
     return levels[1:]  # type: ignore[return-value]
 
 
@@ -102,7 +110,9 @@ def first_params(stage: Stage, level: LevelData) -> Params:
     if isinstance(stage.model, Transform):
         return cast(stop_gradient(stage.model), level.dtype)
     ndim, grid = level.frame.ndim, level.plan.grid
-    return np.zeros((FAMILIES[stage.name].size(ndim),) if grid is None else (ndim, *grid.counts), level.dtype)
+    return np.zeros(
+        (FAMILIES[stage.name].size(ndim, level.directions),) if grid is None else (ndim, *grid.counts), level.dtype
+    )
 
 
 @portable("coarse", "fine")
@@ -155,8 +165,10 @@ def finish_stage(
         )
     if decides and is_traced(level):
         transform = level.transform(under_metric(level, outcome.start, lambda own: optimum(own, outcome), cond))
+    # A certificate is that of the field before it gave a part to the affine.
+    dropped: dict[str, Any] = dict.fromkeys(["params", "start", "penalty", *["certificate"] * level.mends_affine])
     return state.with_transform(transform)._replace(
         history=(*state.history, *history),
-        outcomes=(*state.outcomes, *(x._replace(params=None, start=None, penalty=None) for x in outcomes)),
+        outcomes=(*state.outcomes, *(x._replace(**dropped) for x in outcomes)),
         last_level=level,
     )

@@ -13,6 +13,7 @@ from jax import Array
 from jaxreg.backend.arrays import namespace, stop_gradient, to_device, to_host
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import map_alike, while_loop
+from jaxreg.backend.ops import matmul
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import cubic_coefficients
@@ -90,7 +91,9 @@ def _with_step(
         own = step if marks is None else step.replace(landmarks=marks.replace(fixed=points[0], moving=points[1]))
         observer = Observer(tell if on_iteration is not None and subjects is pair else None, on_level)
         measured = None if step.adaptive else state.stiffness
-        end = run_deformable(State.first(plan, subjects, state.key, observer), own, plans, measured)
+        end = run_deformable(
+            State.first(plan, subjects, state.key, observer)._replace(axes=state.axes), own, plans, measured
+        )
         return parts_of(end.transform)[0], end.history, end.outcomes, end.stiffness, end.stationarity
 
     ways = map_alike(one_way, [(pair, points), (pair[::-1], points[::-1])])
@@ -121,6 +124,9 @@ def run_symmetric(state: State, back: State) -> State:
     frames = [geometry_of(x.fixed.image.affine, x.fixed.image.extent, x.moving.image.affine)[0] for x in both]
     matrices = midpoint.agreed(frames, [x.transform.matrix for x in both], [x.score().value for x in both])  # type: ignore[attr-defined]
     affine, halves = midpoint.locate(frames, matrices, plan.fixed.shape)
+
+    if stage.along is not None:  # The steps see the moving image's axes from the midpoint.
+        state = state._replace(axes=matmul(geometry.invert(halves[1])[:-1, :-1], state.moving_axes))
 
     # Each path leads from the midpoint to one image.
     paths, steps = [Composed((unchecked(Affine, half),)) for half in halves], steps_of(stage)
