@@ -15,6 +15,7 @@ from jaxreg import __version__
 from jaxreg.backend import limits
 from jaxreg.cli import chains, groups, pairs, tools
 from jaxreg.cli.compile import compile_programs
+from jaxreg.cli.motion import motion
 from jaxreg.cli.recipe import recipe
 
 _INTERRUPTED = 130
@@ -39,7 +40,7 @@ for _command in (
     tools.convert,
     groups.cohort,
     groups.template,
-    groups.motion,
+    motion,
     recipe,
     compile_programs,
 ):

@@ -8,15 +8,6 @@ import click
 
 from jaxreg.cli import options
 
-_FRAMES_A_CORE = 4
-"""So many frames of a series are held at once. With fewer, cores would wait for each other."""
-
-
-def _exit_if_any(names: list[str], state: str, total: int, table: Path) -> None:
-    if names:
-        listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-        raise click.ClickException(f"{len(names)} of {total} {state} ({listed}). See {table}.")
-
 
 @click.command()
 @click.argument("images", type=options.PATH, nargs=-1, metavar="[FIXED MOVING...]")
@@ -91,8 +82,8 @@ def cohort(
     failures = [row["subject"] for row in rows if row["status"] != "ok"]
     doubted = [row["subject"] for row in rows if row["doubts"]]
     click.echo(f"{len(rows) - len(failures)} of {len(rows)} ok, {summary.tally(rows)}. Open {output / summary.PAGE}")
-    _exit_if_any(failures, "failed", len(rows), output / summary.SUMMARY)
-    _exit_if_any(doubted if strict else [], "in doubt", len(rows), output / summary.SUMMARY)
+    options.exit_if_any(failures, "failed", len(rows), output / summary.SUMMARY)
+    options.exit_if_any(doubted if strict else [], "in doubt", len(rows), output / summary.SUMMARY)
 
 
 @click.command()
@@ -128,61 +119,3 @@ def template(images: tuple[Path, ...], output: Path, quiet: bool, **settings: An
             )
         templates.write(scratch, built.image, names, [result.transform for result in built.results])
     click.echo(f"Wrote {output / templates.IMAGE}")
-
-
-@click.command()
-@click.argument("series", type=options.PATH)
-@options.output_folder
-@click.option(
-    "--reference", metavar="N|FILE", help="A frame, counted from 0, or an image.  [default: the middle frame]"
-)
-@click.option("--mask", type=options.PATH, metavar="FILE", help="Where the reference counts.")
-@click.option("--metric", default="ssd", show_default=True, metavar="NAME", help="ssd, ncc, lncc, ngf, mi or mind.")
-@options.quiet
-def motion(series: Path, output: Path, reference: str | None, mask: Path | None, metric: str, quiet: bool) -> None:
-    """Correct the rigid motion of a 4D SERIES.
-
-    Writes corrected.nii.gz, and motion.csv with each frame's motion and framewise displacement. In transforms/ is the
-    map from the reference to each frame; `jaxreg warp` takes that folder as a link of a chain.
-    """
-    import numpy as np
-
-    from jaxreg.backend.limits import cores
-    from jaxreg.cohort.motion import applied_transforms, corrected_frames, estimate_motion
-    from jaxreg.io import results
-    from jaxreg.io.files import protect
-    from jaxreg.io.images.series import Series, save_frames
-    from jaxreg.io.text import csv_text
-    from jaxreg.io.transforms import frames
-    from jaxreg.io.writing import write_text
-
-    protect([series, reference, mask], [output / "corrected.nii.gz", output / "motion.csv"])
-    results.check_folder(output)
-    target = int(reference) if reference and reference.lstrip("-").isdecimal() else reference
-    source = Series.of(series, "series")
-    found = estimate_motion(source, target, mask, metric, _FRAMES_A_CORE * cores(), options.shows_progress(quiet))
-    heading = [
-        "frame",
-        "trans_x",
-        "trans_y",
-        "trans_z",
-        "rot_x",
-        "rot_y",
-        "rot_z",
-        "framewise_displacement",
-        "status",
-        "format_version",
-    ]
-    values = np.c_[found.parameters, found.framewise_displacement].round(7).tolist()
-    rows = [
-        [frame, *row, str(result.status), 1]
-        for frame, (row, result) in enumerate(zip(values, found.results, strict=True))
-    ]
-    stale = tuple(str(file.relative_to(output)) for file in frames.files_in(output / "transforms"))
-    with results.publishing(output, stale) as scratch:
-        frames.save(applied_transforms(found.results), scratch / "transforms")
-        save_frames(corrected_frames(source, found), source.extra, scratch / "corrected.nii.gz")
-        write_text(scratch / "motion.csv", csv_text([heading, *rows]))
-    click.echo(f"Mean framewise displacement {np.nanmean(found.framewise_displacement[1:]):.3f} mm. Wrote {output}")
-    failures = [f"frame {n}" for n, result in enumerate(found.results) if not result.ok]
-    _exit_if_any(failures, "failed", len(rows), output / "motion.csv")

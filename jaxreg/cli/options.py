@@ -36,13 +36,20 @@ transform_format = click.option(
 )
 fixed_mask = click.option("--fixed-mask", type=PATH, metavar="FILE", help="Where the fixed image counts.")
 
+
+def _model(default: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--model", default=default, show_default=True, metavar="NAME", help=f"One of {', '.join(MODELS)}."
+    )
+
+
 _SETTINGS = [
     click.option(
         "--recipe",
         metavar="FILE",
         help="Settings and stages in TOML, or a name from `jaxreg recipe`. The options below override it.",
     ),
-    click.option("--model", default="bspline", show_default=True, metavar="NAME", help=f"One of {', '.join(MODELS)}."),
+    _model("bspline"),
     click.option("--metric", metavar="NAME", help="Of the last stage: ssd, ncc, lncc, ngf, mi or mind."),
     click.option(
         "--optimizer",
@@ -67,10 +74,14 @@ _SETTINGS = [
 ]
 settings = several(*_SETTINGS)
 """The options that choose how to register."""
+series_settings = several(_SETTINGS[0], _model("rigid"), *_SETTINGS[2:])
 
 
-def take_recipe(arguments: dict[str, Any], output: Path) -> Any:
-    """Remove those options, and a template's iterations, from a command's arguments. Return them as one recipe."""
+def take_recipe(arguments: dict[str, Any], output: Path, series: dict[str, Any] | None = None) -> Any:
+    """Remove those options, and a template's iterations, from a command's arguments. Return them as one recipe.
+
+    `series` has those of a series' own settings that were typed.
+    """
     from jaxreg.io.recipes import documents
     from jaxreg.planning.settings import DEFAULTS, Recipe, stated_in
 
@@ -81,10 +92,16 @@ def take_recipe(arguments: dict[str, Any], output: Path) -> Any:
     if loaded and "model" in typed:
         raise click.UsageError(f"--model cannot go with {path}, which lists its own stages.")
     rounds = typed.pop("iterations", loaded.rounds)
-    merged = Recipe(loaded, loaded.settings | typed, rounds, loaded.source)
-    documents.protect_recipe(output, loaded, stated_in(merged), rounds)
+    merged = Recipe(loaded, loaded.settings | typed, rounds, loaded.source, loaded.series | (series or {}))
+    documents.protect_recipe(output, loaded, stated_in(merged), rounds, merged.series)
     return merged
 
 
 def shows_progress(quiet: bool) -> bool:
     return not quiet and sys.stderr.isatty()
+
+
+def exit_if_any(names: list[str], state: str, total: int, table: Path) -> None:
+    if names:
+        listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+        raise click.ClickException(f"{len(names)} of {total} {state} ({listed}). See {table}.")

@@ -2,7 +2,19 @@
 
 from jaxreg.cohort.motion import Motion, correct_motion
 from jaxreg.cohort.run import register_cohort
+from jaxreg.cohort.series.stack import align_group
+from jaxreg.cohort.series.tracking import Tracker
 from jaxreg.cohort.subjects import Subject, read_subjects
 from jaxreg.cohort.template import Template, build_template
 
-__all__ = ["Motion", "Subject", "Template", "build_template", "correct_motion", "read_subjects", "register_cohort"]
+__all__ = [
+    "Motion",
+    "Subject",
+    "Template",
+    "Tracker",
+    "align_group",
+    "build_template",
+    "correct_motion",
+    "read_subjects",
+    "register_cohort",
+]

@@ -1,6 +1,5 @@
-"""Rigid motion correction of a time series."""
+"""Correcting the motion of a series."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,15 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxreg.backend import workers
 from jaxreg.backend.limits import needing
-from jaxreg.backend.progress import progress_bar
-from jaxreg.cohort.batch import register_batch
+from jaxreg.cohort.series.estimate import applied_transforms, estimate, in_parts
+from jaxreg.cohort.series.settings import Settings
+from jaxreg.evaluation.measures import spread_over
+from jaxreg.image import geometry
 from jaxreg.image.image import Image
-from jaxreg.io.images.formats import as_image, as_mask
-from jaxreg.io.images.series import Series
-from jaxreg.planning.stage import Level, Stage
-from jaxreg.registration.checks import check_contents
-from jaxreg.registration.doubts import warn_of, without_warning
+from jaxreg.io.images.formats import as_image
+from jaxreg.io.images.series import Series, as_series
+from jaxreg.planning.request import ModelSpec
+from jaxreg.planning.settings import DEFAULTS, Recipe, outranking_recipe, series_settings, settings_of
+from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.result import Result
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.warping import warp
@@ -30,9 +32,12 @@ class Motion(NamedTuple):
     Attributes:
         corrected: the series on the reference's grid. A frame that failed is left as it was.
         parameters: for each frame, how far the middle of the reference moved along R, A and S in millimetres, then the
-            rotations about those axes in radians, applied in that order. NaN for a frame that failed.
+            rotations about those axes in radians, applied in that order. They are those of the nearest rigid motion,
+            for a model that has more. A 2D series moves along the first two and turns about the third. NaN for a frame
+            that failed.
         framewise_displacement: the sum of the absolute changes since the frame before, with rotations as arcs of
-            radius 50 mm (Power et al. 2012). The first is 0.
+            radius 50 mm (Power et al. 2012). For a deformation, the mean distance that points moved since then. The
+            first is 0.
         results: each frame's registration.
     """
 
@@ -44,93 +49,133 @@ class Motion(NamedTuple):
     @property
     def transforms(self) -> list[Transform]:
         """The map from the reference to each frame, as it was applied: the identity for a frame that failed."""
-        return applied_transforms(self.results)
+        return applied_transforms(self.results, self.corrected.ndim)
 
 
 class Estimate(NamedTuple):
-    """The reference, and the fields of a `Motion` that need no resampling."""
+    """An image on the reference's grid, and the fields of a `Motion` that need no resampling."""
 
     reference: Image
     parameters: np.ndarray
     framewise_displacement: np.ndarray
     results: list[Result]
 
+    @property
+    def transforms(self) -> list[Transform]:
+        return applied_transforms(self.results, self.reference.ndim)
 
-def applied_transforms(results: list[Result]) -> list[Transform]:
-    return [result.transform if result.ok else Affine.identity(3) for result in results]
+    @property
+    def doubts(self) -> dict[str, Any]:
+        return {f"frame {index}": result.doubts for index, result in enumerate(self.results)}
 
 
+@outranking_recipe
 def correct_motion(
-    series: Any, reference: Any = None, *, mask: Any = None, metric: Any = "ssd", **options: Any
+    series: Any,
+    reference: Any = None,
+    model: ModelSpec = "rigid",
+    *,
+    mask: Any = None,
+    metric: Any = None,
+    cyclic: bool = False,
+    sections: bool = False,
+    along: str | None = None,
+    keep_rigid: Any = None,
+    **options: Any,
 ) -> Motion:
-    """Align every frame of a 4D series rigidly to a reference.
+    """Align every frame of a series of images or volumes to a reference.
+
+    A linear motion is tracked from frame to frame. If the contrast changes, and for a deformation, all frames are
+    aligned at once. A frame that is then unlike the others is searched for, and doubted if that does not help.
 
     Args:
-        series: an image or a path, with time as its fourth axis.
-        reference: the index of a frame, or an image of the same contrast. The default is the middle frame.
+        series: an image or a path, with time as the axis after the spatial ones. A bare 3D array is a 2D movie.
+        reference: the number of a frame, an image, or "group" for the frames' mean position. The default is the middle
+            frame.
+        model: as for `register`. With a list of stages, each frame is registered on its own.
         mask: the part of the reference that counts.
-        metric: SSD suits frames of one intensity scale; use "ncc" or "mi" where that changes.
-        options: passed to `register_batch`.
+        metric: the default measures whether the contrast changes. With "ssd" or "ngf", a linear motion is always
+            tracked. With any other, and for a deformation, each frame is registered on its own.
+        cyclic: the first frame follows the last, as in a heartbeat. A deformation is then smooth across that step too.
+        sections: only neighbours are alike, and they may lie in any pose. Each is registered to its corrected
+            neighbour, outwards from the reference. A volume is then taken as a stack of its last axis.
+        along: the frames' array axes that motion may use, as for `register`. A deformation of frames that are aligned
+            at once has no linear part, so nothing moves off those axes.
+        keep_rigid: as for `register`, in the reference's space.
+        options: `preset`, `stiffness`, `detect_padding` and `progress`. With any other argument of `register_batch`,
+            each frame is registered on its own.
 
     Returns:
-        A `Motion`: the corrected series, and each frame's parameters.
+        A `Motion`: the corrected series, and each frame's result and parameters.
+
+    Warns:
+        DoubtWarning: some frames' results have `doubts`.
 
     Example:
-        >>> volume = fixed.data[::2, ::2, None] * np.hanning(16)[None, None]
-        >>> series = np.stack([volume, np.roll(volume, 1, 0)], -1)
-        >>> round(float(jaxreg.cohort.correct_motion(series, 0).parameters[1, 0]), 1)
-        1.0
+        >>> movie = np.stack([fixed.data, moving.data], -1)
+        >>> round(float(jaxreg.cohort.correct_motion(movie, 0).parameters[1, 0]), 1)
+        3.0
     """
-    series = Series.of(as_image(series, "series"), "series")
-    found = estimate_motion(series, reference, mask, metric, series.whole.data.shape[-1], **options)
+    given = {name: options.pop(name) for name in DEFAULTS if name in options}
+    reference, settings = read_settings(
+        model, reference, cyclic, sections, metric=metric, along=along, keep_rigid=keep_rigid, **given
+    )
+    series = as_series(as_image(series, "series"), sections=settings.sections)
+    found = estimate_motion(series, reference, mask, settings, **options)
+    warn_of(found.doubts)
     shape = (*found.reference.shape, len(found.results))
     with needing(4 * math.prod(shape), f"A series of shape {shape}", "Use `jaxreg motion`, which holds a few frames."):
-        corrected = np.empty(shape, np.float32)
+        corrected = np.empty(shape, np.float32, "F")
     for index, frame in enumerate(corrected_frames(series, found)):
         corrected[..., index] = frame.data
-    return Motion(frame.replace(data=corrected), found.parameters, found.framewise_displacement, found.results)
+    return Motion(frame.replace(data=corrected), *found[1:])
 
 
-def estimate_motion(
-    series: Series, reference: Any, mask: Any, metric: Any, at_once: int, progress: bool = False, **options: Any
-) -> Estimate:
-    """Register so many frames `at_once`."""
-    if series.whole.ndim != 3 or len(series.extra) != 1:
-        raise ValueError(f"series must be a 4D image of volumes, but its shape is {series.whole.data.shape}.")
-    (count,) = series.extra
-    reference = count // 2 if reference is None else reference
-    if isinstance(reference, int | np.integer):
-        if not -count <= reference < count:
-            raise ValueError(f"reference is frame {reference}, but the series has frames 0 to {count - 1}.")
-        reference = series.frame(int(reference) % count)
-    reference = as_image(reference, "reference")
-    mask = as_mask(mask, reference, "mask")
-    check_contents(reference, mask, "reference", "mask")
+def read_settings(model: Any, reference: Any, cyclic: bool, sections: bool, **arguments: Any) -> tuple[Any, Settings]:
+    """Return the reference and the settings of a call, whose model may be a recipe."""
+    own = series_settings(model, reference=reference, cyclic=bool(cyclic), sections=bool(sections))
+    settings = settings_of(model, **arguments)
+    if isinstance(model, Recipe) and not model and "model" not in model.settings:
+        settings["model"] = "rigid"
+    return own.pop("reference"), Settings(**settings, **own)
 
-    stage = Stage("rigid", metric, levels=[Level(2, 30, 2.0), Level(2, 30, 1.0), Level(1, 30, 0.7)])
-    results, frames, whole = [], series.frames(), at_once >= count
-    with (
-        progress_bar(progress and not whole, total=count, unit="frame", leave=False) as bar,
-        without_warning(),  # They would name places within a part.
-    ):
-        while part := list(itertools.islice(frames, at_once)):
-            results += register_batch(reference, part, [stage], fixed_mask=mask, progress=progress and whole, **options)
-            bar.update(len(part))
-    warn_of({f"frame {index}": result.doubts for index, result in enumerate(results)})
 
-    centre = np.asarray(reference.affine) @ np.r_[(np.array(reference.shape) - 1) / 2, 1]
-    parameters = np.full((count, 6), np.nan)
+def estimate_motion(series: Series, reference: Any, mask: Any, settings: Settings, **options: Any) -> Estimate:
+    """Find each frame's transform, and describe it by numbers."""
+    like, results = estimate(series, reference, mask, settings, **options)
+    centre = np.asarray(like.affine)[:-1] @ np.r_[(np.array(like.shape) - 1) / 2, 1]
+    points, parameters = np.asarray(spread_over(like), np.float64), np.full((len(results), 6), np.nan)
+    deforms = not all(isinstance(result.transform, Affine) for result in results)
+    steps, before = [], None
     for index, result in enumerate(results):
+        ends = np.asarray(result.transform(points), np.float64) if deforms and result.ok else np.nan * points
+        steps.append(0 if before is None else np.linalg.norm(ends - before, axis=1).mean())
+        before = ends
         if result.ok:
-            matrix = np.asarray(result.transform.matrix, np.float64)  # type: ignore[attr-defined]
-            angles = Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")
-            parameters[index] = np.r_[(matrix @ centre - centre)[:3], angles]
-    changes = np.abs(np.diff(parameters, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)
-    return Estimate(reference, parameters, np.r_[0, changes], results)
+            matrix = _fitted(points, ends) if deforms else np.asarray(result.transform.matrix, np.float64)  # type: ignore[attr-defined]
+            parameters[index] = _rigid_parameters(matrix, centre)
+    changes = np.r_[0, np.abs(np.diff(parameters, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)]
+    return Estimate(like, parameters, np.array(steps) if deforms else changes, results)
+
+
+def _fitted(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return the rows of the affine that fits some moves best."""
+    return np.linalg.lstsq(np.c_[points, np.ones(len(points))], ends)[0].T
+
+
+def _rigid_parameters(matrix: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    ndim, turn, shift = len(centre), np.eye(3), np.zeros(3)
+    turn[:ndim, :ndim] = geometry.nearest_rotations(matrix[None, :ndim, :ndim])[0]  # type: ignore[arg-type]
+    shift[:ndim] = matrix[:ndim] @ np.r_[centre, 1] - centre
+    return np.r_[shift, Rotation.from_matrix(turn).as_euler("xyz")]
 
 
 def corrected_frames(series: Series, found: Estimate) -> Iterator[Image]:
     """Yield each frame on the reference's grid."""
-    for frame, transform in zip(series.frames(), applied_transforms(found.results), strict=True):
-        warped = warp(frame, transform, found.reference, "cubic")
-        yield warped.replace(data=np.asarray(warped.data, np.float32))
+
+    def corrected(pair: tuple[Image, Transform]) -> Image:
+        warped = warp(*pair, found.reference, "cubic")
+        return warped.replace(data=np.asarray(warped.data, np.float32))
+
+    for part in in_parts(zip(series.frames(), found.transforms, strict=True)):
+        yield from workers.each(corrected, part)

@@ -19,7 +19,7 @@ from jaxreg.core.struct import Struct, static, unchecked
 from jaxreg.image import geometry
 from jaxreg.image.image import Image, channels
 from jaxreg.objective.models.parametric import ControlGrid, FieldModel, Frame
-from jaxreg.transforms import Affine, Composed
+from jaxreg.transforms import Affine, Composed, Transform
 from jaxreg.transforms.warping import warp_labels
 
 Operator = Callable[[Array], Array]
@@ -123,10 +123,13 @@ class Bodies(Struct, eq=False):
             )
         return cls(Image(numbered.astype(np.int16), regions.affine), count)
 
-    def tied(self, grid: ControlGrid, frame: Frame, *, wholly: bool) -> "Tied":
-        """Give each control point to the body that it lies in, or `wholly`, to any that it acts on, nearest first."""
+    def tied(self, grid: ControlGrid, frame: Frame, *, wholly: bool, through: Transform | None = None) -> "Tied":
+        """Give each control point to the body that it lies in, or `wholly`, to any that it acts on, nearest first.
+
+        `through` leads from the grid's space to the bodies'.
+        """
         like = Image(np.broadcast_to(np.float32(0), grid.shape), frame.affine)
-        labels = to_host(warp_labels(self.labels, Affine.identity(frame.ndim), like, 0).data)
+        labels = to_host(warp_labels(self.labels, through or Affine.identity(frame.ndim), like, 0).data)
         xp = namespace(labels)
 
         def largest(reach: int) -> Array:

@@ -26,6 +26,8 @@ DEFAULTS: Mapping[str, Any] = {
     "keep_rigid": None,
 }
 """The arguments of `register` that a recipe holds."""
+SERIES: Mapping[str, Any] = {"reference": None, "cyclic": False, "sections": False}
+"""The further ones of `correct_motion`."""
 
 
 class Recipe(list[Search | Stage]):
@@ -35,6 +37,7 @@ class Recipe(list[Search | Stage]):
         settings: those of `DEFAULTS` that it states.
         rounds: the iterations of a template, if it states them.
         source: the file that it was read from.
+        series: those of `SERIES` that it states.
     """
 
     _overruled: frozenset[str] = frozenset()
@@ -46,16 +49,20 @@ class Recipe(list[Search | Stage]):
         settings: Mapping[str, Any] | None = None,
         rounds: int | None = None,
         source: Path | None = None,
+        series: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(stages)
         self.settings, self.rounds, self.source = dict(settings or {}), rounds, source
+        self.series = dict(series or {})
 
     def __repr__(self) -> str:
-        stated = [f"{name}={value!r}" for name, value in self.settings.items()]
+        stated = [f"{name}={value!r}" for name, value in (self.settings | self.series).items()]
         return f"Recipe({', '.join([super().__repr__()] * bool(self) + stated)})"
 
     def __eq__(self, other: object) -> bool:
-        ours, theirs = ((x.settings, x.rounds) if isinstance(x, Recipe) else ({}, None) for x in (self, other))
+        ours, theirs = (
+            (x.settings | x.series, x.rounds) if isinstance(x, Recipe) else ({}, None) for x in (self, other)
+        )
         return super().__eq__(other) is True and ours == theirs
 
     def __ne__(self, other: object) -> bool:
@@ -114,6 +121,15 @@ def rounds_of(model: Any, iterations: int) -> int:
     """Return the iterations of a template: a recipe's, unless the call gave some."""
     stated = isinstance(model, Recipe) and "iterations" not in model._overruled and model.rounds
     return stated or iterations
+
+
+def series_settings(model: Any, **arguments: Any) -> dict[str, Any]:
+    """Return those of `SERIES`. A recipe's stand where the call gave none. A reference may be given by position."""
+    stated = model.series if isinstance(model, Recipe) else {}
+    given = {
+        name: x for name, x in arguments.items() if x is not SERIES[name] or name in getattr(model, "_overruled", ())
+    }
+    return {**SERIES, **stated, **given}
 
 
 def settings_of(model: Any, **arguments: Any) -> dict[str, Any]:

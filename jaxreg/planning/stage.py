@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import optax
 
 from jaxreg import metrics, optim
@@ -61,6 +62,11 @@ def axes_named(along: Any) -> str | None:
             "'k', or two for a plane, such as 'ij'."
         )
     return "".join(sorted(names))
+
+
+def directions_of(axes: Any, along: str) -> Any:
+    """Of an image's axes as columns, return those that are named."""
+    return axes[:, np.array([AXES.index(name) for name in along])]
 
 
 class Level(Struct):

@@ -5,5 +5,6 @@ shows itself in a notebook; elsewhere call its `savefig`.
 """
 
 from jaxreg.plot.figures import compare, convergence, grid, jacobian, report, views
+from jaxreg.plot.series import motion
 
-__all__ = ["compare", "convergence", "grid", "jacobian", "report", "views"]
+__all__ = ["compare", "convergence", "grid", "jacobian", "motion", "report", "views"]

@@ -28,7 +28,7 @@ def _as_png(figure: Any) -> bytes:
     return buffer.getvalue()
 
 
-def _figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Any:
     """Return a figure that pyplot does not hold on to, and that a notebook shows."""
     figure = optional("matplotlib.figure", "plot", "Plotting").Figure(figsize=(width, height), layout="constrained")
     figure._repr_png_ = functools.partial(_as_png, figure)
@@ -63,7 +63,7 @@ def _rows(figure: Any, planes: Sequence[Plane], labels: Sequence[str]) -> Any:
 
 def _start(image: Any, center: Any, labels: Sequence[str]) -> tuple[Any, list[Plane], Any]:
     planes = preview.planes(image, _PIXELS, center)
-    figure = _figure(*_size(planes, len(labels)))
+    figure = new_figure(*_size(planes, len(labels)))
     return figure, planes, _rows(figure, planes, labels)
 
 
@@ -207,7 +207,7 @@ def convergence(results: Result | Sequence[Result] | Mapping[str, Result]) -> "F
     if not isinstance(results, Mapping):
         results = {str(n): result for n, result in enumerate([results] if isinstance(results, Result) else results)}
     levels = max(len(result.history) for result in results.values())
-    figure = _figure(min(12, 3.5 + 1.8 * levels), 3.2)
+    figure = new_figure(min(12, 3.5 + 1.8 * levels), 3.2)
     panels.convergence_row(figure, results)
     return figure
 
@@ -234,7 +234,7 @@ def report(fixed: Any, moving: Any, result: Result, *, center: Any = None) -> "F
     labels = compared + ["deformation", "volume change"] * deformable
     width, height = _size(planes, len(labels))
     doubts = [line for doubt in result.doubts for line in textwrap.wrap(f"In doubt, {doubt}: {doubt.message}", 130)]
-    figure = _figure(max(width, _WIDTH), height + 2.2 + 0.18 * len(doubts))
+    figure = new_figure(max(width, _WIDTH), height + 2.2 + 0.18 * len(doubts))
     if doubts:
         figure.suptitle("\n".join(doubts), fontsize=9, color="firebrick")
     top, bottom = figure.subfigures(2, 1, height_ratios=[height, 2])

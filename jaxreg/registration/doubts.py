@@ -21,6 +21,7 @@ class Doubt(enum.IntEnum):
     INITIAL_FOLDS = 32
     MIRRORED = 64
     UNSUPPORTED = 128
+    UNMATCHED = 256
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", "-")
@@ -65,6 +66,10 @@ _MESSAGES = {
     Doubt.UNSUPPORTED: (
         "The deformation made the match worse, or moves far and gains little by it. Check the linear alignment, mask "
         "what only one image has, or raise the stiffness."
+    ),
+    Doubt.UNMATCHED: (
+        "The frame is unlike the rest of its series after the correction. Look at it, and leave it out if it is "
+        "corrupt or moved too far."
     ),
 }
 

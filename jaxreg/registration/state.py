@@ -14,7 +14,7 @@ from jaxreg.image.volume import Volume
 from jaxreg.objective.level import LevelData
 from jaxreg.objective.minimize import Outcome
 from jaxreg.planning.plan import Plan
-from jaxreg.planning.stage import AXES, Stage
+from jaxreg.planning.stage import Stage, directions_of
 from jaxreg.registration.history import LevelHistory, Observer
 from jaxreg.start import MatchScore, Scene, score_match
 from jaxreg.transforms import Affine, Transform
@@ -102,7 +102,7 @@ class State(NamedTuple):
         if along is None:
             return None
         links = [part.matrix for part in parts_of(self.transform) if isinstance(part, Affine)]
-        return _directions(self.moving_axes[:, np.array([AXES.index(name) for name in along])], links)
+        return _directions(directions_of(self.moving_axes, along), links)
 
     def is_guided(self, stage: Stage) -> bool:
         """Whether landmarks or labels guide a stage. They outrank what the images' detail says."""

@@ -21,7 +21,7 @@ from jaxreg.transforms.certificate import bound_chain, can_certify, chain
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.warping import jacobian_determinant
 
-_LEAST_OVERLAP = 1e-4
+LEAST_OVERLAP = 1e-4
 
 
 def _is_blank(volume: Volume) -> Array:
@@ -68,7 +68,7 @@ def _status(
     failures = {
         Status.NO_CONTRAST: xp.array(list(map(_is_blank, volumes))).any(),
         Status.NOT_FINITE: stopped(Stop.NOT_FINITE) | ~finite,
-        Status.NO_OVERLAP: xp.any(xp.array(overlaps, least.dtype) < _LEAST_OVERLAP),
+        Status.NO_OVERLAP: xp.any(xp.array(overlaps, least.dtype) < LEAST_OVERLAP),
         Status.FOLDED: (promised & ~((least > 0) | (most < 0)))
         | (certificate is not None and stopped(Stop.INFEASIBLE) & ~certificate.ok),
         Status.CONSTRAINT_VIOLATED: stopped(Stop.INFEASIBLE),

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxreg.backend.arrays import cast, float_type, is_traced, namespace, to_device, to_host
 from jaxreg.backend.kernels import portable
-from jaxreg.image.geometry import homogeneous, invert, map_points
+from jaxreg.image.geometry import homogeneous, invert, map_points, nearest_rotations
 from jaxreg.image.image import check_affine
 from jaxreg.transforms.base import Transform, as_points
 
@@ -129,6 +129,20 @@ class Family(NamedTuple):
         own = params[:-rank]
         change = own.reshape(rank, ndim) if self.shears else (self.linear(own, rank) - eye[:rank, :rank]) @ directions.T
         return homogeneous(eye + directions @ change, directions @ params[-rank:])
+
+    def nearest(self, matrix: Array, centre: Array, directions: Float[Array, "d k"] | None = None) -> Array:
+        """Return the model's matrix that is nearest to another around a centre."""
+        xp, eye = namespace(matrix, centre, directions), np.eye(len(centre), dtype=matrix.dtype)
+        basis: Any = eye if directions is None else directions
+        rank, rows = basis.shape[1], basis.T @ matrix[:-1, :-1]
+        if not self.shears:
+            turns = rank * (rank - 1) // 2
+            turn = nearest_rotations((rows @ basis)[None])[0] if 0 < turns <= self.count(rank) else eye[:rank, :rank]
+            size = xp.maximum(xp.trace(turn.T @ rows @ basis) / rank, 0.1) if self.count(rank) > turns else 1
+            rows = size * turn @ basis.T
+        change = basis @ (rows - basis.T)
+        shift = basis @ basis.T @ (map_points(matrix, centre) - centre)
+        return homogeneous(eye + change, shift - change @ centre)
 
 
 FAMILIES = {

@@ -1,7 +1,7 @@
 """Any transform as a B-spline."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
@@ -9,12 +9,15 @@ from jax import Array
 from jaxreg.backend.arrays import float_type, namespace, to_device
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.separable import separable
-from jaxreg.core.struct import unchecked
+from jaxreg.core.struct import altered, unchecked
 from jaxreg.image import geometry, splines
 from jaxreg.image.image import Image
+from jaxreg.image.interpolation import cubic_coefficients
 from jaxreg.transforms.base import Transform
-from jaxreg.transforms.fields import BSpline
+from jaxreg.transforms.fields import BSpline, Field
 from jaxreg.transforms.warping import displacement_field
+
+Kind = TypeVar("Kind", bound=Field)
 
 _BEYOND = 1e-3
 """The weight of the samples between the image's last voxel and the end of the spline's last cell."""
@@ -26,6 +29,21 @@ _SAMPLES = (2, 4)
 def _apply(matrices: list[Array], displacements: Array) -> Array:
     xp = namespace(matrices, displacements)
     return xp.moveaxis(separable(matrices, xp.moveaxis(displacements, -1, 0)), 0, -1)
+
+
+def knots_of(field: Field) -> Array:
+    """Return the places of a field's control points, with shape (*grid, d)."""
+    return geometry.join(
+        geometry.map_coordinates(field.affine, geometry.mesh(geometry.index_axes(field.shape, field.affine)))
+    )
+
+
+def through_knots(like: Kind, moves: Array) -> Kind:
+    """Return the field on the grid of another that moves each of its `knots_of` by so much."""
+    xp = namespace(moves)
+    if like.degree == 3:
+        moves = xp.moveaxis(cubic_coefficients(xp.moveaxis(moves, -1, 0), like.ndim), 0, -1)
+    return altered(like, coefficients=moves)
 
 
 def approximate(transform: Transform, like: Image, spacing: Any) -> BSpline:

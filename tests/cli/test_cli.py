@@ -108,7 +108,7 @@ def test_motion_keeps_the_repetition_time_and_its_transforms_go_into_a_chain(run
         ("warp m.nii . --like f.nii -o w.nii", "holds no frame-0000.npz"),
         ("warp m.nii notes.txt --invert 2 --like f.nii -o w.nii", "names no transform"),
         ("jacobian notes.txt --like f.nii -o f.nii", "also an input"),
-        ("motion f.nii -o out", "must be a 4D image"),
+        ("motion f.nii -o out", "series has one frame"),
     ],
 )
 def test_a_mistake_is_one_line_and_writes_nothing(run, tmp_path, command, message):

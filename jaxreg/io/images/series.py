@@ -52,6 +52,32 @@ class Series(NamedTuple):
         return map(self.frame, range(math.prod(self.extra)))
 
 
+def as_series(source: Any, *, sections: bool = False) -> Series:
+    """Accept an image with one axis after the spatial ones, or a volume whose last axis stands for that.
+
+    A volume must say so by `sections`, unless nothing places it in the world, as for a bare array.
+    """
+    series = Series.of(source, "series")
+    whole = series.whole
+    if not series.extra and whole.ndim == 3 and (sections or not whole.oriented):
+        volume = whole.replace(data=series.read(()))
+        flat = Image(volume.data[:, :, :1], volume.affine, oriented=volume.oriented)
+        series = Series.of(flat.replace(data=volume.data), "series")
+    if len(series.extra) > 1:
+        raise ValueError(
+            f"series has the shape {whole.data.shape}, but needs one axis after its spatial ones. Take one channel."
+        )
+    if series.extra < (2,):
+        hint = " If its last axis counts sections, pass sections=True, or --sections." * (
+            whole.ndim == 3 and not series.extra
+        )
+        raise ValueError(
+            f"series has one frame: its shape is {whole.data.shape}. It needs two or more, along an axis after the "
+            f"spatial ones, as in a 4D image of volumes.{hint}"
+        )
+    return series
+
+
 def as_grid(source: Any, name: str) -> Image:
     """Like `as_image`, for an image whose voxels are not needed."""
     return Series.of(source, name).whole

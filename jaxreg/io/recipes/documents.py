@@ -20,7 +20,7 @@ from jaxreg.metrics import Metric
 from jaxreg.objective.restrictions import Bodies
 from jaxreg.optim import Optimizer
 from jaxreg.planning.defaults import PRESETS
-from jaxreg.planning.settings import DEFAULTS, Recipe, settings_of, stages_in, stated_in
+from jaxreg.planning.settings import DEFAULTS, SERIES, Recipe, settings_of, stages_in, stated_in
 from jaxreg.planning.stage import METRICS, OPTIMIZERS, Search, Stage
 
 FORMAT, VERSION = "jaxreg-recipe", 1
@@ -40,6 +40,9 @@ _KEYS: dict[str, Any] = {
     "along": Axes,
     "keep_rigid": Path,
     "template_iterations": int,
+    "reference": int | Literal["group"],
+    "cyclic": bool,
+    "sections": bool,
     "search": Search,
     "stages": list[Stage],
 }
@@ -81,6 +84,7 @@ def _check_places(table: Any) -> None:
                 "stiffness",
                 "detect_padding",
                 "template_iterations",
+                *SERIES,
                 *["mirror"] * (key != "search"),
             ):
                 if isinstance(inner, dict) and name in inner:
@@ -138,7 +142,8 @@ def load_recipe(path: PathLike) -> Recipe:
             if isinstance(name := keyed(table, _KEYS).get(key), str):
                 found[key] = next((own for own in names if own == name.lower()), found[key])
         settings = {key: found[key] for key in DEFAULTS if key in found}
-        return Recipe(stages, settings, found.get("template_iterations"), path.absolute())
+        series = {key: found[key] for key in SERIES if key in found}
+        return Recipe(stages, settings, found.get("template_iterations"), path.absolute(), series)
 
 
 def _text(content: Mapping[str, Any], notes: Sequence[str]) -> str:
@@ -194,6 +199,7 @@ def write_recipe(
         settings = {**settings, "keep_rigid": Bodies.of(as_image(regions, "keep_rigid", labels=True))}
     stated = [key for key in DEFAULTS if key != "model" and settings[key] != DEFAULTS[key]]
     content |= {key: as_plain(settings[key], keep) for key in stated}
+    content |= {key: settings[key] for key, usual in SERIES.items() if settings.get(key, usual) is not usual}
     text = _text(content | ({} if rounds is None else {"template_iterations": rounds}), notes)
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
@@ -207,9 +213,13 @@ def lies_in(folder: Path, recipe: Any) -> bool:
     return source is not None and source.exists() and target.exists() and source.samefile(target)
 
 
-def protect_recipe(folder: Path, recipe: Any, settings: Mapping[str, Any], rounds: int | None = None) -> None:
+def protect_recipe(
+    folder: Path, recipe: Any, settings: Mapping[str, Any], rounds: int | None = None, series: Any = None
+) -> None:
     """Refuse a run whose recipe lies in its output folder, but would not repeat it."""
-    if lies_in(folder, recipe) and (stated_in(recipe) != settings or rounds not in (None, recipe.rounds)):
+    if not lies_in(folder, recipe):
+        return
+    if stated_in(recipe) != settings or rounds not in (None, recipe.rounds) or series not in (None, recipe.series):
         raise ValueError(
             f"{folder / RECIPE} is also an input, and would be overwritten, since other arguments change its "
             "settings. Put them in the file, or choose another output."
@@ -233,4 +243,4 @@ def save_recipe(stages: str | Stage | Sequence[Search | Stage], path: PathLike) 
         >>> jaxreg.io.load_recipe("study.toml")[0].metric
         NCC()
     """
-    write_recipe(settings_of(stages), path, getattr(stages, "rounds", None))
+    write_recipe(settings_of(stages) | getattr(stages, "series", {}), path, getattr(stages, "rounds", None))

@@ -31,7 +31,7 @@ from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 
 
-def _setting(stage: Stage, level: Level, is_faint: Any) -> LevelSetting:
+def level_setting(stage: Stage, level: Level, is_faint: Any) -> LevelSetting:
     assert level.sampler is not None
     smoothing: Any = level.smoothing
     if stage.faint_smoothing is not None:
@@ -96,7 +96,7 @@ def make_levels(state: State, stage: Stage, plans: Sequence[LevelPlan]) -> list[
         follows_affine and bool(stage.along) and stage.name in DEGREES and isinstance(state.transform, Affine)
     )
     for number, (given, plan) in enumerate(zip(stage.levels or (), plans, strict=True), len(state.history)):
-        setting, seed = _setting(stage, given, is_faint), (*state.key, np.uint32(number))
+        setting, seed = level_setting(stage, given, is_faint), (*state.key, np.uint32(number))
         images = _images(state, plan, setting, frame, levels[-1])
         level = LevelData(plan, setting, images[0], images[1], frame, to_moving, state.transform, seed, directions)
         if stage.keep_rigid is not None:  # A coarse level's control points reach far beyond a body.

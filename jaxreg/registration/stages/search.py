@@ -1,9 +1,8 @@
 """The search for the first alignment, as a stage."""
 
-import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import namespace, stop_gradient
+from jaxreg.backend.arrays import stop_gradient
 from jaxreg.backend.kernels import portable
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry
@@ -11,6 +10,7 @@ from jaxreg.planning.stage import Search
 from jaxreg.registration.state import State
 from jaxreg.start import find_start, without_unshared
 from jaxreg.transforms import Affine
+from jaxreg.transforms.affine import FAMILIES
 
 
 def run_search(state: State, search: Search) -> State:
@@ -30,14 +30,4 @@ def run_search(state: State, search: Search) -> State:
 
 @portable("model")
 def _kept_to(directions: Array, matrix: Array, affine: Array, extent: Array, model: str) -> Array:
-    """Return the nearest map of a model that moves points along some directions alone, around an image's centre."""
-    xp, (ndim, rank) = namespace(directions, matrix, affine), directions.shape
-    centre = geometry.map_points(affine, (extent - 1) / 2)
-    eye, rows = np.eye(ndim, dtype=matrix.dtype), directions.T @ matrix[:-1, :-1]
-    if model != "affine":
-        turn = geometry.nearest_rotations((rows @ directions)[None])[0]
-        size = xp.maximum(xp.trace(turn.T @ rows @ directions) / rank, 0.1) if model == "similarity" else 1
-        rows = size * turn @ directions.T
-    change = directions @ (rows - directions.T)
-    shift = directions @ directions.T @ (geometry.map_points(matrix, centre) - centre)
-    return geometry.homogeneous(eye + change, shift - change @ centre)
+    return FAMILIES[model].nearest(matrix, geometry.map_points(affine, (extent - 1) / 2), directions)

@@ -16,7 +16,6 @@ from jaxreg.backend.loops import map_alike, while_loop
 from jaxreg.backend.ops import matmul
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry
-from jaxreg.image.interpolation import cubic_coefficients
 from jaxreg.objective.level import LevelPlan, geometry_of
 from jaxreg.objective.minimize import Outcome
 from jaxreg.optim import Stop
@@ -27,6 +26,7 @@ from jaxreg.registration.stages import midpoint
 from jaxreg.registration.stages.deformable import run_deformable
 from jaxreg.registration.state import State
 from jaxreg.transforms import Affine, BSpline, Composed, Inverse, Transform
+from jaxreg.transforms.approximation import knots_of, through_knots
 from jaxreg.transforms.certificate import bound_chain
 from jaxreg.transforms.composed import parts_of
 
@@ -56,11 +56,8 @@ def _proved(field: BSpline) -> BSpline:
 
 def _fitted_inverse(field: BSpline, like: BSpline) -> BSpline:
     """Return the spline that passes through a field's inverse at the knots of another."""
-    axes = geometry.index_axes(like.shape, like.affine)
-    knots = geometry.join(geometry.map_coordinates(like.affine, geometry.mesh(axes)))
-    moves = to_host(Inverse(field)(knots)) - knots
-    xp = namespace(moves)
-    return _proved(_spline(xp.moveaxis(cubic_coefficients(xp.moveaxis(moves, -1, 0), like.ndim), 0, -1), like.affine))
+    knots = knots_of(like)
+    return _proved(through_knots(like, to_host(Inverse(field)(knots)) - knots))
 
 
 @portable()

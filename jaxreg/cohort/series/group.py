@@ -1,0 +1,124 @@
+"""Aligning a stack of frames at once, as one pure function."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.backend.arrays import cast, float_type, namespace, to_host
+from jaxreg.backend.kernels import kernel, portable
+from jaxreg.backend.loops import for_each
+from jaxreg.backend.ops import select
+from jaxreg.backend.separable import along
+from jaxreg.cohort.series.level import Fit, Group, fit_level
+from jaxreg.cohort.series.plan import GroupLevel, GroupPlan
+from jaxreg.cohort.series.settings import Settings
+from jaxreg.cohort.series.windows import is_still
+from jaxreg.image import geometry
+from jaxreg.image.image import Image
+from jaxreg.image.intensities import normalize
+from jaxreg.objective.models.parametric import ControlGrid, Frame, LinearModel
+from jaxreg.objective.restrictions import Tied
+from jaxreg.planning.stage import directions_of
+from jaxreg.registration.arrangement import arrange
+
+_STIFF, _SOFT = 100.0, 0.1
+_BY_CHANGE = 5e4
+"""Between those two, the stiffness is this times the fourth power of the `change` that is left between the frames."""
+
+
+def group_of(
+    frames: Sequence[Image], plan: GroupPlan, settings: Settings, mask: Image | None, anchor: int | None, timed: int
+) -> Group:
+    """Prepare frames on one grid. `anchor` is the reference among them, or None for their mean position."""
+    dtype, layout, count = float_type(frames[0].data), plan.layout, len(frames)
+
+    def prepared(frame: Image) -> tuple[Array, Array, Array]:
+        volume = normalize(arrange(frame, None, layout, dtype), settings.detect_padding)
+        assert volume.scale is not None
+        usable = volume.scale.max() > 0
+        weights = namespace(volume).ones_like(volume.data[0]) if volume.weights is None else volume.weights
+        return volume.data[0], weights * usable.astype(dtype), usable
+
+    found = for_each(prepared, frames)
+    values, weights, usable = (namespace(column).stack(column) for column in zip(*found, strict=True))
+    like = frames[0].replace(data=np.broadcast_to(np.zeros((), np.uint8), frames[0].shape))
+    volume = arrange(like, mask, layout, dtype)
+    reference = np.int32(timed // 2 if anchor is None else anchor)
+    return Group(
+        values,
+        weights,
+        volume.weights,
+        Frame.of(volume.affine, volume.extent),
+        np.full(count, 1 / count, dtype) if anchor is None else np.eye(count, dtype=dtype)[anchor],  # type: ignore[arg-type]
+        to_host(_sources(values, weights, usable, reference, plan.levels[-1].window)),
+        usable,
+        None
+        if settings.along is None
+        else geometry.orthonormal(directions_of(cast(like.affine[:-1], dtype), settings.along)),
+        plan.model,
+        timed,
+        settings.cyclic,
+    )
+
+
+@kernel("window")
+def _sources(values: Array, weights: Array, usable: Array, reference: Array, window: tuple[int, ...]) -> Array:
+    def still(frame: tuple[Array, Array]) -> Array:
+        return is_still(frame[0], values[reference], frame[1] * weights[reference], window)
+
+    stays = (jax.lax.map(still, (values, weights)) & usable[reference]) | ~usable
+    return jnp.where(stays, reference, np.arange(len(values), dtype=np.int32))
+
+
+class Aligned(NamedTuple):
+    """The last level's fit, whose transforms start from the frames' mean position, and the stiffness that it had."""
+
+    fit: Fit
+    stiffness: Array
+
+
+def align(group: Group, plan: GroupPlan, settings: Settings) -> Aligned:
+    """Run the levels. A field is fitted stiffly down to the last level but one, and then as softly as the frames allow.
+
+    What a stiff fit leaves between the frames is changing contrast, speckle or noise as much as motion. The more there
+    is, the more a soft field would follow it.
+    """
+    model, dtype = group.model_at(plan.levels[0]), group.values.dtype
+    is_linear, fits = isinstance(model, LinearModel), {}  # type: ignore[var-annotated]
+    shape = (model.size,) if isinstance(model, LinearModel) else (group.frame.ndim, *model.counts)
+    params: Any = np.zeros((len(group.values), *shape), dtype)
+    stiffness: Any = np.asarray(_STIFF, dtype)
+    before = plan.levels[0]
+    for level in plan.levels if is_linear else (*plan.levels[:-1], *plan.levels[-3:]):
+        if level.shrink >= before.shrink:
+            params = fits.get(level, params)
+        elif not is_linear:
+            params = _refined(params, before.grid, level.grid)
+        tied, weight = tied_in(group, settings, level, params), cast(stiffness * settings.stiffness, dtype)
+        fit = to_host(fit_level(group, level, tied, params, weight))
+        params, before = fit.solution.params, level
+        fits[level] = params
+        if level.shrink == 2:
+            stiffness = namespace(fit).clip(_BY_CHANGE * fit.likeness.change**4, _SOFT, _STIFF)
+    return Aligned(fit, select(is_linear, 0 * stiffness + 1, stiffness))
+
+
+@portable("coarse", "fine")
+def _refined(params: Array, coarse: ControlGrid, fine: ControlGrid) -> Array:
+    return fine.refine(params, coarse)
+
+
+def tied_in(group: Group, settings: Settings, level: GroupLevel, params: Array | None) -> Tied | None:
+    """Find the bodies in the frames' mean position, or without parameters in the anchor's space."""
+    if settings.keep_rigid is None or level.grid is None:
+        return None
+    moved = None if params is None else group.model_at(level).transform(anchor_of(group, params))
+    return settings.keep_rigid.tied(level.grid, group.frame, wholly=level.shrink == 1, through=moved)
+
+
+def anchor_of(group: Group, params: Array) -> Array:
+    return (along(group.anchor, 0, params.ndim) * params).sum(0)
