@@ -21,6 +21,9 @@ from jaxreg.image.pyramid import LevelImage
 _PATCH = 3
 
 
+_GOLDEN = (5**0.5 - 1) / 2
+
+
 class Sites(NamedTuple):
     """Sample positions as indices of the fixed volume.
 
@@ -85,6 +88,20 @@ def uniform_noise(seed: Sequence[Array], shape: tuple[int, ...], dtype: Any) -> 
 
 def _to_volume(image: LevelImage, level: Sequence[Any]) -> list[Any]:
     return [(x + 0.5) * factor - 0.5 for x, factor in zip(level, image.factors, strict=True)]
+
+
+def jittered(axes: Sequence[Any]) -> list[Any]:
+    """Shift each plane of a grid of voxels by its own fraction of a voxel.
+
+    Interpolation blurs between voxels and not at them. On the voxels themselves, that favours some shifts of a noisy
+    image over others. Here every shift meets all fractions alike.
+    """
+    return [x + (x * _GOLDEN % 1 - 0.5) for x in axes]
+
+
+def jittered_samples(image: LevelImage) -> Samples:
+    level = jittered([np.arange(size, dtype=image.values.dtype)[None] for size in image.values.shape[1:]])
+    return Samples(Sites(_to_volume(image, level), True), *image.sampled(geometry.mesh(level)), 1.0)
 
 
 class GridSampler(Sampler):

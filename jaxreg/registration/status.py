@@ -1,6 +1,7 @@
 """The status of a finished registration, and its least Jacobian determinant."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 from jax import Array
@@ -73,7 +74,13 @@ def _status(
         | (certificate is not None and stopped(Stop.INFEASIBLE) & ~certificate.ok),
         Status.CONSTRAINT_VIOLATED: stopped(Stop.INFEASIBLE),
     }
+    return first_failure(failures), least, most < 0
+
+
+def first_failure(failures: dict[Status, Any]) -> Array:
+    """Return the value of the first status whose condition holds, or of OK."""
+    xp = namespace(*failures.values())
     code = xp.int32(Status.OK.value)
     for status, failed in reversed(failures.items()):
         code = xp.where(failed, status.value, code)
-    return code, least, most < 0
+    return code

@@ -169,3 +169,49 @@ def test_a_reflection_is_reported_mapped_and_kept_in_the_recipe(run, tmp_path):
     code, out, err = run("jacobian out/transform.npz --like m.nii --log -o log.nii")
     assert (code, err) == (0, "") and "a reflection" in out
     np.testing.assert_allclose(jaxreg.load_image("log.nii").data, 0, atol=1e-4)
+
+
+def test_motion_of_a_movie_has_a_picture_and_a_recipe_that_repeats_it(run, tmp_path):
+    pytest.importorskip("matplotlib")
+    frames = [support.image(2, lambda x, n=n: support.wave(x, n - 3)).data for n in range(7)]
+    jaxreg.save_image(support.image(2).replace(data=np.stack([*frames, np.nan * frames[0]], -1)), "s.nii")
+    code, _, error = run("motion s.nii -o out --model bspline --reference group --cyclic --along ij")
+    assert code == 1 and "1 of 8 failed (frame 7)" in error and (tmp_path / "out/motion.png").stat().st_size > 10_000
+    recipe = jaxreg.io.load_recipe("out/recipe.toml")
+    assert recipe.series == {"reference": "group", "cyclic": True} and recipe.settings["along"] == "ij"
+    run("motion s.nii -o again --recipe out/recipe.toml")
+    assert (tmp_path / "again/motion.csv").read_text() == (tmp_path / "out/motion.csv").read_text()
+    assert run("warp s.nii out --like s.nii --interpolation cubic -o w.nii")[0] == 0
+    corrected = jaxreg.load_image("out/corrected.nii.gz").data
+    np.testing.assert_allclose(jaxreg.load_image("w.nii").data, corrected, atol=1e-5)
+    np.testing.assert_allclose(jaxreg.cohort.correct_motion("s.nii", model=recipe).corrected.data, corrected, atol=1e-5)
+    assert corrected[..., :7].std(-1).mean() < 0.3 * np.std(frames, 0).mean()
+    assert "would be overwritten" in run("motion s.nii -o out --recipe out/recipe.toml --no-cyclic")[2]
+
+
+@pytest.mark.parametrize("option", ["--along j", "--keep-rigid bones.nii"])
+def test_a_restriction_is_in_the_recipe_that_repeats_a_run(run, tmp_path, option):
+    fixed, moving = support.pair(2, support.wave)
+    bones = np.zeros(fixed.shape, np.uint8)
+    bones[15:22, 20:30] = bones[38:44, 25:30] = 1
+    for name, image in {"a": fixed, "b": moving, "bones": fixed.replace(data=bones)}.items():
+        jaxreg.save_image(image, f"{name}.nii")
+    with support.without_report_png():
+        assert run(f"register a.nii b.nii -o out {option}")[0] == 0
+        assert run("register a.nii b.nii -o again --recipe out/recipe.toml")[0] == 0
+    assert (
+        run(f"cohort a.nii b.nii -o all {option}")[0]
+        == run("cohort a.nii b.nii -o more --recipe all/recipe.toml")[0]
+        == 0
+    )
+    first, *others = (
+        jaxreg.load_transform(f"{x}/transform.npz")(support.points(2)) for x in ("out", "again", "all/b", "more/b")
+    )
+    assert all(np.array_equal(first, other) for other in others)
+    assert np.abs(first - jaxreg.register("a.nii", "b.nii").transform(support.points(2))).max() > 0.3
+    assert run("warp b.nii out/transform.npz --like a.nii --modulate -o w.nii")[0] == 0
+    wanted = (
+        jaxreg.warp("b.nii", "out/transform.npz", fixed).data
+        * jaxreg.jacobian_determinant("out/transform.npz", fixed).data
+    )
+    np.testing.assert_allclose(jaxreg.load_image("w.nii").data, wanted, atol=1e-4)

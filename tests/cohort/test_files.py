@@ -302,3 +302,12 @@ def test_an_argument_outranks_a_recipe_even_at_its_default(tmp_path, scans):
     assert jaxreg.plan(*pair, model=recipe) == jaxreg.plan(*pair, "rigid", preset="fast", metric="ssd", mirror=True)
     register_cohort(scans(1), tmp_path / "out", recipe, fixed=tmp_path / "atlas.nii", **given)
     assert jaxreg.io.load_recipe(tmp_path / "out/recipe.toml").settings == {"model": "rigid", "stiffness": 3}
+
+
+def test_the_contents_of_a_rigid_mask_are_part_of_a_fingerprint(tmp_path):
+    subject, mask, found = Subject("s", tmp_path / "a", tmp_path / "a"), tmp_path / "bones", set()
+    subject.fixed.write_text("image")
+    for contents in ("one", "another"):
+        mask.write_text(contents)
+        found.add(fingerprint_of(subject, settings_of("bspline", keep_rigid=mask)))
+    assert len(found | {fingerprint_of(subject, settings_of("bspline", along=x)) for x in (None, "j")}) == 4

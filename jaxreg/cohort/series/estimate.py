@@ -12,7 +12,7 @@ from jaxreg.cohort.batch import register_batch
 from jaxreg.cohort.series.reference import as_reference
 from jaxreg.cohort.series.settings import Settings
 from jaxreg.cohort.series.stack import align_series
-from jaxreg.cohort.series.tracking import EXPLAINED, Tracker, frame_stage, tracks
+from jaxreg.cohort.series.tracking import Tracker, frame_stage, tracks
 from jaxreg.image.image import Image
 from jaxreg.io.images.formats import as_mask
 from jaxreg.io.images.series import Series
@@ -127,7 +127,7 @@ def _tracked(task: Task) -> tuple[list[Any], np.ndarray]:
                 found.append(tracker._follow(volume, known, previous))
                 previous = found[-1].result if found[-1].result.ok and not found[-1].result.doubts else previous
             task.done(len(part))
-    return [x.result for x in found], np.array([x.result.ok and float(x.unexplained) > EXPLAINED for x in found])
+    return [x.result for x in found], np.array([bool(x.differs) for x in found])
 
 
 def _one_by_one(task: Task) -> list[Result]:

@@ -26,6 +26,8 @@ from jaxreg.planning.stage import directions_of
 from jaxreg.registration.arrangement import arrange
 
 _STIFF, _SOFT = 100.0, 0.1
+_OVERALL = 0.1
+"""The weight of the rank over all windows, in a stiff fit. A soft one would lower that by mimicking a mixture."""
 _BY_CHANGE = 5e4
 """Between those two, the stiffness is this times the fourth power of the `change` that is left between the frames."""
 
@@ -99,7 +101,7 @@ def align(group: Group, plan: GroupPlan, settings: Settings) -> Aligned:
         elif not is_linear:
             params = _refined(params, before.grid, level.grid)
         tied, weight = tied_in(group, settings, level, params), cast(stiffness * settings.stiffness, dtype)
-        fit = to_host(fit_level(group, level, tied, params, weight))
+        fit = to_host(fit_level(group, level, tied, params, weight, stiffness * (_OVERALL / _STIFF)))
         params, before = fit.solution.params, level
         fits[level] = params
         if level.shrink == 2:

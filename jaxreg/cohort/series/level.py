@@ -22,6 +22,7 @@ from jaxreg.image.pyramid import LevelImage, shrink
 from jaxreg.image.volume import Volume
 from jaxreg.objective.models.parametric import FieldModel, Frame, LinearModel, point_jacobians
 from jaxreg.objective.restrictions import Along, Restriction, Rigid, Tied
+from jaxreg.objective.samplers import jittered
 from jaxreg.optim import LBFGS, Problem, Solution, Stopping
 from jaxreg.regularizers import Bending, Hyperelastic, Regularizer, TotalVariation
 from jaxreg.transforms.affine import FAMILIES
@@ -30,7 +31,6 @@ _BLUR = 0.4
 """In voxels of the level, as for a pair."""
 _STEADINESS, _JITTER = 0.003, 0.5
 """The weight of the term in time, and its δ in voxels of the level."""
-_GOLDEN = (5**0.5 - 1) / 2
 _OPTIMIZER = LBFGS(stopping=Stopping(1e-5, 5e-3, math.inf), memory=6)
 
 
@@ -84,14 +84,10 @@ class Fit(NamedTuple):
 
 
 def _positions(model: LinearModel | FieldModel, image: LevelImage) -> Callable[[Array], geometry.Coordinates]:
-    """Return the function from one frame's parameters to where a level's voxels go, as indices of that level.
-
-    For a linear model, each plane of samples is shifted by its own fraction of a voxel. On the voxels themselves,
-    interpolation would favour some shifts, by up to a third of a voxel for a frame that is like no other.
-    """
+    """Return the function from one frame's parameters to where a level's voxels go, as indices of that level."""
     axes = [np.arange(size, dtype=image.values.dtype) for size in image.values.shape[-model.frame.ndim :]]
     if isinstance(model, LinearModel):
-        axes = [x + (x * _GOLDEN % 1 - 0.5) for x in axes]
+        axes = jittered(axes)
         to_level, back = image.to_level, np.linalg.inv(image.to_level)
         return lambda params: geometry.map_coordinates(to_level @ model.matrix(params) @ back, geometry.mesh(axes))
     bases = model.grid.bases([(x + 0.5) * factor - 0.5 for x, factor in zip(axes, image.factors, strict=True)])
@@ -133,7 +129,9 @@ def _scaled(model: LinearModel | FieldModel, cost: Callable[[Array], Array], sta
 
 
 @kernel("level")
-def fit_level(group: Group, level: GroupLevel, tied: Tied | None, start: Array, stiffness: Array) -> Fit:
+def fit_level(
+    group: Group, level: GroupLevel, tied: Tied | None, start: Array, stiffness: Array, overall: Array
+) -> Fit:
     """Minimise the cost over transforms from the frames' mean position. Their parameters have a mean of zero."""
     model, frame = group.model_at(level), group.frame
     restriction = group.restriction(model, tied)
@@ -160,7 +158,7 @@ def fit_level(group: Group, level: GroupLevel, tied: Tied | None, start: Array, 
 
     def cost(params: Array) -> Array:
         params = centred(params)
-        value = rank_cost(warped(params), weights, level.power)
+        value = rank_cost(warped(params), weights, level.power, overall)
         if isinstance(model, LinearModel):
             return value
         energy = functools.partial(_regularizer(level.shrink, stiffness).energy, spacing=model.spacing)
@@ -177,6 +175,6 @@ def fit_level(group: Group, level: GroupLevel, tied: Tied | None, start: Array, 
     return Fit(
         solution.replace(params=params),
         Likeness.of(values, weights),
-        rank_cost(values, weights, level.power),
+        rank_cost(values, weights, level.power, overall),
         distances,
     )

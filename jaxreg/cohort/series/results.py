@@ -23,6 +23,7 @@ from jaxreg.objective.restrictions import Tied
 from jaxreg.registration.doubts import Doubt
 from jaxreg.registration.history import LevelHistory
 from jaxreg.registration.result import Result, Status
+from jaxreg.registration.status import first_failure
 from jaxreg.transforms import Affine, Composed, Inverse, Transform
 from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.approximation import knots_of, through_knots
@@ -126,7 +127,6 @@ def _finished(draft: Result, group: Group, tied: Tied | None, level: GroupLevel)
         least = bounds.lower.min()
     else:
         least = bound_chain(transform, everywhere=False).lower_bound
-    failure = xp.where(xp.isnan(least), Status.NOT_FINITE.value, xp.where(least > 0, 0, Status.FOLDED.value))
-    code = xp.where(draft.code > 0, draft.code, failure).astype(np.int32)
+    failures = {Status.NO_CONTRAST: draft.code > 0, Status.NOT_FINITE: xp.isnan(least), Status.FOLDED: ~(least > 0)}
     history = (altered(draft.history[0], transform=transform),)
-    return draft.replace(transform=transform, code=code, min_jacobian=least, history=history)
+    return draft.replace(transform=transform, code=first_failure(failures), min_jacobian=least, history=history)

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.arrays import cast, float_type, is_traced, to_device, to_host
+from jaxreg.backend.arrays import cast, float_type, is_traced, to_device
 from jaxreg.backend.boundary import allowing_nan
 from jaxreg.backend.kernels import kernel
-from jaxreg.backend.ops import select
 from jaxreg.cohort.series.windows import ALIKE, Likeness, in_windows, window_shape
 from jaxreg.core import trees
 from jaxreg.core.names import choose
@@ -25,7 +24,10 @@ from jaxreg.io.images.formats import as_beside, as_image, as_mask
 from jaxreg.job import Job, as_transform
 from jaxreg.metrics import NGF, SSD, Metric
 from jaxreg.objective.level import LevelData, geometry_of, make_objective
+from jaxreg.objective.minimize import Outcome
 from jaxreg.objective.problems import make_problem
+from jaxreg.objective.samplers import Samples, Sites, jittered_samples
+from jaxreg.objective.solver import Findings
 from jaxreg.optim import Stop
 from jaxreg.planning.resolution import reduction
 from jaxreg.planning.stage import Level, Stage, directions_of
@@ -35,13 +37,15 @@ from jaxreg.registration.doubts import Doubt
 from jaxreg.registration.history import LevelHistory
 from jaxreg.registration.result import Result, Status
 from jaxreg.registration.stages.levels import level_setting
-from jaxreg.registration.status import LEAST_OVERLAP
+from jaxreg.registration.status import LEAST_OVERLAP, first_failure
 from jaxreg.transforms import Affine
 from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.certificate import bound_chain
 
-EXPLAINED = 0.05
+_EXPLAINED = 0.05
 """A frame has the reference's contrast if, aligned and blurred, it differs by less than this share of its variance."""
+_WELL_ALIKE = 0.8
+"""A frame that differs by more is doubted, unless its windows are this alike. Then only its brightness has changed."""
 
 
 def tracks(metric: Metric | None) -> bool:
@@ -58,10 +62,20 @@ def frame_stage(model: str, metric: Any, like: Image) -> Stage:
 
 
 class Tracked(NamedTuple):
-    """A frame's result, and the share of the reference's variance by which it still differs."""
+    """A frame's result, and whether its intensities still differ from the reference's by more than SSD allows."""
 
     result: Result
-    unexplained: Array
+    differs: Array
+
+
+class _Prepared(NamedTuple):
+    """What all frames on one grid share. The levels lack a moving image, and each has its samples' arrays."""
+
+    grid: Image
+    layout: Layout
+    levels: list[LevelData]
+    samples: list[tuple[Any, ...]]
+    window: tuple[int, ...]
 
 
 class Tracker:
@@ -107,8 +121,7 @@ class Tracker:
         self._mask, self._detect_padding, self._dtype = mask, bool(detect_padding), float_type(reference.data)
         self._known = self._prepare(reference)
 
-    def _prepare(self, frame: Image) -> tuple[Image, Layout, list[LevelData], tuple[int, ...]]:
-        """Return what all frames on one grid share: the grid, its layout, the levels without a frame, and a window."""
+    def _prepare(self, frame: Image) -> _Prepared:
         plan = Job.of(self._reference, frame).plan([self._stage])
         (stage,), (plans,) = plan.stages, plan.levels
         assert isinstance(stage, Stage)
@@ -116,43 +129,45 @@ class Tracker:
         affine = arrange(frame, None, plan.moving, self._dtype).affine
         place, to_moving = geometry_of(fixed.affine, fixed.extent, affine, plan.fixed.reduction)
         axes = None if stage.along is None else geometry.orthonormal(directions_of(frame.affine[:-1], stage.along))
-        levels = []
+        levels, samples = [], []
         for level, own in zip(stage.levels or (), plans, strict=True):
-            image = Subject(shrink(fixed, own.fixed, place.unit * (level.smoothing or 0)))
-            setting = level_setting(stage, level, None)
-            levels.append(cast(LevelData(own, setting, image, None, place, to_moving, None, (), axes), self._dtype))  # type: ignore[arg-type]
-        window = window_shape(
-            levels[-2].fixed.image.values.shape[1:], np.multiply(place.spacing, plans[-2].fixed).tolist()
-        )
-        return frame.replace(data=np.broadcast_to(np.uint8(0), frame.shape)), plan.moving, to_device(levels), window
+            image, setting = (
+                shrink(fixed, own.fixed, place.unit * (level.smoothing or 0)),
+                level_setting(stage, level, None),
+            )
+            levels.append(LevelData(own, setting, Subject(image), None, place, to_moving, None, (), axes))  # type: ignore[arg-type]
+            jitters = own is plans[-1] and stage.metric.pointwise
+            samples.append(jittered_samples(image) if jitters else setting.sampler.prepare(image, own.strides)(()))
+        window = window_shape(samples[-2].weights.shape[1:], np.multiply(place.spacing, plans[-2].fixed).tolist())
+        grid = frame.replace(data=np.broadcast_to(np.uint8(0), frame.shape))
+        arrays = [(own.sites.axes, own.values, own.weights) for own in samples]
+        return _Prepared(grid, plan.moving, *to_device(cast((levels, arrays), self._dtype)), window)  # type: ignore[call-arg]
 
-    def _volume(self, frame: Any) -> tuple[Volume, Any]:
-        """Return a frame as the solver takes it, and what `_prepare` gives for its grid."""
+    def _volume(self, frame: Any) -> tuple[Volume, _Prepared]:
+        """Return a frame as the solver takes it, and what is prepared for its grid."""
         frame, known = as_beside(frame, self._reference, "frame"), self._known
-        if frame.data.shape != known[0].shape or not np.array_equal(frame.affine, known[0].affine):
+        if is_traced(frame):
+            raise TypeError("A Tracker runs on the host. Under jit or vmap, use jaxreg.solve or cohort.align_group.")
+        if frame.data.shape != known.grid.shape or not np.array_equal(frame.affine, known.grid.affine):
             checks.check_shapes(self._reference, frame, ("reference", "frame"), multichannel=False)
             self._known = known = self._prepare(frame)
-        return normalize(arrange(frame, None, known[1], self._dtype), self._detect_padding), known
+        return normalize(arrange(frame, None, known.layout, self._dtype), self._detect_padding), known
 
-    def _follow(self, volume: Volume, known: Any, previous: Any) -> Tracked:
+    def _follow(self, volume: Volume, known: _Prepared, previous: Any) -> Tracked:
         identity = start = np.eye(volume.ndim + 1, dtype=self._dtype)
         if previous is not None:
             transform = as_transform(previous, "previous")
             if not isinstance(transform, Affine) or transform.ndim != volume.ndim:
                 raise ValueError(f"previous must be a linear {volume.ndim}D transform, or a result that has one.")
-            start = cast(to_host(transform.matrix), self._dtype)
-            if isinstance(previous, Result):
-                start = select(previous.ok & (previous.doubt_code == 0), start, identity)
+            if not isinstance(previous, Result) or (previous.ok and not previous.doubts):
+                start = np.asarray(transform.matrix, self._dtype)
         with allowing_nan():
-            found = _track(known[2], volume, start, known[3])
-            if is_traced(found) or start is identity or not (found.result.doubts or self._differs(found)):
+            found = _track(known.levels, known.samples, volume, start, known.window)
+            if start is identity or (found.result.ok and not found.result.doubts and not found.differs):
                 return found
-            again = _track(known[2], volume, identity, known[3])  # It may have jumped back.
+            again = _track(known.levels, known.samples, volume, identity, known.window)  # It may have jumped back.
         costs = [float(x.result.history[-1].terms["metric"]) if x.result.ok else math.inf for x in (found, again)]
         return again if costs[1] < costs[0] else found
-
-    def _differs(self, found: Tracked) -> bool:
-        return type(self._stage.metric) is SSD and float(found.unexplained) > EXPLAINED
 
     def track(self, frame: Any, previous: Any = None) -> Result:
         """Find the transform from the reference to a frame. Nothing is raised or warned of for a frame that fails.
@@ -168,37 +183,48 @@ class Tracker:
 
 
 @kernel("window", small=True, products=True, hot=True)
-def _track(levels: list[LevelData], volume: Volume, start: Array, window: tuple[int, ...]) -> Tracked:
-    first, history, failures = levels[0], [], []
-    matrix = FAMILIES[first.setting.model].nearest(start, first.frame.centre, first.directions)
+def _track(
+    levels: list[LevelData], samples: list[tuple[Any, ...]], volume: Volume, start: Array, window: tuple[int, ...]
+) -> Tracked:
+    first, history, pairs, overlaps = levels[0], [], [], []
+    # Rounding would otherwise add up over a long stream, until a rotation is none.
+    transform: Any = unchecked(
+        Affine, FAMILIES[first.setting.model].nearest(start, first.frame.centre, first.directions)
+    )
     zero = jnp.zeros(first.model.size, start.dtype)  # type: ignore[attr-defined]
-    for number, level in enumerate(levels):
-        moving = Subject(shrink(volume, level.plan.moving, level.setting.smoothing * level.frame.unit))
-        level = level.replace(moving=moving, previous=unchecked(Affine, matrix))
+    for level, (axes, values, weights) in zip(levels, samples, strict=True):
+        moving = shrink(volume, level.plan.moving, level.setting.smoothing * level.frame.unit)
+        level = level.replace(moving=Subject(moving), previous=transform)
         objective, setting = make_objective(level), level.setting
-        batch = objective.weigh(setting.sampler.prepare(objective.fixed, level.plan.strides)(()), zero)
+        batch = objective.weigh(Samples(Sites(axes, True), values, weights, 1.0), zero)
         problem = make_problem(objective, batch, zero, level.resolution)
         solution = setting.optimizer.run(problem, zero, setting.iterations, level.plan.capacity)
         transform, trace = level.transform(solution.params), solution.trace
-        matrix, counts = transform.matrix, (trace.iterations, trace.evaluations, trace.stop)  # type: ignore[attr-defined]
+        # It stops once a step is shorter than its tolerance, and Gauss-Newton's next is shorter still.
         distance = jnp.where(trace.stop == Stop.ITERATIONS.value, 1, setting.optimizer.stopping.step)  # type: ignore[attr-defined]
-        terms, costs = {"metric": solution.value}, jnp.nan_to_num(trace.costs)
-        history.append(LevelHistory(setting.model, level.plan.shrink, *counts, terms, distance, transform, costs))
-        failures.append((trace.stop == Stop.NOT_FINITE.value, batch.overlap < LEAST_OVERLAP))
-        if number == len(levels) - 2:
-            pair, weights = jnp.concatenate([batch.fixed[0], objective.warp(solution.params, batch)[0]]), batch.weights
+        outcome = Outcome(None, None, trace, Findings(batch.overlap, {"metric": solution.value}, distance))
+        history.append(LevelHistory.of(level, outcome, transform))
+        overlaps.append(batch.overlap)
+        pairs.append((batch.fixed[0], objective.warp(solution.params, batch)[0], batch.weights))
 
-    share = trees.divide(weights, weights.sum())
-    unexplained = trees.divide(
-        (share * (pair[1:] - pair[:1]) ** 2).sum(), (share * (pair[:1] - (share * pair[:1]).sum()) ** 2).sum()
-    )
-    alike = Likeness.of(in_windows(pair, window), in_windows(jnp.concatenate([weights, weights]), window)).pairs[0, 1]
-    not_finite, apart = jnp.array(failures).any(0)
-    blank = jnp.all(jnp.asarray(volume.scale) <= 0)
-    statuses = [x.value for x in (Status.NO_CONTRAST, Status.NOT_FINITE, Status.NO_OVERLAP)]
     least = bound_chain(transform, everywhere=False).lower_bound
-    code = jnp.select(
-        [blank, not_finite, apart, ~(least > 0)], [*statuses, Status.FOLDED.value], Status.OK.value
-    ).astype(jnp.int32)
-    doubts = jnp.where((code == 0) & (alike < 2 * ALIKE), Doubt.UNMATCHED.value, 0).astype(jnp.int32)
-    return Tracked(Result(transform, code, least, tuple(history), doubts, 1.0, distance), unexplained)
+    failures = {
+        Status.NO_CONTRAST: jnp.all(jnp.asarray(volume.scale) <= 0),
+        Status.NOT_FINITE: (jnp.array([level.stop for level in history]) == Stop.NOT_FINITE.value).any(),
+        Status.NO_OVERLAP: jnp.array(overlaps).min() < LEAST_OVERLAP,
+        Status.FOLDED: ~(least > 0),
+    }
+    code = first_failure(failures)
+    unexplained, alike = _compared(*pairs[-2], window)
+    differs = (code == Status.OK.value) & (unexplained > _EXPLAINED) & (type(setting.metric) is SSD)
+    unmatched = (code == Status.OK.value) & (alike < jnp.where(differs, _WELL_ALIKE, ALIKE))
+    doubts = jnp.where(unmatched, Doubt.UNMATCHED.value, 0).astype(jnp.int32)
+    return Tracked(Result(transform, code, least, tuple(history), doubts, 1.0, distance), differs)
+
+
+def _compared(fixed: Array, warped: Array, weights: Array, window: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the share of the fixed image's variance by which two differ, and how alike their windows are."""
+    share = trees.divide(weights, weights.sum())
+    variance = (share * (fixed - (share * fixed).sum()) ** 2).sum()
+    both = (in_windows(jnp.concatenate(pair), window) for pair in ((fixed, warped), (weights, weights)))
+    return trees.divide((share * (warped - fixed) ** 2).sum(), variance), Likeness.of(*both).pairs[0, 1]

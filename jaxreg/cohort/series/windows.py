@@ -21,6 +21,8 @@ ALIKE = 0.15
 _SAMPLES = 64
 _FLAT = 2e-4
 """A window with much less variance than this does not count. Intensities span about [0, 1]."""
+_RIDGE = 0.01
+"""An eigenvalue far below this counts as zero."""
 _UNLIKELY = 4.0
 """In standard deviations. Noise exceeds it in one frame of thirty thousand."""
 
@@ -48,24 +50,25 @@ def _centred(values: Windows, weights: Windows) -> Windows:
     return (values - mean) * weights / values.shape[2] ** 0.5
 
 
-def rank_cost(values: Windows, weights: Windows, power: int) -> Array:
-    """Return a cost that is least where the frames have rank one in every window.
+def rank_cost(values: Windows, weights: Windows, power: int, overall: Array | float) -> Array:
+    """Return a cost that falls with the rank of the frames: in each window, and with the weight `overall` in all.
 
-    It is minus the mean of the correlations between frames, each to an even power, over half that power. With squares
-    that is minus the sum of the squared eigenvalues of the correlation matrix, whose sum is fixed. Fourth powers reach
-    less far, but frames whose contrast differs in a window hardly pull on each other there.
+    In a window it is minus the mean of the correlations between frames, each to an even power, over half that power.
+    With squares that is minus the sum of the squared eigenvalues, whose sum is fixed. Fourth powers reach less far,
+    but frames whose contrast differs in a window hardly pull on each other there.
+
+    Over all windows it is the mean logarithm of the eigenvalues (Guyader et al. 2018). That is low where each frame is
+    a mixture of the others, so it ties in a frame whose contrast is like no other's.
     """
     centred, count = _centred(values, weights), values.shape[1]
-    products = centred @ centred.mT
+    products, eye = centred @ centred.mT, np.eye(count, dtype=values.dtype)
     precisions = 1 / (jnp.diagonal(products, axis1=1, axis2=2) + _FLAT)
-    squares = products**2 * precisions[:, :, None] * precisions[:, None]
-    return (
-        -(squares ** (power // 2) * (1 - np.eye(count, dtype=values.dtype))[None]).mean()
-        * count
-        / (count - 1)
-        * 2
-        / power
-    )
+    squares = products**2 * precisions[:, :, None] * precisions[:, None] * (1 - eye)[None]
+    pooled = products.mean(0)
+    scales = jax.lax.rsqrt(pooled.diagonal() + 1e-8)
+    correlations = pooled * jnp.outer(scales, scales) * (1 - eye) + (1 + _RIDGE) * eye
+    local = (squares ** (power // 2)).mean() * count / (count - 1) * 2 / power
+    return overall * jnp.linalg.slogdet(correlations)[1] / count - local
 
 
 class Likeness(NamedTuple):
