@@ -49,6 +49,37 @@ def _lookup(data: Array, coordinates: Coordinates, degree: int, last: Array | No
     return lookup(data.reshape(-1), shape, np.uint32(0), coordinates, degree, last, far=far)
 
 
+def _located(x: Array, end: Any) -> tuple[Array, Array]:
+    """Return the cell of each coordinate, and the fraction within it. Those outside are brought to the edge."""
+    xp = namespace(x, end)
+    x = xp.where(x < 0, 0, xp.where(x > end, end, x))
+    cell = clamp(xp.floor(x), end - 1)
+    return cell, x - cell
+
+
+def _mirrored_taps(cell: Array, top: Any, stride: Any) -> list[Any]:
+    return [as_index(clamp(top - abs(top - abs(cell + k)), top)) * stride for k in (-1, 0, 1, 2)]
+
+
+def cubic_values(flat: Array, shape: Array, start: Array, coordinates: Coordinates, last: Array) -> Array:
+    """The value of a cubic `lookup`, a row of the last axis at a time. XLA vectorises no loop that has all the taps."""
+    taps, weights = [], []
+    for axis, (x, end) in enumerate(zip(coordinates, last, strict=True)):
+        cell, fraction = fuse_outputs(_located(x, end))
+        top, stride = (shape[axis] - 1).astype(x.dtype), shape[axis + 1 :].prod(dtype=shape.dtype)
+        taps.append(fuse_outputs(_mirrored_taps(cell, top, stride)))
+        weights.append(fuse_outputs(splines.weights(fraction, 3)))
+    outer = [(jnp.stack(own), jnp.stack(shares)) for own, shares in zip(taps[:-1], weights[:-1], strict=True)]
+
+    def add_row(number: Array, total: Array) -> Array:
+        picks = [(number >> 2 * axis & 3).astype(jnp.uint32) for axis in range(len(outer))]
+        base = sum((own[k] for (own, _), k in zip(outer, picks, strict=True)), start)
+        row = sum(weight * take(flat, base + tap) for tap, weight in zip(taps[-1], weights[-1], strict=True))
+        return total + math.prod((shares[k] for (_, shares), k in zip(outer, picks, strict=True)), start=row)
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(4 ** len(outer)), add_row, jnp.zeros_like(coordinates[0]))
+
+
 def lookup(
     flat: Array,
     shape: Any,
@@ -72,9 +103,9 @@ def lookup(
     cells, fractions, within = [], [], []
     for x, end in zip(coordinates, tops if last is None else last, strict=True):
         within.append((x >= 0) & (x <= end))
-        x = xp.where(x < 0, 0, xp.where(x > end, end, x))
-        cells.append(clamp(xp.floor(x), end - 1))
-        fractions.append(x - cells[-1])
+        cell, fraction = _located(x, end)
+        cells.append(cell)
+        fractions.append(fraction)
 
     strides = [math.prod(list(shape[axis + 1 :]), start=np.uint32(1)) for axis in range(len(shape))]
     base = start
@@ -86,10 +117,7 @@ def lookup(
     else:
         stored = fuse_outputs([*cells, *fractions])
         fractions = list(stored[len(cells) :])
-        taps = [
-            [as_index(clamp(top - xp.abs(top - xp.abs(cell + k)), top)) * stride for k in (-1, 0, 1, 2)]
-            for cell, top, stride in zip(stored, tops, strides, strict=False)
-        ]
+        taps = [_mirrored_taps(cell, top, stride) for cell, top, stride in zip(stored, tops, strides, strict=False)]
 
     def blend(values: Sequence[Array], t: Array, derivative: int) -> Array:
         if degree == 1:

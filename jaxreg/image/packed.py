@@ -17,7 +17,7 @@ from jaxreg.backend.kernels import kernel
 from jaxreg.backend.ops import map_channels, take, with_numpy_form
 from jaxreg.core.struct import Struct, static
 from jaxreg.image.geometry import Coordinates
-from jaxreg.image.interpolation import interpolate, lookup, nearest_offsets
+from jaxreg.image.interpolation import cubic_values, interpolate, lookup, nearest_offsets
 
 _CHUNK = 33_040
 
@@ -71,6 +71,8 @@ class PackedImage(Struct, eq=False):
 
 @kernel("degree", small=True, hot=True)
 def _read(flat: Array, shape: Array, start: Array, last: Array, points: Array, degree: int) -> Array:
+    if degree == 3:
+        return cubic_values(flat, shape, start, jax.numpy.unstack(points), last)
     return fuse_outputs(lookup(flat, shape, start, jax.numpy.unstack(points), degree, last)[:1])[0]
 
 
