@@ -20,10 +20,11 @@ from jaxreg.planning.request import ModelSpec
 from jaxreg.planning.settings import DEFAULTS, Recipe, outranking_recipe, series_settings, settings_of
 from jaxreg.registration.doubts import warn_of
 from jaxreg.registration.result import Result
-from jaxreg.transforms import Affine, Transform
+from jaxreg.transforms import Transform
 from jaxreg.transforms.warping import warp
 
 _HEAD_RADIUS = 50.0
+_POINTS = 4000
 
 
 class Motion(NamedTuple):
@@ -144,23 +145,25 @@ def estimate_motion(series: Series, reference: Any, mask: Any, settings: Setting
     """Find each frame's transform, and describe it by numbers."""
     like, results = estimate(series, reference, mask, settings, **options)
     centre = np.asarray(like.affine)[:-1] @ np.r_[(np.array(like.shape) - 1) / 2, 1]
-    points, parameters = np.asarray(spread_over(like), np.float64), np.full((len(results), 6), np.nan)
-    deforms = not all(isinstance(result.transform, Affine) for result in results)
-    steps, before = [], None
-    for index, result in enumerate(results):
-        ends = np.asarray(result.transform(points), np.float64) if deforms and result.ok else np.nan * points
-        steps.append(0 if before is None else np.linalg.norm(ends - before, axis=1).mean())
-        before = ends
-        if result.ok:
-            matrix = _fitted(points, ends) if deforms else np.asarray(result.transform.matrix, np.float64)  # type: ignore[attr-defined]
-            parameters[index] = _rigid_parameters(matrix, centre)
-    changes = np.r_[0, np.abs(np.diff(parameters, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)]
-    return Estimate(like, parameters, np.array(steps) if deforms else changes, results)
+    matrices: list[Any] = [getattr(result.transform, "matrix", None) for result in results]
+    steps = None
+    if any(matrix is None for matrix in matrices):
+        matrices, steps = _deformations(results, spread_over(like)[:_POINTS])
+    parameters = np.array(
+        [
+            _rigid_parameters(np.asarray(matrix, np.float64), centre) if result.ok else [np.nan] * 6
+            for matrix, result in zip(matrices, results, strict=True)
+        ]
+    )
+    steps = np.abs(np.diff(parameters, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3) if steps is None else steps
+    return Estimate(like, parameters, np.r_[0, steps], results)
 
 
-def _fitted(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Return the rows of the affine that fits some moves best."""
-    return np.linalg.lstsq(np.c_[points, np.ones(len(points))], ends)[0].T
+def _deformations(results: list[Result], points: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the rows of the affine that fits each transform best, and the points' mean move from frame to frame."""
+    ends = np.array([np.asarray(result.transform(points)) if result.ok else np.nan * points for result in results])
+    fitting = np.linalg.pinv(np.c_[points, np.ones(len(points))])
+    return list((fitting @ ends).mT), np.linalg.norm(np.diff(ends, axis=0), axis=2).mean(1)
 
 
 def _rigid_parameters(matrix: np.ndarray, centre: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from jaxreg.image.pyramid import LevelImage
 _PATCH = 3
 
 
+_FEWEST_PLANES = 16
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -99,8 +100,14 @@ def jittered(axes: Sequence[Any]) -> list[Any]:
     return [x + (x * _GOLDEN % 1 - 0.5) for x in axes]
 
 
-def jittered_samples(image: LevelImage) -> Samples:
-    level = jittered([np.arange(size, dtype=image.values.dtype)[None] for size in image.values.shape[1:]])
+def jittered_samples(image: LevelImage, enough: int) -> Samples:
+    """Return a `jittered` grid. Beyond `enough` samples it is thinned, by up to half. A short axis keeps its voxels."""
+    shape = np.array(image.values.shape[1:])
+    step = np.clip((shape.prod() / enough) ** (1 / len(shape)), 1, 2)
+    counts = np.maximum(shape / step, np.minimum(shape, _FEWEST_PLANES)).astype(int)
+    planes = [np.arange(count, dtype=image.values.dtype)[None] for count in counts]
+    planes = [x if x.size < _FEWEST_PLANES else own for x, own in zip(planes, jittered(planes), strict=True)]
+    level = [(x + 0.5) * float(size / count) - 0.5 for x, size, count in zip(planes, shape, counts, strict=True)]
     return Samples(Sites(_to_volume(image, level), True), *image.sampled(geometry.mesh(level)), 1.0)
 
 

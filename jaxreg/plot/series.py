@@ -68,7 +68,7 @@ def draw_motion(series: Series, like: Image, motion: Any) -> "Figure":
     index, moves, weights = _moves(like, transforms := motion.transforms)
     line, along = _cut(like, index, moves, weights)
     cuts = np.array([_read(x, [line, t(line)]) for x, t in zip(series.frames(), transforms, strict=True)])
-    low, high = np.nanpercentile(cuts, [1, 99]) if np.isfinite(cuts).any() else (0, 1)
+    low, high = np.nanpercentile(cuts, [1, 96]) if np.isfinite(cuts).any() else (0, 1)
     figure = new_figure(10, 5.6)
     curves, pictures = figure.subplots(2, 2, sharex=True, height_ratios=[1, 1.8])
     _draw_curves(curves, motion, moves, weights)

@@ -44,6 +44,8 @@ from jaxreg.transforms.certificate import bound_chain
 
 _EXPLAINED = 0.05
 """A frame has the reference's contrast if, aligned and blurred, it differs by less than this share of its variance."""
+_SAMPLES = (6_000, 40_000)
+"""Enough for a coarse level, and for the last. Neighbours in a blurred image tell much the same."""
 _WELL_ALIKE = 0.8
 """A frame that differs by more is doubted, unless its windows are this alike. Then only its brightness has changed."""
 
@@ -136,8 +138,10 @@ class Tracker:
                 level_setting(stage, level, None),
             )
             levels.append(LevelData(own, setting, Subject(image), None, place, to_moving, None, (), axes))  # type: ignore[arg-type]
-            jitters = own is plans[-1] and stage.metric.pointwise
-            samples.append(jittered_samples(image) if jitters else setting.sampler.prepare(image, own.strides)(()))
+            enough, jitters = _SAMPLES[own is plans[-1]], stage.metric.pointwise
+            samples.append(
+                jittered_samples(image, enough) if jitters else setting.sampler.prepare(image, own.strides)(())
+            )
         window = window_shape(samples[-2].weights.shape[1:], np.multiply(place.spacing, plans[-2].fixed).tolist())
         grid = frame.replace(data=np.broadcast_to(np.uint8(0), frame.shape))
         arrays = [(own.sites.axes, own.values, own.weights) for own in samples]

@@ -57,7 +57,7 @@ def rank_cost(values: Windows, weights: Windows, power: int, overall: Array | fl
     With squares that is minus the sum of the squared eigenvalues, whose sum is fixed. Fourth powers reach less far,
     but frames whose contrast differs in a window hardly pull on each other there.
 
-    Over all windows it is the mean logarithm of the eigenvalues (Guyader et al. 2018). That is low where each frame is
+    Over all windows it is the mean logarithm of the eigenvalues. That is low where each frame is
     a mixture of the others, so it ties in a frame whose contrast is like no other's.
     """
     centred, count = _centred(values, weights), values.shape[1]
