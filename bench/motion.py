@@ -77,6 +77,9 @@ def niftyreg(fixed: Path, moving: Path) -> np.ndarray:
     return np.r_[(found @ centre - centre)[:3], turn]
 
 
+PROGRAMS = (("elastix", "elastix", elastix), ("NiftyReg", "reg_aladin", niftyreg))
+
+
 def parameters(tool: Any, path: Path) -> np.ndarray:
     """Return a tool's six parameters for each frame against the middle one."""
     with tempfile.TemporaryDirectory() as folder:
@@ -104,7 +107,7 @@ def _residuals(series: jaxreg.Image, found: list[np.ndarray]) -> list[float]:
 
 def main() -> None:
     tools = {f"SimpleITK {sitk.__version__}": itk}
-    for name, program, tool in (("elastix", "elastix", elastix), ("NiftyReg", "reg_aladin", niftyreg)):
+    for name, program, tool in PROGRAMS:
         if shutil.which(program):
             version = subprocess.run([program, "--version"], capture_output=True, text=True, check=False).stdout
             tools[f"{name} {version.split()[-1]}"] = tool

@@ -115,7 +115,7 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     pytest.importorskip("nilearn"), pytest.importorskip("flax")
     monkeypatch.chdir(tmp_path)
     notebook = nbformat.read(path, 4)
-    if path.name.startswith("1"):
+    if path.name.startswith("1-"):
         monkeypatch.delenv("XLA_FLAGS", raising=False)
     elif path.name.startswith("5"):  # It runs for longer than it compiles.
         monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "").replace("level=0", "level=2"))
