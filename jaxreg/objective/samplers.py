@@ -107,7 +107,10 @@ def jittered_samples(image: LevelImage, enough: int) -> Samples:
     counts = np.maximum(shape / step, np.minimum(shape, _FEWEST_PLANES)).astype(int)
     planes = [np.arange(count, dtype=image.values.dtype)[None] for count in counts]
     planes = [x if x.size < _FEWEST_PLANES else own for x, own in zip(planes, jittered(planes), strict=True)]
-    level = [(x + 0.5) * float(size / count) - 0.5 for x, size, count in zip(planes, shape, counts, strict=True)]
+    # Beyond the outermost voxels, a sample would hold a value from another place.
+    level = [
+        np.clip((x + 0.5) * (size / x.size) - 0.5, 0, size - 1) for x, size in zip(planes, shape.tolist(), strict=True)
+    ]
     return Samples(Sites(_to_volume(image, level), True), *image.sampled(geometry.mesh(level)), 1.0)
 
 
