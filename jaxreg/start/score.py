@@ -133,18 +133,15 @@ def _least_squares(points: Array, targets: Array) -> Array:
 
 
 @portable()
-def judge_change(scene: Scene, before: MatchScore, after: MatchScore, voxel: Array) -> tuple[Array, Array]:
+def judge_change(scene: Scene, before: MatchScore, after: MatchScore) -> tuple[Array, Array]:
     """Return whether a change matches clearly worse once it has paid its `price`, and whether it ran away.
 
     It ran away if it lost half of either image's overlap, unless that gave a clear match which is no worse. Where
-    nothing matches, a sliver can have the lowest cost. The score cannot judge a change of under half a `voxel`, since
-    on smooth images its own peak lies about that far from the truth.
+    nothing matches, a sliver can have the lowest cost.
     """
-    change = (scene.from_world(after.matrix) - scene.from_world(before.matrix))[None]
-    paid, moved = price(scene.patches, change)[0], namespace(change).hypot(*scene.patches.moves(change))[0]
+    paid = price(scene.patches, (scene.from_world(after.matrix) - scene.from_world(before.matrix))[None])[0]
     # A faint start owes part of its evidence to having been fitted on these very patches.
     worse = clearly_below(after.value - paid, before.value, paired=~before.is_faint)
-    worse &= ~(moved * scene.patches.radius < voxel / 2)
     return worse, (after.overlaps < before.overlaps / 2).any() & (worse | (after.value - paid < CLEAR))
 
 

@@ -72,4 +72,4 @@ def test_a_deformation_is_scored_as_the_affine_that_it_equals(cropped):
 def test_a_change_that_shrinks_the_image_to_a_point_has_run_away():
     pair = scene(support.image(2), jaxreg.Image(texture(0, 1), support.oblique((160, 150))))
     before, near, shrunk = (score_match(pair, support.linear(2, stretch=x)) for x in (1, 0.97, 0.1))
-    assert judge_change(pair, before, shrunk, 1.0)[1] and not judge_change(pair, before, near, 1.0)[1]
+    assert judge_change(pair, before, shrunk)[1] and not judge_change(pair, before, near)[1]

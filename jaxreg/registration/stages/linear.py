@@ -34,9 +34,9 @@ def _rollback(before: State, after: State, stage: Stage, superseded: bool, is_la
     holds only for a faint match, where its own metric is no better judge. A stage that is not tentative is undone only
     if it ran out of the overlap.
     """
-    assert before.scene is not None and after.last_level is not None
+    assert before.scene is not None
     old, new = before.score(), after.score()
-    worse, ran_away = judge_change(before.scene, old, new, stop_gradient(after.last_level.frame.unit))
+    worse, ran_away = judge_change(before.scene, old, new)
     must_gain = superseded | (old.is_faint & (not is_last))
     harmed = ran_away | (stage.tentative & (worse | (must_gain & (new.value < old.value))))
     # Where its levels strayed to says nothing of the result's overlap.
