@@ -24,6 +24,7 @@ from jaxreg.io.images.formats import as_beside, as_image, as_mask
 from jaxreg.metrics import Landmarks
 from jaxreg.objective.restrictions import Bodies
 from jaxreg.objective.samplers import key_words
+from jaxreg.planning.checks import check_stiffness
 from jaxreg.planning.defaults import PRESETS
 from jaxreg.planning.memory import peak_memory
 from jaxreg.planning.plan import Plan
@@ -169,8 +170,7 @@ class Job(NamedTuple):
         checks.check_shapes(
             fixed, moving, (self.names[0], self.names[1]), multichannel=metric is not None or not isinstance(model, str)
         )
-        if not is_traced(stiffness) and not 0 < stiffness < float("inf"):
-            raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
+        check_stiffness(stiffness)
         if landmarks is not None and not isinstance(landmarks, Landmarks):
             landmarks = Landmarks(*landmarks)
         effort, bodies = choose("preset", preset, PRESETS), as_bodies(keep_rigid, fixed)

@@ -107,7 +107,7 @@ def warp(
     from jaxreg.io.files import protect
     from jaxreg.io.images.formats import check_image_suffix
     from jaxreg.io.images.series import Series, as_grid, save_frames
-    from jaxreg.transforms.warping import tabulated
+    from jaxreg.transforms.warping import modulated, tabulated, volume_factors
 
     if like is None and not header_only:
         raise click.UsageError("Missing option '--like'.")
@@ -127,9 +127,12 @@ def warp(
             f"{series.whole.data.shape}. Give the whole series, or one frame's file in place of the folder."
         )
     chains = [chain.inverse() if inverse else chain for chain in chains]
+    factors = None
     if grid is not None:
         report_residual(chains[0], spread_over(grid))
-        chains = [tabulated(chains[0], grid)] if series.extra and len(chains) == 1 and not modulate else chains
+        if series.extra and len(chains) == 1 and not header_only:  # The frames share this work.
+            factors = volume_factors(series.whole, chains[0], grid, fill or 0.0) if modulate else None
+            chains = [tabulated(chains[0], grid)]
 
     def pull(frame: Any, chain: Any) -> Any:
         if (labels or smooth) and not header_only:
@@ -138,9 +141,10 @@ def warp(
             "interpolation": interpolation or "linear",
             "fill": fill or 0.0,
             "antialias": antialias,
-            "modulate": modulate,
+            "modulate": modulate and factors is None,
         }
-        return jaxreg.warp(frame, chain, grid, **how, header_only=header_only)  # type: ignore[arg-type]
+        warped = jaxreg.warp(frame, chain, grid, **how, header_only=header_only)  # type: ignore[arg-type]
+        return warped if factors is None else warped.replace(data=modulated(warped.data, factors))
 
     save_frames(map(pull, series.frames(), itertools.cycle(chains)), series.extra, output)
 

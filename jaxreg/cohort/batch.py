@@ -120,6 +120,23 @@ def _each_pair(value: Any, count: int, name: str) -> list[tuple[Any, Any]]:
     return list(zip(_each(fixed, count, f"{name}[0]"), _each(moving, count, f"{name}[1]"), strict=True))
 
 
+def for_members(arguments: dict[str, Any], count: int, numbers: Sequence[int]) -> dict[str, Any]:
+    """Return some arguments of `register_batch` for `count` pairs as those for a few of the pairs."""
+
+    def picked(each: list[Any]) -> list[Any]:
+        return [each[number] for number in numbers]
+
+    def halves(pair: Any, name: str) -> tuple[Any, ...]:
+        return tuple(zip(*picked(_each_pair(pair, count, name)), strict=True))
+
+    own = {name: picked(_each(arguments.get(name), count, name)) for name in ("moving_mask", "initial")}
+    if arguments.get("labels") is not None:
+        arguments = arguments | {"labels": halves(arguments["labels"], "labels")}
+    if isinstance(arguments.get("also"), list | tuple):
+        own["also"] = [halves(pair, f"also[{n}]") for n, pair in enumerate(arguments["also"])]
+    return arguments | own
+
+
 @outranking_recipe
 def register_batch(
     fixed: Any,

@@ -1,11 +1,11 @@
 """An unbiased group average."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxreg.backend.progress import progress_bar
 from jaxreg.cohort.batch import register_batch
@@ -19,6 +19,7 @@ from jaxreg.registration.checks import check_contents
 from jaxreg.registration.doubts import warn_of, without_warning
 from jaxreg.registration.result import RegistrationError, Result
 from jaxreg.transforms import Affine, DisplacementField, Transform, compose
+from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.composed import parts_of
 from jaxreg.transforms.warping import displacement_field, warp
 
@@ -45,26 +46,16 @@ def _scaled(image: Image) -> Image:
     return image.replace(data=(data - np.float32(low)) / np.float32(high - low))
 
 
-def _pose(linear: np.ndarray, centre: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Return the rigid matrix whose rotation is nearest to `linear`, and which carries `centre` to `target`."""
-    ndim, embedded = len(centre), np.eye(3)
-    embedded[:ndim, :ndim] = linear
-    matrix = np.eye(ndim + 1)
-    matrix[:-1, :-1] = Rotation.from_matrix(embedded).as_matrix()[:ndim, :ndim]
-    matrix[:-1, -1] = target - matrix[:-1, :-1] @ centre
-    return matrix
-
-
 def _update(template: Image, images: Sequence[Image], transforms: Sequence[Transform]) -> Image:
     """Average the images in their mean shape and pose, resampling each once.
 
     Poses are averaged apart from shapes, since the plain mean of several rotations would shrink the template.
     """
-    affine, ndim = np.asarray(template.affine, np.float64), template.ndim
+    affine = np.asarray(template.affine, np.float64)
     centre = affine[:-1] @ np.r_[(np.array(template.shape) - 1) / 2, 1]
     matrices = [np.asarray(parts_of(transform)[-1].matrix, np.float64) for transform in transforms]  # type: ignore[attr-defined]
-    poses = [_pose(matrix[:-1, :-1], centre, matrix[:-1] @ np.r_[centre, 1]) for matrix in matrices]
-    mean = np.mean(poses, 0)
+    nearest: Any = functools.partial(FAMILIES["rigid"].nearest, centre=centre)
+    poses = list(map(nearest, matrices))
     shapes = (
         displacement_field(compose(t, Affine(pose).inverse()), template).data
         for t, pose in zip(transforms, poses, strict=True)
@@ -76,7 +67,7 @@ def _update(template: Image, images: Sequence[Image], transforms: Sequence[Trans
     for image, transform in zip(images, transforms, strict=True):
         warped = np.asarray(warp(image, compose(back, transform), template, fill=np.nan).data)
         total, count = total + np.where(np.isfinite(warped), warped, 0), count + np.isfinite(warped)
-    placed = _pose(mean[:ndim, :ndim], centre, mean[:-1] @ np.r_[centre, 1]) @ affine
+    placed = nearest(np.mean(poses, 0)) @ affine
     return Image(np.where(count > 0, total / np.maximum(count, 1), np.nan).astype(np.float32), placed)
 
 

@@ -99,6 +99,8 @@ def nearest_rotations(matrices: Float[Array, "n d d"], sign: Any = 1) -> Float[A
     left, _, right = xp.linalg.svd(stop_gradient(matrices))
     flips = xp.where(np.arange(size)[None] == size - 1, sign * xp.linalg.det(left @ right)[:, None], 1)
     found = (left * flips[:, None]) @ right
+    if xp is np:
+        return found
     # A step of Newton's iteration leaves it in place, and gives a derivative that equal singular values do not break.
     stretch = found.mT @ matrices
     values, axes = xp.linalg.eigh(stop_gradient(stretch))

@@ -88,10 +88,13 @@ def _clean(volume: Volume, deviations: Array) -> Volume:
 
 
 def without_pattern(volumes: Sequence[Volume]) -> tuple[Sequence[Volume], Any]:
-    """Return two normalised pictures without the pattern that they share, and its deviation if it was removed."""
+    """Return some normalised pictures without the pattern that they share, and its deviation if it was removed."""
     if volumes[0].ndim > 2:  # A volume is reconstructed, and has none.
         return volumes, np.zeros((), volumes[0].data.dtype)
-    deviations = _deviations(stop_gradient(volumes))
+    # Of a movie, three pairs from far apart speak for all. A blank frame in one of them is outvoted.
+    half, held = len(volumes) // 2, stop_gradient(volumes)
+    measured = [_deviations([held[n], held[n + half]]) for n in sorted({0, half // 2, half - 1})]
+    deviations = measured[0] if half == 1 else namespace(measured).median(namespace(measured).stack(measured), 0)
     xp, found = namespace(deviations), deviations.max() > _HARMLESS
     cleaned = map_alike(lambda volume: _clean(volume, deviations), volumes) if may_hold(found) else volumes
     return cleaned, xp.where(found, xp.sqrt(deviations @ deviations), 0)

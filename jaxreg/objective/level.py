@@ -24,7 +24,7 @@ from jaxreg.metrics.overlap import Overlap
 from jaxreg.objective.models.parametric import ControlGrid, CustomModel, FieldModel, Frame, LinearModel, Model
 from jaxreg.objective.objective import Objective
 from jaxreg.objective.problems import make_problem
-from jaxreg.objective.restrictions import Along, AlongOrAffine, Restriction, Rigid, Tied
+from jaxreg.objective.restrictions import Along, AlongOrAffine, Restriction, Tied, restriction_of
 from jaxreg.objective.samplers import Sampler, Sites
 from jaxreg.objective.stochastic import make_sampling, redrawn
 from jaxreg.optim import Optimizer, Problem
@@ -155,16 +155,7 @@ class LevelData(Struct, eq=False):
 
     @property
     def restriction(self) -> Restriction | None:
-        """What a field is restricted to. A linear model has fewer parameters instead."""
-        if not isinstance(model := self.model, FieldModel):
-            return None
-        if self.tied is not None:  # An earlier deformation has kept the bodies rigid already.
-            after = self.previous.matrix if isinstance(self.previous, Affine) else np.eye(self.frame.ndim + 1)
-            return Rigid(self.tied, model, cast(after[:-1, :-1], self.dtype))
-        if self.directions is None:
-            return None
-        along = Along.of(self.directions, self.frame)
-        return AlongOrAffine(along, model) if self.mends_affine else along
+        return restriction_of(self.model, self.directions, self.tied, self.previous, self.mends_affine)
 
     def transform(self, params: Params) -> Transform:
         """Return the whole transform: the model with these parameters, and then what the earlier stages found."""

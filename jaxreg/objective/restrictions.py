@@ -10,15 +10,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
-from scipy import ndimage
 
-from jaxreg.backend.arrays import is_traced, namespace, to_host
+from jaxreg.backend.arrays import cast, is_traced, namespace, to_host
 from jaxreg.backend.ops import sum_by
 from jaxreg.backend.separable import mix_components
 from jaxreg.core.struct import Struct, static, unchecked
 from jaxreg.image import geometry
 from jaxreg.image.image import Image, channels
-from jaxreg.objective.models.parametric import ControlGrid, FieldModel, Frame
+from jaxreg.objective.models.parametric import ControlGrid, FieldModel, Frame, Model
 from jaxreg.transforms import Affine, Composed, Transform
 from jaxreg.transforms.warping import warp_labels
 
@@ -113,6 +112,8 @@ class Bodies(Struct, eq=False):
             raise ValueError("keep_rigid holds fractions, so it is no mask or map of labels. Threshold it first.")
         values = np.unique(data[data > 0])
         if len(values) == 1:
+            from scipy import ndimage
+
             numbered, count = ndimage.label(data > 0, np.ones((3,) * data.ndim))
         else:
             numbered, count = np.searchsorted(values, data, "right"), len(values)
@@ -211,3 +212,21 @@ class Rigid:
             return self._where_tied(self._means(flat) + (self._each(angles)[:, None] * turns).sum(0), change)
 
         return project
+
+
+def restriction_of(
+    model: Model, directions: Array | None, tied: Tied | None, after: Transform | None = None, affine: bool = False
+) -> Restriction | None:
+    """Return what a field is restricted to. A linear model has fewer parameters instead.
+
+    `after` follows the field. With `affine`, the field may be affine across the directions.
+    """
+    if not isinstance(model, FieldModel):
+        return None
+    if tied is not None:  # An earlier deformation has kept the bodies rigid already.
+        matrix = after.matrix if isinstance(after, Affine) else np.eye(model.frame.ndim + 1)
+        return Rigid(tied, model, cast(matrix[:-1, :-1], model.frame.affine.dtype))
+    if directions is None:
+        return None
+    along = Along.of(directions, model.frame)
+    return AlongOrAffine(along, model) if affine else along

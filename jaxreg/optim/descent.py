@@ -54,6 +54,13 @@ class Descent(Optimizer):
         require_positive(self, "trials")
 
     def run(self, problem: Problem, params: Params, limit: Array | int, capacity: int) -> Solution:
+        return self._descend(problem, params, limit, capacity, looks_ahead=False)[0]
+
+    def _descend(
+        self, problem: Problem, params: Params, limit: Array | int, capacity: int, *, looks_ahead: bool = True
+    ) -> tuple[Solution, Params]:
+        """Also return P ∇f, which is that at the solution if it `looks_ahead`. That takes one more solve."""
+
         # One pass is one trial, with its derivatives: most trials are accepted, and the cost compiles once.
         def attempt(old: _State) -> _State:
             first = old.trace.iterations < 0
@@ -75,7 +82,7 @@ class Descent(Optimizer):
                 stuck=(failures >= self.trials) | (~accepted & (length <= self.stopping.step / 10)),
             )
 
-            direction = jax.lax.cond(accepted & trace.running, solve, lambda: old.direction)
+            direction = jax.lax.cond(accepted & (trace.running | looks_ahead), solve, lambda: old.direction)
             opening = jnp.ones_like(old.step)
             if isinstance(self.preconditioner, FixedPreconditioner):
                 opening = jnp.where(first, trees.divide(1.0, problem.length(direction)), 2 * old.step)
@@ -88,7 +95,7 @@ class Descent(Optimizer):
             params, zero, trees.zeros_like(params), zero, zero, jnp.int32(0), zero, Trace.empty(params, capacity)
         )
         end = while_loop(lambda state: state.trace.running, attempt, start, problem._watch(lambda _, new: new.params))
-        return Solution(end.params, end.value, end.trace)
+        return Solution(end.params, end.value, end.trace), end.direction
 
 
 class GaussNewton(Descent):

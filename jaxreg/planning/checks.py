@@ -1,8 +1,10 @@
 """Stages whose parts cannot work together."""
 
 import itertools
+from typing import Any
 
 from jaxreg import metrics, optim
+from jaxreg.backend.arrays import is_traced
 from jaxreg.constraints import Constraint, NoFolding
 from jaxreg.metrics.base import LeastSquares
 from jaxreg.objective.tiled.floor import has_cell_floor
@@ -12,6 +14,11 @@ from jaxreg.planning.stage import DEGREES, Level, Search, Stage
 from jaxreg.regularizers import Quadratic, Regularizer
 from jaxreg.transforms import Transform
 from jaxreg.transforms.affine import FAMILIES
+
+
+def check_stiffness(stiffness: Any) -> None:
+    if not is_traced(stiffness) and not 0 < stiffness < float("inf"):
+        raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
 
 
 def _level_fault(stage: Stage, level: Level) -> str | None:

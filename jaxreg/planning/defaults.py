@@ -47,7 +47,7 @@ _FINE_GRID = 125_000
 """Control points are 2 voxels apart if that makes no more than so many. More would take longer than the images do."""
 _QUICK = 400_000
 """An image of up to this many voxels can afford twice the steps on its last level."""
-_FIELD_BLUR = 0.4
+FIELD_BLUR = 0.4
 """In voxels of the level. Interpolation averages sharp noise away between voxels, which would draw a field there."""
 
 PRESETS = {
@@ -214,7 +214,7 @@ class Defaults:
             Level(
                 shrink,
                 self._iterations(stage, counts.get(shrink, coarse * 2 // 3)),
-                _FIELD_BLUR * shrink,
+                FIELD_BLUR * shrink,
                 control_spacing=spacing * shrink * self.unit if spacing > 1 else None,
                 upsample=shrink == 1,
             )

@@ -102,15 +102,26 @@ def normalized(
     """Return both subjects with their intensities scaled, and what was left out of their images."""
 
     def normalize_one(subject: Subject[Volume]) -> tuple[Subject[Volume], Array]:
-        scaled = subject.map(lambda x: normalize(x, detect_padding), lambda x: x)
-        return scaled, hidden_share(*stop_gradient((subject.image, scaled.image)))
+        found = subject.map(lambda x: normalize(x, detect_padding), lambda x: x)
+        return found, hidden_share(*stop_gradient((subject.image, found.image)))
 
     (fixed, own), (moving, other) = for_each(normalize_one, _one_shape(subjects))
     images, pattern = (
         without_pattern([fixed.image, moving.image]) if detect_padding else ([fixed.image, moving.image], 0 * own)
     )
-    left_out = {"fixed_padding": own, "moving_padding": other, "sensor_pattern": pattern}
-    return [fixed._replace(image=images[0]), moving._replace(image=images[1])], left_out
+    return [fixed._replace(image=images[0]), moving._replace(image=images[1])], left_out_of(own, other, pattern)
+
+
+def left_out_of(fixed_padding: Any, moving_padding: Any, pattern: Any) -> dict[str, Any]:
+    """Return the `left_out` of a `Result`, before anything is found to be unshared."""
+    shares = {"fixed_padding": fixed_padding, "moving_padding": moving_padding, "sensor_pattern": pattern}
+    return shares | {"unshared": 0 * pattern}
+
+
+def scaled(image: Image, mask: Image | None, layout: Layout, dtype: Any, detect_padding: bool) -> tuple[Volume, Array]:
+    """Return one image as a normalised volume, and the share of it that is padding."""
+    volume = normalize(arranged := arrange(image, mask, layout, dtype), detect_padding)
+    return volume, hidden_share(*stop_gradient((arranged, volume)))
 
 
 def _one_shape(subjects: Sequence[Subject[Volume]]) -> Sequence[Subject[Volume]]:

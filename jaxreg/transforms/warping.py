@@ -130,11 +130,18 @@ def _chosen(
     return _by_slabs(slab, shape, affine)
 
 
+def volume_factors(image: Image, transform: Transform, like: Image, fill: Any) -> Array:
+    """Return |det J| on the grid of `like`, but 1 where a warped image has a fill that this would change."""
+    factors = abs(to_host(jacobian_determinant(transform := integrated(transform), like).data))
+    if isinstance(fill, int | float) and (fill == 0 or math.isnan(fill)):
+        return factors
+    within = _chosen(transform, None, image.affine, like.affine, image.shape, like.shape, _alignment(transform, like))
+    return namespace(factors, within).where(within[1], factors, 1)
+
+
 @portable()
-def _modulated(values: Array, volumes: Array, within: Array) -> Array:
-    """The fill is left as it is."""
-    factors = namespace(values, volumes, within).where(within, abs(volumes), 1).astype(values.dtype)
-    return values * factors.reshape(factors.shape + (1,) * (values.ndim - factors.ndim))
+def modulated(values: Array, factors: Array) -> Array:
+    return values * factors.astype(values.dtype).reshape(factors.shape + (1,) * (values.ndim - factors.ndim))
 
 
 def _check_dimensions(image: Image, like: Image) -> None:
@@ -159,8 +166,7 @@ def warp(
     source = antialiased(image, transform, like) if antialias and degree else image
     data = _resample(source, transform, like.affine, fill, like.shape, degree, alignment)
     if modulate:
-        within = _chosen(transform, None, image.affine, like.affine, image.shape, like.shape, alignment)[1]
-        data = _modulated(data, jacobian_determinant(transform, like).data, within)
+        data = modulated(data, volume_factors(image, transform, like, fill))
     return like.replace(data=to_device(data), _timing=image._timing)
 
 

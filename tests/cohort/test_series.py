@@ -127,7 +127,7 @@ def test_time_smooths_a_jitter_and_a_cycle_closes_it(monkeypatch):
     from jaxreg.cohort.series import level
 
     fields = np.zeros((6, 2, 3, 3), np.float32) + np.arange(6, dtype=np.float32).reshape(-1, 1, 1, 1)
-    group = level.Group(*[None] * 6, np.ones(6, bool), None, "bspline", 6, False)
+    group = level.Group(*[None] * 6, np.ones(6, bool), None, {}, "bspline", 6, False)
     assert level._unsteadiness(group, fields, 1) == 0 < level._unsteadiness(group.replace(cyclic=True), fields, 1)
 
     series, jitters = series_of(pulls := beat(), noise=0.08), []

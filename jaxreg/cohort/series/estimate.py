@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxreg.backend import limits, workers
 from jaxreg.backend.progress import progress_bar
-from jaxreg.cohort.batch import register_batch
+from jaxreg.cohort.batch import for_members, register_batch
 from jaxreg.cohort.series.reference import as_reference
 from jaxreg.cohort.series.settings import Settings
 from jaxreg.cohort.series.stack import align_series
@@ -26,6 +26,8 @@ from jaxreg.transforms.warping import warp
 
 FRAMES_A_CORE = 4
 """So many frames are held at once. With fewer, cores would wait for each other."""
+_OPTIONS = ("moving_mask", "initial", "key", "also", "labels", "strategy", "memory", "devices")
+"""The arguments of `register_batch` that are not among the `Settings`."""
 _FEW = 0.1
 """If no more than this share of the frames has another contrast than the reference, those are outliers."""
 
@@ -61,10 +63,10 @@ class Task(NamedTuple):
     def length(self) -> int:
         return self.series.extra[0]
 
-    def register(self, fixed: Image, frames: list[Image], **changes: Any) -> list[Result]:
-        arguments = self.settings.for_a_pair | self.options | changes
+    def register(self, fixed: Image, numbers: Sequence[int], **changes: Any) -> list[Result]:
+        arguments = self.settings.for_a_pair | for_members(self.options, self.length, numbers) | changes
         with without_warning():  # They would name places within a part.
-            return register_batch(fixed, frames, fixed_mask=self.mask, **arguments)
+            return register_batch(fixed, list(map(self.series.frame, numbers)), fixed_mask=self.mask, **arguments)
 
     def corrected(self, number: int, result: Result) -> Image:
         return warp(self.series.frame(number), result.transform, self.like, "cubic", np.nan)
@@ -74,6 +76,9 @@ def estimate(
     series: Series, reference: Any, mask: Any, settings: Settings, progress: bool = False, **options: Any
 ) -> tuple[Image, list[Result]]:
     """Return an image on the reference's grid, and each frame's result."""
+    for name in options:
+        if name not in _OPTIONS:
+            raise TypeError(f"correct_motion got an unexpected keyword argument {name!r}.")
     reference = as_reference(reference, series)
     like = reference if isinstance(reference, Image) else series.frame(reference or 0)
     checks.check_mask(mask := as_mask(mask, like, "mask"), like, "mask")
@@ -118,13 +123,13 @@ def _tracked(task: Task) -> tuple[list[Any], np.ndarray]:
         parts = in_parts(task.series.frames())
 
         def prepare() -> list[Any]:
-            return [tracker._volume(frame) for frame in next(parts, [])]
+            return [tracker._receive(frame) for frame in next(parts, [])]
 
         waiting = submit(prepare)
         while part := workers.outcome(waiting):
             waiting = submit(prepare)
-            for volume, known in part:
-                found.append(tracker._follow(volume, known, previous))
+            for frame in part:
+                found.append(tracker._follow(frame, previous))
                 previous = found[-1].result if found[-1].result.ok and not found[-1].result.doubts else previous
             task.done(len(part))
     return [x.result for x in found], np.array([bool(x.differs) for x in found])
@@ -134,8 +139,7 @@ def _one_by_one(task: Task) -> list[Result]:
     """Register each frame to the reference on its own. A group's is the mean of its frames, aligned by the defaults."""
     settings, fixed, results = task.settings, task.like, []
     if task.reference is None:
-        name = settings.last_model if settings.last_model in (*FAMILIES, "elastic") else "bspline"
-        aligned = align_series(task.series, None, task.mask, settings._replace(model=name))
+        aligned = align_series(task.series, None, task.mask, settings._replace(model=settings.form))
         total = known = np.zeros(fixed.shape, np.float32)
         for number, result in enumerate(aligned):
             data = np.asarray(task.corrected(number, result).data) if result.ok and not result.doubts else np.nan
@@ -144,8 +148,7 @@ def _one_by_one(task: Task) -> list[Result]:
     changes = {}
     if isinstance(settings.model, str) and settings.model in FAMILIES and not settings.mirror:
         changes = {"model": [frame_stage(settings.model, settings.metric or "ssd", fixed)]}
-    # An option may be a list with an entry for each frame.
-    for part in in_parts(task.series.frames(), task.length if task.options else None):
+    for part in in_parts(iter(range(task.length)), task.length if task.options.get("devices") else None):
         results += task.register(fixed, part, **changes)
         task.done(len(part))
     return results
@@ -165,15 +168,15 @@ def _searched(task: Task, results: list[Any], also: np.ndarray | None = None) ->
     if task.reference is None:
         middle = min(range(task.length), key=lambda n: (wanted[n] or not results[n].ok, abs(n - task.length // 2)))
     elif middle >= 0 and results[middle] is None:
-        (results[middle],) = task.register(
-            task.like, [task.like], model=[_unmoved(task)], metric=None, optimizer=None, mirror=False
-        )
+        # A stage that takes no step gives the identity in the model's form.
+        unmoved = {"model": [Stage(task.settings.form, "ncc", "lbfgs", [Level(1, 0)])], "mirror": False}
+        (results[middle],) = task.register(task.like, [middle], **unmoved, metric=None, optimizer=None, initial=None)
         task.done(1)
 
     def against(neighbour: int, number: int) -> Result:
         is_reference = neighbour == middle and task.reference is not None
         fixed = task.like if is_reference else task.corrected(neighbour, results[neighbour])
-        return task.register(fixed, [task.series.frame(number)])[0]
+        return task.register(fixed, [number])[0]
 
     for way in (range(middle + 1, task.length), range(middle - 1, -1, -1)):
         trusted = last = middle
@@ -189,9 +192,3 @@ def _searched(task: Task, results: list[Any], also: np.ndarray | None = None) ->
             if results[number].ok:
                 trusted, last = trusted if results[number].doubts else number, number
     return results
-
-
-def _unmoved(task: Task) -> Stage:
-    """Return a stage that takes no step, so that the reference's own result is the identity in the model's form."""
-    name = task.settings.last_model
-    return Stage(name if name in (*FAMILIES, "elastic") else "bspline", "ncc", "lbfgs", [Level(1, 0)])

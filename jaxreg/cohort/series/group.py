@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import cast, float_type, namespace, to_host
-from jaxreg.backend.kernels import kernel, portable
+from jaxreg.backend.kernels import kernel
 from jaxreg.backend.loops import for_each
 from jaxreg.backend.ops import select
 from jaxreg.backend.separable import along
@@ -19,11 +19,12 @@ from jaxreg.cohort.series.settings import Settings
 from jaxreg.cohort.series.windows import is_still
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
-from jaxreg.image.intensities import normalize
-from jaxreg.objective.models.parametric import ControlGrid, Frame, LinearModel
+from jaxreg.image.pattern import without_pattern
+from jaxreg.image.volume import Volume
+from jaxreg.objective.models.parametric import Frame, LinearModel, refined
 from jaxreg.objective.restrictions import Tied
 from jaxreg.planning.stage import directions_of
-from jaxreg.registration.arrangement import arrange
+from jaxreg.registration.arrangement import arrange, left_out_of, scaled
 
 _STIFF, _SOFT = 100.0, 0.1
 _OVERALL = 0.1
@@ -37,16 +38,19 @@ def group_of(
 ) -> Group:
     """Prepare frames on one grid. `anchor` is the reference among them, or None for their mean position."""
     dtype, layout, count = float_type(frames[0].data), plan.layout, len(frames)
+    detects = settings.detect_padding
 
-    def prepared(frame: Image) -> tuple[Array, Array, Array]:
-        volume = normalize(arrange(frame, None, layout, dtype), settings.detect_padding)
+    def stacked(volume: Volume) -> tuple[Array, Array, Array]:
         assert volume.scale is not None
         usable = volume.scale.max() > 0
         weights = namespace(volume).ones_like(volume.data[0]) if volume.weights is None else volume.weights
         return volume.data[0], weights * usable.astype(dtype), usable
 
-    found = for_each(prepared, frames)
-    values, weights, usable = (namespace(column).stack(column) for column in zip(*found, strict=True))
+    read, padding = zip(*for_each(lambda x: scaled(x, None, layout, dtype, detects), frames), strict=True)
+    volumes, pattern = without_pattern(read) if detects else (read, np.zeros((), dtype))
+    columns = (*zip(*map(stacked, volumes), strict=True), padding, [pattern] * count)
+    values, weights, usable, padding, pattern = (namespace(column).stack(column) for column in columns)
+    shares = np.full(count, 1 / count, dtype) if anchor is None else np.eye(count, dtype=dtype)[anchor]
     like = frames[0].replace(data=np.broadcast_to(np.zeros((), np.uint8), frames[0].shape))
     volume = arrange(like, mask, layout, dtype)
     reference = np.int32(timed // 2 if anchor is None else anchor)
@@ -55,12 +59,13 @@ def group_of(
         weights,
         volume.weights,
         Frame.of(volume.affine, volume.extent),
-        np.full(count, 1 / count, dtype) if anchor is None else np.eye(count, dtype=dtype)[anchor],  # type: ignore[arg-type]
+        shares,  # type: ignore[arg-type]
         to_host(_sources(values, weights, usable, reference, plan.levels[-1].window)),
         usable,
         None
         if settings.along is None
         else geometry.orthonormal(directions_of(cast(like.affine[:-1], dtype), settings.along)),
+        left_out_of(0 * padding + shares @ padding, padding, pattern),
         plan.model,
         timed,
         settings.cyclic,
@@ -99,7 +104,7 @@ def align(group: Group, plan: GroupPlan, settings: Settings) -> Aligned:
         if level.shrink >= before.shrink:
             params = fits.get(level, params)
         elif not is_linear:
-            params = _refined(params, before.grid, level.grid)
+            params = refined(params, before.grid, level.grid)
         tied, weight = tied_in(group, settings, level, params), cast(stiffness * settings.stiffness, dtype)
         fit = to_host(fit_level(group, level, tied, params, weight, stiffness * (_OVERALL / _STIFF)))
         params, before = fit.solution.params, level
@@ -107,11 +112,6 @@ def align(group: Group, plan: GroupPlan, settings: Settings) -> Aligned:
         if level.shrink == 2:
             stiffness = namespace(fit).clip(_BY_CHANGE * fit.likeness.change**4, _SOFT, _STIFF)
     return Aligned(fit, select(is_linear, 0 * stiffness + 1, stiffness))
-
-
-@portable("coarse", "fine")
-def _refined(params: Array, coarse: ControlGrid, fine: ControlGrid) -> Array:
-    return fine.refine(params, coarse)
 
 
 def tied_in(group: Group, settings: Settings, level: GroupLevel, params: Array | None) -> Tied | None:

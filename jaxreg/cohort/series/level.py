@@ -21,14 +21,13 @@ from jaxreg.image.filters import gaussian
 from jaxreg.image.pyramid import LevelImage, shrink
 from jaxreg.image.volume import Volume
 from jaxreg.objective.models.parametric import FieldModel, Frame, LinearModel, point_jacobians
-from jaxreg.objective.restrictions import Along, Restriction, Rigid, Tied
+from jaxreg.objective.restrictions import Tied, restriction_of
 from jaxreg.objective.samplers import jittered
 from jaxreg.optim import LBFGS, Problem, Solution, Stopping
+from jaxreg.planning.defaults import FIELD_BLUR
 from jaxreg.regularizers import Bending, Hyperelastic, Regularizer, TotalVariation
 from jaxreg.transforms.affine import FAMILIES
 
-_BLUR = 0.4
-"""In voxels of the level, as for a pair."""
 _STEADINESS, _JITTER = 0.003, 0.5
 """The weight of the term in time, and its δ in voxels of the level."""
 _OPTIMIZER = LBFGS(stopping=Stopping(1e-5, 5e-3, math.inf), memory=6)
@@ -45,6 +44,7 @@ class Group(Struct, eq=False):
         sources: for each frame, the one whose transform it shares. A still frame has the reference's.
         usable: whether each frame has anything to align.
         directions: as in `LevelData`.
+        left_out: as in `Result`, for each frame.
         timed: so many frames come first, in the order of time. The others only help to align those.
         cyclic: whether the first of those follows the last.
     """
@@ -57,6 +57,7 @@ class Group(Struct, eq=False):
     sources: Array
     usable: Array
     directions: Array | None
+    left_out: dict[str, Array]
     model: str = static()
     timed: int = static()
     cyclic: bool = static()
@@ -65,13 +66,6 @@ class Group(Struct, eq=False):
         if level.grid is None:
             return LinearModel(FAMILIES[self.model], self.frame, self.directions)
         return FieldModel(level.grid, self.frame)
-
-    def restriction(self, model: LinearModel | FieldModel, tied: Tied | None) -> Restriction | None:
-        if not isinstance(model, FieldModel):
-            return None
-        if tied is not None:
-            return Rigid(tied, model, np.eye(self.frame.ndim, dtype=self.frame.affine.dtype))  # type: ignore[arg-type]
-        return None if self.directions is None else Along.of(self.directions, self.frame)
 
 
 class Fit(NamedTuple):
@@ -134,11 +128,11 @@ def fit_level(
 ) -> Fit:
     """Minimise the cost over transforms from the frames' mean position. Their parameters have a mean of zero."""
     model, frame = group.model_at(level), group.frame
-    restriction = group.restriction(model, tied)
+    restriction = restriction_of(model, group.directions, tied)
 
     def reduced(values: Array, weights: Array) -> LevelImage:
         volume = Volume(values[None], weights, frame.affine, frame.extent)
-        return shrink(volume, level.factors, _BLUR * level.shrink * frame.unit)
+        return shrink(volume, level.factors, FIELD_BLUR * level.shrink * frame.unit)
 
     def centred(params: Array) -> Array:
         params = params[group.sources]

@@ -19,7 +19,7 @@ from jaxreg.core.struct import altered, unchecked
 from jaxreg.image import geometry
 from jaxreg.objective.models.parametric import FieldModel
 from jaxreg.objective.relaxation import relax
-from jaxreg.objective.restrictions import Tied
+from jaxreg.objective.restrictions import Tied, restriction_of
 from jaxreg.registration.doubts import Doubt
 from jaxreg.registration.history import LevelHistory
 from jaxreg.registration.result import Result, Status
@@ -88,7 +88,7 @@ def drafted(group: Group, level: GroupLevel, aligned: Aligned, *, from_anchor: b
         doubts.astype(np.int32),
         stiffness,
         distances,
-        {},
+        group.left_out,
         mirrored,
     )
 
@@ -120,7 +120,7 @@ def _finished(draft: Result, group: Group, tied: Tied | None, level: GroupLevel)
     model, xp, frame = group.model_at(level), namespace(draft), group.frame
     transform: Any = draft.transform
     if isinstance(model, FieldModel):
-        world, restriction = xp.moveaxis(transform.coefficients, -1, 0), group.restriction(model, tied)
+        world, restriction = xp.moveaxis(transform.coefficients, -1, 0), restriction_of(model, group.directions, tied)
         params = mix_components(geometry.invert_linear(frame.unit * frame.directions), world)
         params, bounds, _ = relax(model, params if restriction is None else restriction.onto(params), None, True)
         transform = Composed((model.transform(params), cast(Affine.identity(frame.ndim), params.dtype)))

@@ -2,15 +2,15 @@
 
 from typing import Any, NamedTuple
 
-from jaxreg.backend.arrays import is_traced
 from jaxreg.core.names import choose
 from jaxreg.image.image import Image
 from jaxreg.job import as_bodies
 from jaxreg.objective.restrictions import Bodies
-from jaxreg.planning.checks import restriction_fault
+from jaxreg.planning.checks import check_stiffness, restriction_fault
 from jaxreg.planning.defaults import PRESETS
 from jaxreg.planning.settings import stages_in
-from jaxreg.planning.stage import DEGREES, Stage, axes_named
+from jaxreg.planning.stage import Stage, axes_named
+from jaxreg.transforms.affine import FAMILIES
 
 GROUP = "group"
 
@@ -34,8 +34,7 @@ class Settings(NamedTuple):
         """Read `along` and `keep_rigid` for frames on the grid of an image, and refuse what cannot run."""
         own = self._replace(along=axes_named(self.along), keep_rigid=as_bodies(self.keep_rigid, like))
         choose("preset", own.preset, PRESETS)
-        if not is_traced(own.stiffness) and not 0 < own.stiffness < float("inf"):
-            raise ValueError(f"stiffness must be a positive number, not {own.stiffness}.")
+        check_stiffness(own.stiffness)
         if isinstance(own.model, str):
             stage = Stage(own.model, own.metric, own.optimizer, along=own.along, keep_rigid=own.keep_rigid)
             if fault := restriction_fault(stage, like.ndim):
@@ -49,11 +48,8 @@ class Settings(NamedTuple):
         return {name: value for name, value in self._asdict().items() if name not in ("cyclic", "sections")}
 
     @property
-    def last_model(self) -> str:
-        """The model's name, or that of the last stage. A `Search` has a model too."""
+    def form(self) -> str:
+        """The model of the last stage, or "bspline" for one that has no plain stage. A `Search` has a model too."""
         last = self.model if isinstance(self.model, str) else stages_in(self.model)[-1]
-        return last.name if isinstance(last, Stage) else getattr(last, "model", last)
-
-    @property
-    def deforms(self) -> bool:
-        return self.last_model in DEGREES
+        name = last.name if isinstance(last, Stage) else getattr(last, "model", last)
+        return name if name in (*FAMILIES, "elastic") else "bspline"

@@ -16,10 +16,10 @@ from jaxreg.core.names import choose
 from jaxreg.core.struct import unchecked
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
-from jaxreg.image.intensities import normalize
+from jaxreg.image.pattern import without_pattern
 from jaxreg.image.pyramid import shrink
 from jaxreg.image.subject import Subject
-from jaxreg.image.volume import Layout, Volume
+from jaxreg.image.volume import Volume
 from jaxreg.io.images.formats import as_beside, as_image, as_mask
 from jaxreg.job import Job, as_transform
 from jaxreg.metrics import NGF, SSD, Metric
@@ -29,10 +29,11 @@ from jaxreg.objective.problems import make_problem
 from jaxreg.objective.samplers import Samples, Sites, jittered_samples
 from jaxreg.objective.solver import Findings
 from jaxreg.optim import Stop
+from jaxreg.planning.plan import Plan
 from jaxreg.planning.resolution import reduction
 from jaxreg.planning.stage import Level, Stage, directions_of
 from jaxreg.registration import checks
-from jaxreg.registration.arrangement import arrange
+from jaxreg.registration.arrangement import arrange, left_out_of, scaled
 from jaxreg.registration.doubts import Doubt
 from jaxreg.registration.history import LevelHistory
 from jaxreg.registration.result import Result, Status
@@ -74,10 +75,18 @@ class _Prepared(NamedTuple):
     """What all frames on one grid share. The levels lack a moving image, and each has its samples' arrays."""
 
     grid: Image
-    layout: Layout
+    plan: Plan
     levels: list[LevelData]
     samples: list[tuple[Any, ...]]
     window: tuple[int, ...]
+
+
+class _Arrived(NamedTuple):
+    """A frame as the solver takes it, what is prepared for it, and its result's `left_out`."""
+
+    volume: Volume
+    known: _Prepared
+    left_out: dict[str, Any]
 
 
 class Tracker:
@@ -120,14 +129,14 @@ class Tracker:
             raise ValueError(f"A Tracker runs Gauss-Newton, which needs the metric 'ssd' or 'ngf', not {metric!r}.")
         checks.check_mask(mask := as_mask(mask, reference, "mask"), reference, "mask")
         checks.check_contents(reference, mask, "reference", "mask")
-        self._mask, self._detect_padding, self._dtype = mask, bool(detect_padding), float_type(reference.data)
-        self._known = self._prepare(reference)
+        self._detect_padding, self._dtype = bool(detect_padding), float_type(reference.data)
+        plan = Job.of(reference, reference).plan([self._stage])
+        self._fixed, self._padding = scaled(reference, mask, plan.fixed, self._dtype, self._detect_padding)
+        self._known = self._prepare(self._fixed, reference, plan)
 
-    def _prepare(self, frame: Image) -> _Prepared:
-        plan = Job.of(self._reference, frame).plan([self._stage])
+    def _prepare(self, fixed: Volume, frame: Image, plan: Plan) -> _Prepared:
         (stage,), (plans,) = plan.stages, plan.levels
         assert isinstance(stage, Stage)
-        fixed = normalize(arrange(self._reference, self._mask, plan.fixed, self._dtype), self._detect_padding)
         affine = arrange(frame, None, plan.moving, self._dtype).affine
         place, to_moving = geometry_of(fixed.affine, fixed.extent, affine, plan.fixed.reduction)
         axes = None if stage.along is None else geometry.orthonormal(directions_of(frame.affine[:-1], stage.along))
@@ -145,19 +154,27 @@ class Tracker:
         window = window_shape(samples[-2].weights.shape[1:], np.multiply(place.spacing, plans[-2].fixed).tolist())
         grid = frame.replace(data=np.broadcast_to(np.uint8(0), frame.shape))
         arrays = [(own.sites.axes, own.values, own.weights) for own in samples]
-        return _Prepared(grid, plan.moving, *to_device(cast((levels, arrays), self._dtype)), window)  # type: ignore[call-arg]
+        return _Prepared(grid, plan, *to_device(cast((levels, arrays), self._dtype)), window)  # type: ignore[call-arg]
 
-    def _volume(self, frame: Any) -> tuple[Volume, _Prepared]:
-        """Return a frame as the solver takes it, and what is prepared for its grid."""
+    def _receive(self, frame: Any) -> _Arrived:
         frame, known = as_beside(frame, self._reference, "frame"), self._known
         if is_traced(frame):
             raise TypeError("A Tracker runs on the host. Under jit or vmap, use jaxreg.solve or cohort.align_group.")
         if frame.data.shape != known.grid.shape or not np.array_equal(frame.affine, known.grid.affine):
             checks.check_shapes(self._reference, frame, ("reference", "frame"), multichannel=False)
-            self._known = known = self._prepare(frame)
-        return normalize(arrange(frame, None, known.layout, self._dtype), self._detect_padding), known
+            self._known = known = self._prepare(self._fixed, frame, Job.of(self._reference, frame).plan([self._stage]))
+        volume, padding = scaled(frame, None, known.plan.moving, self._dtype, self._detect_padding)
+        (fixed, volume), pattern = (
+            without_pattern([self._fixed, volume]) if self._detect_padding else ([self._fixed, volume], 0 * padding)
+        )
+        known = self._prepare(fixed, frame, known.plan) if pattern > 0 else known
+        return _Arrived(volume, known, left_out_of(self._padding, padding, pattern))
 
-    def _follow(self, volume: Volume, known: _Prepared, previous: Any) -> Tracked:
+    def _follow(self, frame: _Arrived, previous: Any) -> Tracked:
+        found = self._fit(frame.volume, frame.known, previous)
+        return found._replace(result=found.result.replace(left_out=frame.left_out))
+
+    def _fit(self, volume: Volume, known: _Prepared, previous: Any) -> Tracked:
         identity = start = np.eye(volume.ndim + 1, dtype=self._dtype)
         if previous is not None:
             transform = as_transform(previous, "previous")
@@ -183,7 +200,7 @@ class Tracker:
         Returns:
             A `Result`. It has the doubt `UNMATCHED` if the frame is unlike the reference in the end.
         """
-        return self._follow(*self._volume(frame), previous).result
+        return self._follow(self._receive(frame), previous).result
 
 
 @kernel("window", small=True, products=True, hot=True)
@@ -202,12 +219,12 @@ def _track(
         objective, setting = make_objective(level), level.setting
         batch = objective.weigh(Samples(Sites(axes, True), values, weights, 1.0), zero)
         problem = make_problem(objective, batch, zero, level.resolution)
-        solution = setting.optimizer.run(problem, zero, setting.iterations, level.plan.capacity)
-        transform, trace = level.transform(solution.params), solution.trace
-        # It stops once a step is shorter than its tolerance, and Gauss-Newton's next is shorter still.
-        distance = jnp.where(trace.stop == Stop.ITERATIONS.value, 1, setting.optimizer.stopping.step)  # type: ignore[attr-defined]
-        outcome = Outcome(None, None, trace, Findings(batch.overlap, {"metric": solution.value}, distance))
-        history.append(LevelHistory.of(level, outcome, transform))
+        solution, step = setting.optimizer._descend(problem, zero, setting.iterations, level.plan.capacity)  # type: ignore[attr-defined]
+        transform, findings = (
+            level.transform(solution.params),
+            Findings.of(level, problem, batch.overlap, solution.value, {}, step),
+        )
+        history.append(LevelHistory.of(level, Outcome(None, None, solution.trace, findings), transform))
         overlaps.append(batch.overlap)
         pairs.append((batch.fixed[0], objective.warp(solution.params, batch)[0], batch.weights))
 
@@ -223,7 +240,7 @@ def _track(
     differs = (code == Status.OK.value) & (unexplained > _EXPLAINED) & (type(setting.metric) is SSD)
     unmatched = (code == Status.OK.value) & (alike < jnp.where(differs, _WELL_ALIKE, ALIKE))
     doubts = jnp.where(unmatched, Doubt.UNMATCHED.value, 0).astype(jnp.int32)
-    return Tracked(Result(transform, code, least, tuple(history), doubts, 1.0, distance), differs)
+    return Tracked(Result(transform, code, least, tuple(history), doubts, 1.0, findings.stationarity), differs)
 
 
 def _compared(fixed: Array, warped: Array, weights: Array, window: tuple[int, ...]) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxreg.core import trees
 from jaxreg.image.filters import central_gradient
+from jaxreg.registration.stages.windows import FLAT
 
 Frames = Float[Array, "frame *shape"]
 Windows = Float[Array, "window frame sample"]
@@ -19,8 +20,6 @@ Windows = Float[Array, "window frame sample"]
 ALIKE = 0.15
 """Two frames whose `Likeness` is lower do not hold each other in place."""
 _SAMPLES = 64
-_FLAT = 2e-4
-"""A window with much less variance than this does not count. Intensities span about [0, 1]."""
 _RIDGE = 0.01
 """An eigenvalue far below this counts as zero."""
 _UNLIKELY = 4.0
@@ -62,7 +61,7 @@ def rank_cost(values: Windows, weights: Windows, power: int, overall: Array | fl
     """
     centred, count = _centred(values, weights), values.shape[1]
     products, eye = centred @ centred.mT, np.eye(count, dtype=values.dtype)
-    precisions = 1 / (jnp.diagonal(products, axis1=1, axis2=2) + _FLAT)
+    precisions = 1 / (jnp.diagonal(products, axis1=1, axis2=2) + FLAT)
     squares = products**2 * precisions[:, :, None] * precisions[:, None] * (1 - eye)[None]
     pooled = products.mean(0)
     scales = jax.lax.rsqrt(pooled.diagonal() + 1e-8)
@@ -87,7 +86,7 @@ class Likeness(NamedTuple):
     def of(cls, values: Windows, weights: Windows) -> "Likeness":
         centred = _centred(values, weights)
         variances = (centred**2).sum(2)
-        standard, detail = centred / jnp.sqrt(variances + _FLAT)[..., None], variances / (variances + _FLAT)
+        standard, detail = centred / jnp.sqrt(variances + FLAT)[..., None], variances / (variances + FLAT)
 
         def match(shift: int) -> Array:
             scores = ((standard @ jnp.roll(standard, shift, 0).mT) ** 2).sum(0)
@@ -96,8 +95,8 @@ class Likeness(NamedTuple):
         chance = jnp.minimum(match(len(values) // 3 + 1), 0.5)
         mean = trees.divide((values * weights).sum(1, keepdims=True), weights.sum(1, keepdims=True))
         between, within = (weights * (values - mean) ** 2).mean((1, 2)), variances.mean(1)
-        worth = 1 - _FLAT / (between + within + _FLAT)
-        change = trees.divide((between / (between + within + _FLAT)).sum(), worth.sum())
+        worth = 1 - FLAT / (between + within + FLAT)
+        change = trees.divide((between / (between + within + FLAT)).sum(), worth.sum())
         return cls((match(0) - chance) / (1 - chance), change)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.bands import entrywise
-from jaxreg.backend.kernels import kernel
+from jaxreg.backend.kernels import kernel, portable
 from jaxreg.backend.ops import unstack
 from jaxreg.backend.separable import along, apply_along, separable, separable_each
 from jaxreg.core.struct import unchecked
@@ -143,6 +143,11 @@ class ControlGrid(NamedTuple):
         """Express a field on another grid on this one."""
         axes = zip(self.shape, coarse.spacing, coarse.counts, self.spacing, strict=True)
         return separable([splines.refinement(*axis, self.degree) for axis in axes], params)
+
+
+@portable("coarse", "fine")
+def refined(params: Array, coarse: ControlGrid, fine: ControlGrid) -> Array:
+    return fine.refine(params, coarse)
 
 
 class SplineModel(abc.ABC):

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import cast, is_traced, namespace, stop_gradient, to_device
-from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import cond, for_each
 from jaxreg.backend.ops import select
 from jaxreg.constraints import Constraint
@@ -20,7 +19,7 @@ from jaxreg.objective.descriptors import under_metric
 from jaxreg.objective.implicit import optimum
 from jaxreg.objective.level import LevelData, LevelPlan, LevelSetting, geometry_of
 from jaxreg.objective.minimize import Outcome, run_level
-from jaxreg.objective.models.parametric import ControlGrid, Frame
+from jaxreg.objective.models.parametric import Frame, refined
 from jaxreg.objective.tiled.solver import can_run_tiled
 from jaxreg.planning.stage import DEGREES, Level, Stage
 from jaxreg.registration.arrangement import padded
@@ -115,14 +114,9 @@ def first_params(stage: Stage, level: LevelData) -> Params:
     )
 
 
-@portable("coarse", "fine")
-def _refine(params: Array, coarse: ControlGrid, fine: ControlGrid) -> Array:
-    return fine.refine(params, coarse)
-
-
 def carried(params: Params, coarse: LevelData, fine: LevelData) -> Params:
     """Return one level's parameters as those of the next."""
-    return params if coarse.plan.grid == fine.plan.grid else _refine(params, coarse.plan.grid, fine.plan.grid)
+    return params if coarse.plan.grid == fine.plan.grid else refined(params, coarse.plan.grid, fine.plan.grid)
 
 
 def run_observed(level: LevelData, start: Params, observer: Observer) -> Outcome:

@@ -20,8 +20,8 @@ from jaxreg.objective.samplers import Sites
 _WIDTH = 5
 _WINDOWS = {2: 48, 3: 12}
 """The most windows along an axis."""
-_FLAT = 2e-4
-"""A window with much less variance than this does not count."""
+FLAT = 2e-4
+"""A window with much less variance than this does not count. Intensities span about [0, 1]."""
 
 
 class WindowMatch(NamedTuple):
@@ -88,7 +88,7 @@ def _measure(objective: Objective, params: Array) -> WindowMatch:
     def standard(values: Array) -> tuple[Array, Array]:
         values = values - values.mean(inner, keepdims=True)
         variance = (values**2).mean(inner, keepdims=True)
-        return values / xp.sqrt(variance + _FLAT), known * (variance / (variance + _FLAT)).reshape(values.shape[:2])
+        return values / xp.sqrt(variance + FLAT), known * (variance / (variance + FLAT)).reshape(values.shape[:2])
 
     def compare(shift: int) -> tuple[Array, Array]:
         worth = own_detail * xp.roll(detail, shift, 0)
