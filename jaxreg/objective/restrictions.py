@@ -18,6 +18,8 @@ from jaxreg.core.struct import Struct, static, unchecked
 from jaxreg.image import geometry
 from jaxreg.image.image import Image, channels
 from jaxreg.objective.models.parametric import ControlGrid, FieldModel, Frame, Model
+from jaxreg.regularizers import Regularizer
+from jaxreg.regularizers.sums import with_variation_at
 from jaxreg.transforms import Affine, Composed, Transform
 from jaxreg.transforms.warping import warp_labels
 
@@ -151,6 +153,16 @@ class Tied(Struct, eq=False):
 
     owners: Int[Array, " *grid"]
     count: int = static()
+
+    def sparing(self, regularizer: Regularizer) -> Regularizer:
+        """Return a regulariser whose total variation does not pull on the bodies. It would take a turn for a strain.
+
+        Its term at a control point holds the differences to the next point along each axis.
+        """
+        counted = free = self.owners == 0
+        for axis, size in enumerate(free.shape):
+            counted = counted & namespace(free).take(free, np.minimum(np.arange(size) + 1, size - 1), axis)
+        return with_variation_at(regularizer, counted)
 
 
 class Rigid:

@@ -13,7 +13,7 @@ from jaxreg.regularizers.bending import Bending
 from jaxreg.regularizers.elastic import Elastic
 from jaxreg.regularizers.hyperelastic import Hyperelastic
 from jaxreg.regularizers.membrane import Membrane
-from jaxreg.regularizers.total_variation import TotalVariation
+from jaxreg.regularizers.total_variation import PartialVariation, TotalVariation
 
 
 class Sum(Regularizer):
@@ -68,8 +68,15 @@ def with_bending_scaled(regularizer: Regularizer, factor: Any) -> Regularizer | 
     return total(*(Bending(factor * term.weight) if type(term) is Bending else term for term in terms))
 
 
+def with_variation_at(regularizer: Regularizer, counted: Array) -> Regularizer:
+    """Return a regulariser whose `TotalVariation` terms count at some control points only."""
+    terms = _leaves(regularizer)
+    if not any(type(term) is TotalVariation for term in terms):
+        return regularizer
+    return total(*(PartialVariation(x.weight, x.smoothing, counted) if type(x) is TotalVariation else x for x in terms))
+
+
 def is_built_in(regularizer: Regularizer) -> bool:
     """Whether NumPy can compute its `_with_force`. Types are exact, as a subclass may compute otherwise."""
-    return all(
-        type(leaf) in (Membrane, Bending, Elastic, Hyperelastic, TotalVariation) for leaf in _leaves(regularizer)
-    )
+    kinds = (Membrane, Bending, Elastic, Hyperelastic, TotalVariation, PartialVariation)
+    return all(type(leaf) in kinds for leaf in _leaves(regularizer))

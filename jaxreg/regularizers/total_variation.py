@@ -52,11 +52,24 @@ class TotalVariation(WithForce):
     def _near_identity(self) -> Quadratic:
         return Membrane(self.weight / self.smoothing)
 
+    def _weights(self, dtype: Any) -> Any:
+        return self.weight
+
     def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
         matrices = [_forward_differences(size, step) for size, step in zip(field.shape[1:], spacing, strict=True)]
         slopes = [apply_along(matrix, field, axis) for axis, matrix in enumerate(matrices, 1)]
         squares = sum((slope * slope).sum(0) for slope in slopes)
         norm = namespace(self, field, spacing).sqrt(squares + self.smoothing**2)
-        share = (self.weight / norm.size / norm)[None]
+        weights = self._weights(norm.dtype)
+        share = (weights / norm.size / norm)[None]
         first, *rest = (apply_along(matrices[n].mT, slope * share, n + 1) for n, slope in enumerate(slopes))
-        return self.weight * (norm - self.smoothing).mean(), sum(rest, first)
+        return (weights * (norm - self.smoothing)).mean(), sum(rest, first)
+
+
+class PartialVariation(TotalVariation):
+    """Total variation that counts at some control points only."""
+
+    counted: Any = None
+
+    def _weights(self, dtype: Any) -> Any:
+        return self.weight * self.counted.astype(dtype)

@@ -8,6 +8,7 @@ from scipy.linalg import orthogonal_procrustes, polar
 import jaxreg
 from jaxreg import Level, Stage
 from jaxreg.image.geometry import nearest_rotations
+from jaxreg.objective.restrictions import Tied
 from jaxreg.transforms import Affine
 from tests import support
 
@@ -128,14 +129,29 @@ def bending(transform, points):
 )
 def test_each_region_moves_as_a_body(ndim, model, as_mask):
     labels, regions, truth = bones(ndim)
-    fixed, moving = support.pair(ndim, truth)
-    moving = moving.replace(data=moving.data + np.float32(np.random.default_rng(0).normal(0, 0.02, moving.shape)))
-    free = jaxreg.register(fixed, moving, model).transform
-    held = jaxreg.register(fixed, moving, model, keep_rigid=labels.data > 0 if as_mask else labels).transform
-    for points in regions:
-        assert bending(held, points) < 1e-3 and bending(free, points) > 0.05
-        assert np.linalg.norm(held(points) - truth(points), axis=1).mean() < 0.3 * fixed.spacing.min()
-    assert jaxreg.certify(held).ok
+    (fixed, clean), errors = support.pair(ndim, truth), []
+    for seed in range(3):
+        moving = clean.replace(data=clean.data + np.float32(np.random.default_rng(seed).normal(0, 0.02, clean.shape)))
+        free = jaxreg.register(fixed, moving, model).transform
+        held = jaxreg.register(fixed, moving, model, keep_rigid=labels.data > 0 if as_mask else labels).transform
+        assert all(bending(held, points) < 1e-3 and bending(free, points) > 0.05 for points in regions)
+        assert jaxreg.certify(held).ok
+        errors.append([[np.linalg.norm(t(x) - truth(x), axis=1).mean() for x in regions] for t in (held, free)])
+    with_bodies, without = np.moveaxis(errors, 1, 0)
+    assert with_bodies.mean(0).max() < 0.3 * fixed.spacing.min()
+    # In the volume the bodies are three control spacings apart, so the tissue between them pulls on both.
+    assert ndim == 3 or np.all(with_bodies < 1.2 * without)
+
+
+def test_total_variation_lets_a_body_turn():
+    owners, field = np.zeros((9, 8), int), np.zeros((2, 9, 8), np.float32)
+    owners[3:6, 2:6], field[:, 3:6, 2:6] = 1, np.random.default_rng(0).normal(size=(2, 3, 4))
+    whole = jaxreg.regularizers.TotalVariation()
+    spared, spacing = Tied(owners, 1).sparing(whole), np.ones(2, np.float32)
+    assert spared.energy(field, spacing) == pytest.approx(0, abs=1e-7) and whole.energy(field, spacing) > 0.1
+    tissue = np.zeros_like(field)
+    tissue[0, 7, 7] = 1
+    assert spared.energy(field + tissue, spacing) == pytest.approx(float(whole.energy(tissue, spacing)), rel=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["along", "keep_rigid"])

@@ -99,7 +99,9 @@ def make_levels(state: State, stage: Stage, plans: Sequence[LevelPlan]) -> list[
         images = _images(state, plan, setting, frame, levels[-1])
         level = LevelData(plan, setting, images[0], images[1], frame, to_moving, state.transform, seed, directions)
         if stage.keep_rigid is not None:  # A coarse level's control points reach far beyond a body.
-            level = level.replace(tied=stage.keep_rigid.tied(plan.grid, frame, wholly=plan is plans[-1]))
+            tied = stage.keep_rigid.tied(plan.grid, frame, wholly=plan is plans[-1])
+            spared = setting.regularizer and tied.sparing(setting.regularizer)
+            level = level.replace(tied=tied).with_setting(regularizer=spared)
         levels.append(level.replace(mends_affine=mends_affine))
     return levels[1:]  # type: ignore[return-value]
 
