@@ -1,19 +1,22 @@
 """Correcting the motion of a series."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from jaxreg.backend import workers
 from jaxreg.backend.limits import needing
-from jaxreg.cohort.series.estimate import applied_transforms, estimate, in_parts
+from jaxreg.cohort.series.estimate import Listener, applied_transforms, estimate, in_parts
 from jaxreg.cohort.series.settings import Settings
 from jaxreg.evaluation.measures import spread_over
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
+from jaxreg.image.sampling import at_points
 from jaxreg.io.images.formats import as_image
 from jaxreg.io.images.series import Series, as_series
 from jaxreg.planning.request import ModelSpec
@@ -37,7 +40,7 @@ class Motion(NamedTuple):
             for a model that has more. A 2D series moves along the first two and turns about the third. NaN for a frame
             that failed.
         framewise_displacement: the sum of the absolute changes since the frame before, with rotations as arcs of
-            radius 50 mm (Power et al. 2012). For a deformation, the mean distance that points moved since then. The
+            radius 50 mm (Power et al. 2012). For a deformation, the mean distance that edges moved since then. The
             first is 0.
         results: each frame's registration.
     """
@@ -122,14 +125,36 @@ def correct_motion(
         model, reference, cyclic, sections, metric=metric, along=along, keep_rigid=keep_rigid, **given
     )
     series = as_series(as_image(series, "series"), sections=settings.sections)
-    found = estimate_motion(series, reference, mask, settings, **options)
+    corrected = _Corrected(series)
+    with workers.side_by_side(1) as submit:  # Tracking leaves a core free.
+        found = estimate_motion(series, reference, mask, settings, functools.partial(submit, corrected.fill), **options)
     warn_of(found.doubts)
-    shape = (*found.reference.shape, len(found.results))
-    with needing(4 * math.prod(shape), f"A series of shape {shape}", "Use `jaxreg motion`, which holds a few frames."):
-        corrected = np.empty(shape, np.float32, "F")
-    for index, frame in enumerate(corrected_frames(series, found)):
-        corrected[..., index] = frame.data
-    return Motion(frame.replace(data=corrected), *found[1:])
+    return Motion(corrected.finish(found), *found[1:])
+
+
+class _Corrected:
+    """A corrected series in the making. A frame is resampled again only if its transform has changed."""
+
+    def __init__(self, series: Series) -> None:
+        self.series, self.applied = series, dict[int, Transform]()
+        self.frames: Any = None
+
+    def _make_room(self, like: Image) -> None:
+        shape, advice = (*like.shape, *self.series.extra), "Use `jaxreg motion`, which holds a few frames."
+        if self.frames is None:
+            with needing(4 * math.prod(shape), f"A series of shape {shape}", advice):
+                self.frames = np.empty((shape[-1], *shape[:-1]), np.float32)
+
+    def fill(self, number: int, transform: Transform, like: Image) -> None:
+        self._make_room(like)
+        if self.applied.get(number) is not transform:
+            self.frames[number] = _corrected(self.series.frame(number), transform, like).data
+            self.applied[number] = transform
+
+    def finish(self, found: Estimate) -> Image:
+        self._make_room(like := found.reference)
+        workers.each(lambda item: self.fill(item[0], item[1], like), enumerate(found.transforms))
+        return like.replace(data=np.moveaxis(self.frames, 0, -1), _timing=self.series.whole._timing)
 
 
 def read_settings(model: Any, reference: Any, cyclic: bool, sections: bool, **arguments: Any) -> tuple[Any, Settings]:
@@ -141,14 +166,16 @@ def read_settings(model: Any, reference: Any, cyclic: bool, sections: bool, **ar
     return own.pop("reference"), Settings(**settings, **own)
 
 
-def estimate_motion(series: Series, reference: Any, mask: Any, settings: Settings, **options: Any) -> Estimate:
+def estimate_motion(
+    series: Series, reference: Any, mask: Any, settings: Settings, tracked: Listener | None = None, /, **options: Any
+) -> Estimate:
     """Find each frame's transform, and describe it by numbers."""
-    like, results = estimate(series, reference, mask, settings, **options)
+    like, results = estimate(series, reference, mask, settings, tracked, **options)
     centre = np.asarray(like.affine)[:-1] @ np.r_[(np.array(like.shape) - 1) / 2, 1]
     matrices: list[Any] = [getattr(result.transform, "matrix", None) for result in results]
     steps = None
     if any(matrix is None for matrix in matrices):
-        matrices, steps = _deformations(results, spread_over(like)[:_POINTS])
+        matrices, steps = _deformations(results, _where_motion_shows(like))
     parameters = np.array(
         [
             _rigid_parameters(np.asarray(matrix, np.float64), centre) if result.ok else [np.nan] * 6
@@ -157,6 +184,14 @@ def estimate_motion(series: Series, reference: Any, mask: Any, settings: Setting
     )
     steps = np.abs(np.diff(parameters, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3) if steps is None else steps
     return Estimate(like, parameters, np.r_[0, steps], results)
+
+
+def _where_motion_shows(like: Image) -> np.ndarray:
+    """Return points at which an image's slope is above its mean. In an empty background a field only coasts."""
+    slopes = ndimage.gaussian_gradient_magnitude(np.asarray(like.data, np.float32).reshape(like.shape), 1)
+    points = spread_over(like)
+    found = np.nan_to_num(at_points(like.replace(data=slopes), points, 0.0, 0))
+    return points[found >= min(found.mean(), found.max())][:_POINTS]
 
 
 def _deformations(results: list[Result], points: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -173,12 +208,12 @@ def _rigid_parameters(matrix: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return np.r_[shift, Rotation.from_matrix(turn).as_euler("xyz")]
 
 
+def _corrected(frame: Image, transform: Transform, like: Image) -> Image:
+    warped = warp(frame, transform, like, "cubic")
+    return warped.replace(data=np.asarray(warped.data, np.float32))
+
+
 def corrected_frames(series: Series, found: Estimate) -> Iterator[Image]:
-    """Yield each frame on the reference's grid."""
-
-    def corrected(pair: tuple[Image, Transform]) -> Image:
-        warped = warp(*pair, found.reference, "cubic")
-        return warped.replace(data=np.asarray(warped.data, np.float32))
-
+    """Yield each frame on the reference's grid. A file is read in order, a few frames at a time."""
     for part in in_parts(zip(series.frames(), found.transforms, strict=True)):
-        yield from workers.each(corrected, part)
+        yield from workers.each(lambda pair: _corrected(pair[0], pair[1], found.reference), part)

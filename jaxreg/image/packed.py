@@ -59,9 +59,10 @@ class PackedImage(Struct, eq=False):
             return take(channels, nearest_offsets(shape, points))  # type: ignore[arg-type]
         flat = [x.reshape(-1) for x in points]
         values = np.empty((self.channels, len(flat[0])), self.flat.dtype)
+        chunk, zooms = aligned((len(flat), _CHUNK), values.dtype), np.asarray(self.zoom)
         for start in range(0, len(flat[0]), _CHUNK):
-            chunk, found = aligned((len(flat), _CHUNK), values.dtype), values[:, start : start + _CHUNK]
-            for row, x, zoom in zip(chunk, flat, np.asarray(self.zoom), strict=True):
+            found = values[:, start : start + _CHUNK]
+            for row, x, zoom in zip(chunk, flat, zooms, strict=True):
                 np.multiply(x[start : start + _CHUNK], zoom, out=row[: found.shape[1]])
             for channel, row in enumerate(found):
                 offset = np.uint32(channel * math.prod(shape))

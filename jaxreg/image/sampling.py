@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.backend.adjoints import transposable
-from jaxreg.backend.arrays import cast, float_type, namespace
+from jaxreg.backend.arrays import cast, float_type, may_hold, namespace
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.ops import with_numpy_form
 from jaxreg.image import geometry
@@ -24,6 +24,8 @@ def _prefiltered(channels: Array) -> Array:
     """Return the cubic coefficients. The prefilter alone would spread one missing voxel over the whole image."""
     xp = namespace(channels)
     finite = xp.isfinite(channels)
+    if not may_hold(~finite.all()):
+        return _coefficients(channels)
     mean = xp.where(finite, channels, 0).sum() / finite.sum().astype(channels.dtype)
     return xp.where(finite, _coefficients(xp.where(finite, channels, mean)), np.nan)
 

@@ -123,14 +123,24 @@ def prefilter(size: int, dtype: Any, *, mirror: bool, smoothing: Array | float |
     return bands.stretched(lambda size: _prefilter(size, dtype, mirror, smoothing), size, reach)
 
 
-def _prefilter(size: int, dtype: Any, mirror: bool, smoothing: Array | float | None) -> Any:
+def _nodal(size: int, mirror: bool) -> np.ndarray:
     nodal = _toeplitz([4, 1], size) / 6
     if mirror:
         nodal[0, min(1, size - 1)] += 1 / 6
         nodal[-1, max(size - 2, 0)] += 1 / 6
+    return nodal
+
+
+@functools.lru_cache(6)
+def _interpolating(size: int, dtype: Any, mirror: bool) -> np.ndarray:
+    inverse = np.linalg.inv(_nodal(size, mirror))
+    return np.where(np.abs(inverse) < 1e-18, 0, inverse).astype(dtype)
+
+
+def _prefilter(size: int, dtype: Any, mirror: bool, smoothing: Array | float | None) -> Any:
     if smoothing is None:
-        inverse = np.linalg.inv(nodal)
-        return np.where(np.abs(inverse) < 1e-18, 0, inverse).astype(dtype)
+        return _interpolating(size, np.dtype(dtype), mirror)
+    nodal = _nodal(size, mirror)
     bending = _toeplitz([96, -54, 0, 6], size) / 36
     if mirror:
         second = basis(

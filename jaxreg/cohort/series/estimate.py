@@ -24,6 +24,9 @@ from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.affine import FAMILIES
 from jaxreg.transforms.warping import warp
 
+Listener = Callable[[int, Transform, Image], Any]
+"""It takes a frame's number, its transform, and the image of the reference."""
+
 FRAMES_A_CORE = 4
 """So many frames are held at once. With fewer, cores would wait for each other."""
 _OPTIONS = ("moving_mask", "initial", "key", "also", "labels", "strategy", "memory", "devices")
@@ -49,6 +52,7 @@ class Task(NamedTuple):
         like: the image of the reference. For the mean position it is a frame, which lends its grid.
         options: further arguments of `register_batch`.
         done: is told how many more frames are finished.
+        tracked: is told of each frame as soon as it is tracked. Its transform may yet change.
     """
 
     series: Series
@@ -58,6 +62,7 @@ class Task(NamedTuple):
     settings: Settings
     options: dict[str, Any]
     done: Callable[[int], Any]
+    tracked: Listener | None
 
     @property
     def length(self) -> int:
@@ -73,7 +78,14 @@ class Task(NamedTuple):
 
 
 def estimate(
-    series: Series, reference: Any, mask: Any, settings: Settings, progress: bool = False, **options: Any
+    series: Series,
+    reference: Any,
+    mask: Any,
+    settings: Settings,
+    tracked: Listener | None,
+    /,
+    progress: bool = False,
+    **options: Any,
 ) -> tuple[Image, list[Result]]:
     """Return an image on the reference's grid, and each frame's result."""
     for name in options:
@@ -87,7 +99,7 @@ def estimate(
     else:
         checks.check_contents(like, mask, "reference", "mask")
     with progress_bar(progress, total=series.extra[0], unit="frame", leave=False) as bar:
-        task = Task(series, reference, like, mask, settings.checked(like), options, bar.update)
+        task = Task(series, reference, like, mask, settings.checked(like), options, bar.update, tracked)
         return like, _results(task, bar.reset)
 
 
@@ -130,7 +142,10 @@ def _tracked(task: Task) -> tuple[list[Any], np.ndarray]:
             waiting = submit(prepare)
             for frame in part:
                 found.append(tracker._follow(frame, previous))
-                previous = found[-1].result if found[-1].result.ok and not found[-1].result.doubts else previous
+                if (result := found[-1].result).ok and not result.doubts:
+                    previous = result
+                    if task.tracked is not None:
+                        task.tracked(len(found) - 1, result.transform, task.like)
             task.done(len(part))
     return [x.result for x in found], np.array([bool(x.differs) for x in found])
 
