@@ -75,7 +75,7 @@ def elastix_stack(path: str) -> None:
 
     movie, settings = itk.image_from_array(np.ascontiguousarray(np.load(path).T)), itk.ParameterObject.New()
     own = settings.GetDefaultParameterMap("groupwise", 3, 16.0)
-    own["Metric"], own["MaximumNumberOfIterations"], own["SubtractMean"] = ["PCAMetric2"], ["1000"], ["true"]
+    own["Metric"], own["SubtractMean"] = ["PCAMetric2"], ["true"]
     settings.AddParameterMap(own)
     found = itk.elastix_registration_method(movie, movie, parameter_object=settings, log_to_console=False)[1]
     field = itk.transformix_deformation_field(movie, found, output_directory=str(Path(path).parent))
@@ -90,6 +90,12 @@ def _by_elastix(series: Image, reference: int) -> list[Any]:
     return [compose(fields[reference].inverse(), field) for field in fields]
 
 
+def _breath(points: np.ndarray, lag: int, pixel: float, centre: Any) -> np.ndarray:
+    """Move points, in pixels, by a breath of up to 8 mm around a centre."""
+    near = np.exp(-((points - centre) ** 2).sum(-1, keepdims=True) / (2 * 45**2))
+    return points + 8 / pixel * np.sin(2 * np.pi * lag / 4.7) * near * [0.4, 1]
+
+
 def perfusion() -> None:
     tools: dict[str, Callable[[Image, int], Sequence[Any]]] = {
         "no correction": lambda series, _: [Affine.identity(2)] * series.data.shape[-1],
@@ -101,10 +107,7 @@ def perfusion() -> None:
         series, middle = entry["image"], entry["image"].data.shape[-1] // 2
         pixel, grid = series.spacing[0], np.moveaxis(np.indices(series.shape), 0, -1)
 
-        def breath(x: np.ndarray, lag: int, pixel: float = pixel) -> np.ndarray:
-            near = np.exp(-((x - _BREATH) ** 2).sum(-1, keepdims=True) / (2 * 45**2))
-            return x + 8 / pixel * np.sin(2 * np.pi * lag / 4.7) * near * [0.4, 1]
-
+        breath = functools.partial(_breath, pixel=pixel, centre=_BREATH)
         places = [np.moveaxis(breath(grid, n - middle), -1, 0) for n in range(series.data.shape[-1])]
         moved = [
             ndimage.map_coordinates(np.float32(x.data), at, mode="nearest")
@@ -159,6 +162,31 @@ def _recovery(t1: Image, rng: np.random.Generator) -> str:
     )
 
 
+def _t1_map(rng: np.random.Generator) -> str:
+    entry = _listed("cine")["cine-SC-HF-I-1"]
+    volume, labels = (_frames(entry[key])[entry["reference"]] for key in ("image", "labels"))
+    share, heart = volume.data[..., 4] / np.percentile(volume.data[..., 4], 99), labels.data[..., 4] > 0
+    relaxation = np.interp(share, [0.1, 0.3, 0.7, 1], [600, 1000, 1600, 1700])
+    density, pixel = np.clip(share / 0.15, 0, 1) * (0.6 + 0.4 * share), volume.spacing[0]
+    breath = functools.partial(_breath, pixel=pixel, centre=ndimage.center_of_mass(heart))
+    grid, frames = np.moveaxis(np.indices(share.shape), 0, -1), []
+    for lag, delay in enumerate((130, 210, 290, 700, 1130, 1210, 2130, 3130), -7):
+        places = np.moveaxis(breath(grid, lag), -1, 0)
+        signed = ndimage.map_coordinates(
+            density * (1 - 2 * np.exp(-delay / relaxation)), places, order=1, mode="nearest"
+        )
+        frames.append(np.hypot(rng.normal(signed, 0.015), rng.normal(0, 0.015, share.shape)))
+    found, points = (
+        correct_motion(np.stack(frames, -1), 7, "bspline"),
+        grid[ndimage.binary_dilation(heart, iterations=5)],
+    )
+    errors = [
+        pixel * np.linalg.norm(breath(np.asarray(transform(np.float32(points))), lag) - points, axis=1).mean()
+        for lag, transform in enumerate(found.transforms, -7)
+    ]
+    return f"- T1 map of a breathing heart: the mean error is {np.mean(errors):.2f} mm, and {max(errors):.2f} in the worst frame."
+
+
 def _still(rng: np.random.Generator) -> str:
     sources = {"fMRI": jaxreg.load_image(common.data() / "series/fmri_moved.nii.gz")}
     sources["perfusion"] = _listed("perfusion")["perfusion-rest"]["image"]
@@ -188,16 +216,18 @@ def _epi(t1: Image, t2: Image, rng: np.random.Generator) -> str:
         data=np.hypot(*(rng.normal(x, 0.025 * np.percentile(data, 99.5), data.shape) for x in (data, 0)))
     )
     results = [jaxreg.register(fixed, epi, **x).transform for x in ({"model": "affine"}, {}, {"along": "j"})]
+    results.append(jaxreg.register(jaxreg.warp(t2, np.eye(4), fixed), epi, along="j").transform)
     errors = [np.linalg.norm(pull(np.asarray(x(points))) - points, axis=1) for x in results]
     moves = np.asarray(results[2](points) - results[2].parts[1](points))
     off_axis = np.linalg.norm(np.cross(moves, axis), axis=1).max()
     cells = np.unique((points - points.min(0)) // 30, axis=0, return_inverse=True)[1]
-    regions = [ndimage.mean(x, cells, np.flatnonzero(np.bincount(cells) > 300)) for x in (errors[0], errors[2])]
+    regions = [ndimage.mean(x, cells, np.flatnonzero(np.bincount(cells) > 300)) for x in errors]
     means = [f"{x.mean():.2f} ({x.max():.1f})" for x in errors]
     return (
         f"- EPI: the mean (largest) error in the brain is {means[0]} mm for an affine, {means[1]} for a free field and "
-        f'{means[2]} with `along="j"`.\n  That is under the affine\'s in {np.sum(regions[1] < regions[0])} of '
-        f"{len(regions[0])} cubes of 30 mm. The field leaves the axis by {off_axis:.0e} mm."
+        f'{means[2]} with `along="j"`.\n  That is under the affine\'s in {np.sum(regions[2] < regions[0])} of '
+        f"{len(regions[0])} cubes of 30 mm. The field leaves the axis by {off_axis:.0e} mm.\n  Registered to the T2 "
+        f"itself, the error is {means[3]} mm, and under that affine's in {np.sum(regions[3] < regions[0])} cubes."
     )
 
 
@@ -205,7 +235,9 @@ def known() -> None:
     t1, t2 = (jaxreg.load_image(next((common.data() / "cases/atlas").glob(f"{name}.*"))) for name in ("t1", "t2"))
     t1, t2 = t1.replace(data=np.float32(t1.data)), t2.replace(data=np.float32(t2.data) * (t1.data > 0))
     rng = np.random.default_rng(0)
-    common.publish("benchmarks.md", "known-motion", "\n".join([_recovery(t1, rng), _still(rng), _epi(t1, t2, rng)]))
+    common.publish(
+        "benchmarks.md", "known-motion", "\n".join([_recovery(t1, rng), _still(rng), _epi(t1, t2, rng), _t1_map(rng)])
+    )
 
 
 def tracking() -> None:
@@ -279,8 +311,35 @@ def unseen() -> None:
     )
 
 
+def unseen_tracking() -> None:
+    rows, rng = [], np.random.default_rng(0)
+    for family in ("jsrt", "histology", "dirlab", "chaos", "mrpet"):
+        source = common.images(next(iter(families.members(family).values())))["moving"]
+        data = np.float32(source.data).reshape(*source.shape, -1).mean(-1)
+        (source,) = jaxreg.pyramid(source.replace(data=data), [-(-max(source.shape) // 256)])
+        points, voxel = evaluation.measures.spread_over(source), source.spacing.prod() ** (1 / source.ndim)
+        turns, shifts = (
+            np.cumsum(rng.normal(0, x, (12, n)), 0) for x, n in ((0.01, 2 * source.ndim - 3), (voxel, source.ndim))
+        )
+        poses = [Affine.rigid(*pose, points.mean(0)) for pose in zip(turns - turns[0], shifts - shifts[0], strict=True)]
+        noise = 0.02 * np.ptp(np.percentile(source.data, [0.5, 99.5]))
+        frames = [
+            rng.normal(jaxreg.warp(source, x.inverse(), source, interpolation="cubic", fill=np.nan).data, noise)
+            for x in poses
+        ]
+        frames[6] = rng.permutation(frames[6].ravel()).reshape(source.shape)
+        results = correct_motion(_stacked(frames, source), 0).results
+        errors = [
+            _distances(x.transform, points, pose(points)).mean() / voxel for x, pose in zip(results, poses, strict=True)
+        ]
+        doubted = ", ".join(str(n) for n, x in enumerate(results) if x.doubts or not x.ok)
+        rows.append([family, "×".join(map(str, source.shape)), f"{np.delete(errors, 6).max():.3f}", doubted])
+    heading = ["family", "frame", "worst error, voxels", "frames in doubt"]
+    common.publish("benchmarks.md", "unseen-tracking", common.table(heading, rows))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxreg.DoubtWarning)
-    parts = {part.__name__: part for part in (heartbeats, perfusion, known, tracking, unseen)}
+    parts = {part.__name__: part for part in (heartbeats, perfusion, known, tracking, unseen, unseen_tracking)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -6,6 +6,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.linalg import orthogonal_procrustes
 
 import jaxreg
@@ -108,19 +109,22 @@ def test_a_changing_contrast_is_noticed_and_aligned():
 def test_a_group_lies_in_its_mean_position(model, pulls):
     transforms = correct_motion(series_of(pulls, noise=0.005, contrast=recovery), "group", model).transforms
     assert np.abs(np.mean([transform(POINTS) for transform in transforms], 0) - POINTS).max() < 0.05
-    assert np.delete(errors(transforms, pulls), NULL).max() < 0.5 * errors([Affine.identity(2)] * COUNT, pulls).max()
+    assert np.delete(errors(transforms, pulls), NULL).max() < 0.4 * errors([Affine.identity(2)] * COUNT, pulls).max()
 
 
 @pytest.mark.parametrize("model", ["bspline", "elastic"])
 def test_a_heartbeat_is_followed_and_its_still_frames_stay(model):
     motion = correct_motion(series_of(pulls := beat(), noise=0.01), 0, model, cyclic=True)
-    assert errors(motion.transforms, pulls).max() < 0.25 * errors([Affine.identity(2)] * COUNT, pulls).max()
+    assert errors(motion.transforms, pulls).max() < 0.2 * errors([Affine.identity(2)] * COUNT, pulls).max()
     for number, result in enumerate(motion.results):
         field, affine = result.transform.parts
         assert 0 < result.min_jacobian <= jaxreg.jacobian_determinant(result, support.image(2)).data.min() + 1e-5
         assert jaxreg.certify(result).ok and np.array_equal(affine.matrix, np.eye(3))
         assert np.any(field.coefficients) == (number not in (0, COUNT // 2))
+    # Motion along an edge does not show, and the term in time evens it out.
     assert motion.framewise_displacement[1] > 1.5 * motion.framewise_displacement[2] > 0
+    steps = np.linalg.norm(np.diff([pull(POINTS) for pull in pulls], axis=0), axis=2).mean(1)
+    np.testing.assert_allclose(motion.framewise_displacement[1:], steps, rtol=0.25)
 
 
 def test_time_smooths_a_jitter_and_a_cycle_closes_it(monkeypatch):
@@ -148,8 +152,19 @@ def test_time_smooths_a_jitter_and_a_cycle_closes_it(monkeypatch):
 @pytest.mark.parametrize("model", ["rigid", "bspline"])
 def test_noise_alone_moves_nothing(model, reference):
     pulls = [Affine.identity(2)] * COUNT
-    transforms = correct_motion(series_of(pulls, noise=0.015), reference, model).transforms
-    assert max(support.error(transform, pulls[0], 2) for transform in transforms) < 0.05
+    for noise in (0.015,) if (model, reference) == ("rigid", 0) else (0.015, 0.03, 0.06):
+        transforms = correct_motion(series_of(pulls, noise=noise), reference, model).transforms
+        assert max(support.error(transform, pulls[0], 2) for transform in transforms) < 0.05
+
+
+def test_tracking_is_nearly_as_precise_as_the_noise_allows():
+    like, noise = support.image(2), 0.03
+    world = support.world(like.shape, like.affine) - support.CENTRE[:2]
+    slopes = np.stack(np.gradient(like.data), -1) @ np.linalg.inv(like.affine[:2, :2])
+    jacobian = np.dstack([slopes, slopes[..., 1] * world[..., 0] - slopes[..., 0] * world[..., 1]]).reshape(-1, 3)
+    cramer_rao = noise * np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
+    motion = correct_motion(series_of([Affine.identity(2)] * 60, noise=noise), like)
+    assert np.all(np.sqrt((motion.parameters[:, [0, 1, 5]] ** 2).mean(0)) < 1.5 * cramer_rao)
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
@@ -167,6 +182,71 @@ def test_stillness_sees_a_faint_shift_and_a_small_spot(ndim):
     shifted = support.image(ndim, Affine.translation([0.3] * ndim)).data
     assert sum(bool(still(noisy(1.3 * scene + 0.1), noisy(scene))) for _ in range(50)) >= 49 and still(scene, scene)
     assert not any(still(noisy(other), noisy(scene)) for other in (spot, shifted) for _ in range(10))
+
+
+def test_a_contrast_that_changes_wholly_does_not_bend_the_frames():
+    def inverted(values, number):
+        return np.abs(1 - 2 * np.exp(-0.15 * 1.5**number / (0.3 + values)))
+
+    motion = correct_motion(series_of(pulls := beat(), noise=0.005, contrast=inverted), "group", "bspline")
+    assert errors(motion.transforms, pulls).max() < 0.4 * errors([Affine.identity(2)] * COUNT, pulls).max()
+
+
+def test_a_tracker_measures_how_far_it_is_from_stationary(monkeypatch):
+    from jaxreg.cohort.series import tracking
+
+    frame, whole = support.image(2, support.linear(2, (0, 0, 0), (1.5, 1, 0))), tracking.frame_stage
+    settled = Tracker(support.image(2)).track(frame).stationarity
+
+    def idle(*arguments):
+        return whole(*arguments).replace(levels=[x.replace(iterations=0) for x in whole(*arguments).levels])
+
+    monkeypatch.setattr(tracking, "frame_stage", idle)
+    pair = jaxreg.solve(
+        jaxreg.plan(like := support.image(2), frame, [idle("rigid", "ssd", like)]),
+        like,
+        frame,
+        initial=Affine.identity(2),
+    )
+    stopped = Tracker(like).track(frame)
+    assert settled < 0.01 < 0.5 < stopped.stationarity
+    assert stopped.history[0].stationarity == pytest.approx(float(pair.history[0].stationarity), rel=0.05)
+
+
+@pytest.mark.parametrize("reference", [0, "group"])
+def test_a_sensors_pattern_does_not_hold_a_movie_still(reference):
+    rng = np.random.default_rng(1)
+    sample = ndimage.gaussian_filter(rng.normal(size=(200, 200)), 7)
+    sample, sensor = 8 * np.exp(0.5 * sample / sample.std()), 5 * rng.normal(size=(160, 160))
+    movie = np.stack([sensor + rng.poisson(sample[20 - n : 180 - n, 20:180]) for n in range(6)], -1)
+    motion = correct_motion(movie, reference, "translation")
+    np.testing.assert_allclose(motion.parameters[:, 0] - motion.parameters[0, 0], range(6), atol=0.6)
+    assert all(result.left_out["sensor_pattern"] > 0.05 for result in motion.results)
+    kept = correct_motion(movie, reference, "translation", detect_padding=False)
+    assert np.ptp(kept.parameters[:4, 0]) < 1 and kept.results[1].left_out["sensor_pattern"] == 0
+
+
+@pytest.mark.parametrize("reference", [0, "group"])
+def test_a_frames_padding_is_reported_as_a_pairs_is(reference):
+    series = series_of(poses(), noise=0.01)
+    series = series.replace(data=series.data + 1)
+    series.data[:12, :, 2] = 0
+    pair = jaxreg.register(*(series.replace(data=series.data[..., n]) for n in (0, 2)), "rigid").left_out
+    results = correct_motion(series, reference).results
+    assert results[2].left_out.keys() == pair.keys() and not results[1].left_out["moving_padding"]
+    assert results[2].left_out["moving_padding"] == pytest.approx(float(pair["moving_padding"])) != 0
+
+
+def test_the_corrected_frames_have_their_final_transforms():
+    pulls = poses(12)
+    pulls[7] = support.linear(2, (0, 0, 2.0), (5, 5, 0))
+    for series in (series_of(pulls), series_of(poses(), contrast=recovery)):
+        motion = correct_motion(series, 0)
+        for number, transform in enumerate(motion.transforms):
+            wanted = jaxreg.warp(
+                series.replace(data=series.data[..., number]), transform, support.image(2), interpolation="cubic"
+            )
+            np.testing.assert_array_equal(motion.corrected.data[..., number], wanted.data)
 
 
 def test_a_long_series_is_aligned_in_blocks(monkeypatch):
@@ -193,7 +273,7 @@ def test_a_group_is_a_pure_function_under_jit_and_vmap():
     batch = jax.jit(jax.vmap(lambda data: align_group(both[0].replace(data=data))))(np.stack([x.data for x in both]))
     for results, series in zip(batch, both, strict=True):
         for ours, plain in zip(results, align_group(series), strict=True):
-            assert ours.ok and not ours.doubts and support.error(ours.transform, plain.transform, 2) < 0.05
+            assert ours.ok and not ours.doubts and support.error(ours.transform, plain.transform, 2) < 0.03
     with pytest.raises(TypeError, match="no derivative"):
         jax.grad(lambda data: align_group(both[0].replace(data=data)).min_jacobian.sum())(both[0].data)
     with pytest.raises(TypeError, match="Trace the voxels alone"):
@@ -254,6 +334,14 @@ def test_sections_are_aligned_from_neighbour_to_neighbour(told):
     series, pulls = sections()
     motion = correct_motion(series, 2, sections=told)
     assert errors(motion.transforms, pulls, 2).max() < 0.7 and np.abs(motion.parameters[2]).max() < 1e-4
+
+
+def test_each_section_gets_its_own_entry_of_an_option():
+    series, pulls = sections(4)
+    masks = [np.full(series.shape, number != 3) for number in range(4)]
+    motion = correct_motion(series, 0, sections=True, moving_mask=masks)
+    assert [result.ok for result in motion.results] == [True, True, True, False]
+    assert errors(motion.transforms[:3], pulls[:3]).max() < 0.7
 
 
 def test_one_bad_section_does_not_break_the_stack():
@@ -325,6 +413,11 @@ def test_other_settings_register_each_frame(options):
 def test_mistakes_are_named(series, options, words):
     with pytest.raises(ValueError, match=words):
         correct_motion(series_of(poses(3)) if series is None else series, **options)
+
+
+def test_an_unknown_keyword_is_refused_whatever_its_value():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'masks'"):
+        correct_motion(series_of(poses(3)), masks=None)
 
 
 def test_a_tracker_names_mistakes():

@@ -16,7 +16,7 @@ from jaxreg.backend.separable import along
 from jaxreg.cohort.series.level import Fit, Group, fit_level
 from jaxreg.cohort.series.plan import GroupLevel, GroupPlan
 from jaxreg.cohort.series.settings import Settings
-from jaxreg.cohort.series.windows import is_still
+from jaxreg.cohort.series.windows import Likeness, is_still
 from jaxreg.image import geometry
 from jaxreg.image.image import Image
 from jaxreg.image.pattern import without_pattern
@@ -26,11 +26,11 @@ from jaxreg.objective.restrictions import Tied
 from jaxreg.planning.stage import directions_of
 from jaxreg.registration.arrangement import arrange, left_out_of, scaled
 
-_STIFF, _SOFT = 100.0, 0.1
+_SOFT, _STIFF, _STIFFEST = 1.0, 100.0, 1000.0
 _OVERALL = 0.1
 """The weight of the rank over all windows, in a stiff fit. A soft one would lower that by mimicking a mixture."""
 _BY_CHANGE = 5e4
-"""Between those two, the stiffness is this times the fourth power of the `change` that is left between the frames."""
+"""The stiffness is this times the fourth power of the share of the variance that is left between the frames."""
 
 
 def group_of(
@@ -89,11 +89,7 @@ class Aligned(NamedTuple):
 
 
 def align(group: Group, plan: GroupPlan, settings: Settings) -> Aligned:
-    """Run the levels. A field is fitted stiffly down to the last level but one, and then as softly as the frames allow.
-
-    What a stiff fit leaves between the frames is changing contrast, speckle or noise as much as motion. The more there
-    is, the more a soft field would follow it.
-    """
+    """Run the levels. A field is fitted stiffly down to the last level but one, and then as the frames allow."""
     model, dtype = group.model_at(plan.levels[0]), group.values.dtype
     is_linear, fits = isinstance(model, LinearModel), {}  # type: ignore[var-annotated]
     shape = (model.size,) if isinstance(model, LinearModel) else (group.frame.ndim, *model.counts)
@@ -106,12 +102,23 @@ def align(group: Group, plan: GroupPlan, settings: Settings) -> Aligned:
         elif not is_linear:
             params = refined(params, before.grid, level.grid)
         tied, weight = tied_in(group, settings, level, params), cast(stiffness * settings.stiffness, dtype)
-        fit = to_host(fit_level(group, level, tied, params, weight, stiffness * (_OVERALL / _STIFF)))
+        overall = _OVERALL * namespace(stiffness).minimum(stiffness / _STIFF, 1)
+        fit = to_host(fit_level(group, level, tied, params, weight, overall))
         params, before = fit.solution.params, level
         fits[level] = params
         if level.shrink == 2:
-            stiffness = namespace(fit).clip(_BY_CHANGE * fit.likeness.change**4, _SOFT, _STIFF)
+            stiffness = _stiffness(fit.likeness)
     return Aligned(fit, select(is_linear, 0 * stiffness + 1, stiffness))
+
+
+def _stiffness(left: Likeness) -> Array:
+    """What a stiff fit leaves is contrast, speckle or noise as much as motion, and a soft field would follow it.
+
+    The pulls of speckle and noise cancel over a few windows. Those of contrast do not, so it can ask for more.
+    """
+    xp = namespace(left)
+    by_noise = xp.clip(_BY_CHANGE * left.change**4, _SOFT, _STIFF)
+    return xp.clip(_BY_CHANGE * left.brightening**4, by_noise, _STIFFEST)
 
 
 def tied_in(group: Group, settings: Settings, level: GroupLevel, params: Array | None) -> Tied | None:

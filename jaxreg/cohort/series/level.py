@@ -93,10 +93,11 @@ def _positions(model: LinearModel | FieldModel, image: LevelImage) -> Callable[[
     return positions
 
 
-def _regularizer(shrink: float, stiffness: Any) -> Regularizer:
+def _regularizer(level: GroupLevel, stiffness: Any) -> Regularizer:
     """The terms of a pair's default. The stiffness acts on the bending, and a little on changes of volume."""
-    volume = 0.072 * jnp.maximum(stiffness, 1) ** 0.25 / shrink**0.5
-    bending = Bending(0.2 * min(shrink, 2) * shrink**2 * stiffness)
+    assert level.grid is not None
+    volume = 0.072 * stiffness**0.25 / level.shrink**0.5
+    bending = Bending((0.6 if level.grid.degree == 1 else 0.2 * min(level.shrink, 2)) * level.shrink**2 * stiffness)
     return TotalVariation(0.0135, 0.2) + Hyperelastic(volume, 0.0, 0.5) + bending
 
 
@@ -136,6 +137,7 @@ def fit_level(
 
     def centred(params: Array) -> Array:
         params = params[group.sources]
+        params = params - params[:1]  # If all frames share one transform, no rounding of the mean must be left.
         params = params - params.mean(0, keepdims=True)
         return params if restriction is None else jax.vmap(restriction.onto)(params)
 
@@ -155,7 +157,8 @@ def fit_level(
         value = rank_cost(warped(params), weights, level.power, overall)
         if isinstance(model, LinearModel):
             return value
-        energy = functools.partial(_regularizer(level.shrink, stiffness).energy, spacing=model.spacing)
+        own = _regularizer(level, stiffness)
+        energy = functools.partial((own if tied is None else tied.sparing(own)).energy, spacing=model.spacing)
         return value + model.share * jax.vmap(energy)(params).mean() + _unsteadiness(group, params, level.shrink)
 
     problem = _scaled(model, cost, start, level.shrink)

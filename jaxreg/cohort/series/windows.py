@@ -77,10 +77,12 @@ class Likeness(NamedTuple):
         pairs: for each two frames, the mean squared correlation of the windows with detail. It is 0 by chance, and 1
             at most.
         change: the share of a window's variance that lies between the frames, with no allowance for contrast.
+        brightening: the part of that share which lies between the frames' means in the window. Noise has little.
     """
 
     pairs: Float[Array, "frame frame"]
     change: Array
+    brightening: Array
 
     @classmethod
     def of(cls, values: Windows, weights: Windows) -> "Likeness":
@@ -96,8 +98,9 @@ class Likeness(NamedTuple):
         mean = trees.divide((values * weights).sum(1, keepdims=True), weights.sum(1, keepdims=True))
         between, within = (weights * (values - mean) ** 2).mean((1, 2)), variances.mean(1)
         worth = 1 - FLAT / (between + within + FLAT)
-        change = trees.divide((between / (between + within + FLAT)).sum(), worth.sum())
-        return cls((match(0) - chance) / (1 - chance), change)
+        offsets = trees.divide((weights * (values - mean)).sum(2) ** 2, weights.sum(2)).mean(1) / values.shape[2]
+        shares = (trees.divide((x / (between + within + FLAT)).sum(), worth.sum()) for x in (between, offsets))
+        return cls((match(0) - chance) / (1 - chance), *shares)
 
 
 def is_still(frame: Array, reference: Array, weights: Array, window: Sequence[int]) -> Array:
