@@ -184,7 +184,7 @@ def _t1_map(rng: np.random.Generator) -> str:
         pixel * np.linalg.norm(breath(np.asarray(transform(np.float32(points))), lag) - points, axis=1).mean()
         for lag, transform in enumerate(found.transforms, -7)
     ]
-    return f"- T1 map of a breathing heart: the mean error is {np.mean(errors):.2f} mm, and {max(errors):.2f} in the worst frame."
+    return f"- T1 map of a breathing heart: the error is {np.mean(errors):.2f} mm, and {max(errors):.2f} at worst."
 
 
 def _still(rng: np.random.Generator) -> str:
