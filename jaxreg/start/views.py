@@ -104,8 +104,8 @@ def thumbnail_of(volume: Volume) -> Thumbnail:
     xp, ndim, side = namespace(volume), volume.ndim, SIDE[volume.ndim]
     steps, voxel = volume.extent / side, geometry.spacing_of(volume.affine)
     centres = [(np.arange(side, dtype=steps.dtype) + 0.5) * step - 0.5 for step in steps]
-    # Enlarged voxels take up to twice the blur. As blocks they would match best wherever the two grids coincide.
-    blur = LEVEL_BLUR * xp.maximum(voxel.min(), 2 * voxel.min() - (steps * voxel).min())
+    # A voxel that spans over two cells shows as a block, and blocks match best wherever the two grids coincide.
+    blur = LEVEL_BLUR * xp.maximum(voxel.min(), 2 * (voxel.min() - (steps * voxel).min()))
     values, weights = average(volume, centres, xp.maximum(steps, 1), blur)
     weights = (
         xp.ones_like(values[0]) if weights is None else xp.where(too_small(weights, weights.size, 1.0), 1, weights)
