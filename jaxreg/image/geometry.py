@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxreg.backend.arrays import namespace, stop_gradient
+from jaxreg.backend.arrays import is_traced, namespace, stop_gradient
 from jaxreg.backend.ops import matmul, unstack
 
 Coordinates = Sequence[Array]
@@ -99,7 +99,7 @@ def nearest_rotations(matrices: Float[Array, "n d d"], sign: Any = 1) -> Float[A
     left, _, right = xp.linalg.svd(stop_gradient(matrices))
     flips = xp.where(np.arange(size)[None] == size - 1, sign * xp.linalg.det(left @ right)[:, None], 1)
     found = (left * flips[:, None]) @ right
-    if xp is np:
+    if not is_traced(matrices):
         return found
     # A step of Newton's iteration leaves it in place, and gives a derivative that equal singular values do not break.
     stretch = found.mT @ matrices
