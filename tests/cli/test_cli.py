@@ -185,7 +185,7 @@ def test_motion_of_a_movie_has_a_picture_and_a_recipe_that_repeats_it(run, tmp_p
     corrected = jaxreg.load_image("out/corrected.nii.gz").data
     np.testing.assert_allclose(jaxreg.load_image("w.nii").data, corrected, atol=1e-5)
     np.testing.assert_allclose(jaxreg.cohort.correct_motion("s.nii", model=recipe).corrected.data, corrected, atol=1e-5)
-    assert corrected[..., :7].std(-1).mean() < 0.3 * np.std(frames, 0).mean()
+    assert corrected[..., :7].std(-1).mean() < 0.15 * np.std(frames, 0).mean()
     assert "would be overwritten" in run("motion s.nii -o out --recipe out/recipe.toml --no-cyclic")[2]
 
 

@@ -366,6 +366,17 @@ def test_a_blank_frame_fails_and_a_wrong_one_is_doubted(model, reference):
     assert np.isnan(motion.parameters[2]).all() and np.delete(errors(motion.transforms, pulls), [2, 5]).max() < 0.2
 
 
+@pytest.mark.parametrize("count", [COUNT, 12], ids=["at once", "in blocks"])
+def test_blank_frames_have_no_share_in_the_mean_position(monkeypatch, count):
+    monkeypatch.setattr(stack, "MOST_FRAMES", 10)
+    monkeypatch.setattr(stack, "_COMPANIONS", 2)
+    pulls = [functools.partial(support.wave, amplitude=x) for x in np.linspace(-2, 3, count)]
+    series = with_frame(with_frame(series_of(pulls), 0, np.nan), 1, 0)
+    found = correct_motion(series, "group", "bspline").transforms[2:]
+    assert support.error(lambda x: np.mean([t(x) for t in found], 0), Affine.identity(2), 2) < 0.01
+    assert errors(found, pulls[2:]).max() < 0.25
+
+
 def test_a_frame_that_jumped_is_found_again():
     pulls = poses(12)
     pulls[7] = support.linear(2, (0, 0, 2.0), (5, 5, 0))

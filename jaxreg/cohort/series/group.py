@@ -13,7 +13,7 @@ from jaxreg.backend.kernels import kernel
 from jaxreg.backend.loops import for_each
 from jaxreg.backend.ops import select
 from jaxreg.backend.separable import along
-from jaxreg.cohort.series.level import Fit, Group, fit_level
+from jaxreg.cohort.series.level import Fit, Group, fit_level, shares_of
 from jaxreg.cohort.series.plan import GroupLevel, GroupPlan
 from jaxreg.cohort.series.settings import Settings
 from jaxreg.cohort.series.windows import Likeness, is_still
@@ -50,7 +50,7 @@ def group_of(
     volumes, pattern = without_pattern(read) if detects else (read, np.zeros((), dtype))
     columns = (*zip(*map(stacked, volumes), strict=True), padding, [pattern] * count)
     values, weights, usable, padding, pattern = (namespace(column).stack(column) for column in columns)
-    shares = np.full(count, 1 / count, dtype) if anchor is None else np.eye(count, dtype=dtype)[anchor]
+    shares = shares_of(usable, dtype) if anchor is None else np.eye(count, dtype=dtype)[anchor]
     like = frames[0].replace(data=np.broadcast_to(np.zeros((), np.uint8), frames[0].shape))
     volume = arrange(like, mask, layout, dtype)
     reference = np.int32(timed // 2 if anchor is None else anchor)

@@ -68,6 +68,12 @@ class Group(Struct, eq=False):
         return FieldModel(level.grid, self.frame)
 
 
+def shares_of(usable: Array, dtype: Any) -> Array:
+    """Return the frames' weights in their mean position. A blank frame has none, unless all are blank."""
+    counts = (usable | ~usable.any()).astype(dtype)
+    return counts / counts.sum()
+
+
 class Fit(NamedTuple):
     """The end of a level. `metric` is that term of the cost, and `stationarity` is as in `Result`, for each frame."""
 
@@ -129,7 +135,7 @@ def fit_level(
 ) -> Fit:
     """Minimise the cost over transforms from the frames' mean position. Their parameters have a mean of zero."""
     model, frame = group.model_at(level), group.frame
-    restriction = restriction_of(model, group.directions, tied)
+    restriction, shares = restriction_of(model, group.directions, tied), shares_of(group.usable, start.dtype)
 
     def reduced(values: Array, weights: Array) -> LevelImage:
         volume = Volume(values[None], weights, frame.affine, frame.extent)
@@ -138,7 +144,7 @@ def fit_level(
     def centred(params: Array) -> Array:
         params = params[group.sources]
         params = params - params[:1]  # If all frames share one transform, no rounding of the mean must be left.
-        params = params - params.mean(0, keepdims=True)
+        params = params - jnp.tensordot(shares, params, 1)[None]
         return params if restriction is None else jax.vmap(restriction.onto)(params)
 
     images, start = jax.vmap(reduced)(group.values, group.weights), centred(start)
@@ -159,7 +165,7 @@ def fit_level(
             return value
         own = _regularizer(level, stiffness)
         energy = functools.partial((own if tied is None else tied.sparing(own)).energy, spacing=model.spacing)
-        return value + model.share * jax.vmap(energy)(params).mean() + _unsteadiness(group, params, level.shrink)
+        return value + model.share * (shares @ jax.vmap(energy)(params)) + _unsteadiness(group, params, level.shrink)
 
     problem = _scaled(model, cost, start, level.shrink)
     if restriction is not None:

@@ -9,9 +9,9 @@ from jax import Array
 from jaxreg.backend.arrays import cast, namespace, to_host
 from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.separable import mix_components
+from jaxreg.backend.separable import along, mix_components
 from jaxreg.cohort.series.group import Aligned, anchor_of, tied_in
-from jaxreg.cohort.series.level import Group
+from jaxreg.cohort.series.level import Group, shares_of
 from jaxreg.cohort.series.plan import GroupLevel
 from jaxreg.cohort.series.settings import Settings
 from jaxreg.cohort.series.windows import ALIKE
@@ -42,9 +42,11 @@ def _from_points(field: Any, points: Array, knots: Array) -> Transform:
     return through_knots(field, to_host(field(points)) - knots)
 
 
-def mean_of(transforms: Any, group: Group) -> Transform:
-    """Return the mean of a stack of transforms. That of some rotations is brought back to a rotation."""
-    mean = jax.tree.map(lambda leaf: leaf.mean(0), transforms)
+def mean_of(drafts: Result, group: Group) -> Transform:
+    """Return the mean transform of a stack of results. That of some rotations is brought back to a rotation."""
+    transforms: Any = drafts.transform
+    shares = shares_of(drafts.code == Status.OK.value, drafts.min_jacobian.dtype)
+    mean = jax.tree.map(lambda leaf: (along(shares, 0, leaf.ndim) * leaf).sum(0), transforms)
     if not isinstance(mean, Affine):
         return altered(mean, affine=transforms.affine[0])
     return unchecked(Affine, FAMILIES[group.model].nearest(mean.matrix, group.frame.centre, group.directions))

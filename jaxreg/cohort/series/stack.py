@@ -68,7 +68,7 @@ def align_series(
             done(own.stop - (own.start or 0))
         joined = _joined(drafts)
         if reference is None and not whole:
-            joined = joined.replace(transform=rebased(joined.transform, mean_of(joined.transform, group)))
+            joined = joined.replace(transform=rebased(joined.transform, mean_of(joined, group)))
         return finished(joined, group, level, settings)
 
 
