@@ -106,10 +106,10 @@ def jittered_samples(image: LevelImage, enough: int) -> Samples:
     step = np.clip((shape.prod() / enough) ** (1 / len(shape)), 1, 2)
     counts = np.maximum(shape / step, np.minimum(shape, _FEWEST_PLANES)).astype(int)
     planes = [np.arange(count, dtype=image.values.dtype)[None] for count in counts]
-    planes = [x if x.size < _FEWEST_PLANES else own for x, own in zip(planes, jittered(planes), strict=True)]
-    # Beyond the outermost voxels, a sample would hold a value from another place.
+    # The outermost voxels are left out. Their blur is one-sided, so they hold the value of another place.
     level = [
-        np.clip((x + 0.5) * (size / x.size) - 0.5, 0, size - 1) for x, size in zip(planes, shape.tolist(), strict=True)
+        x if size < _FEWEST_PLANES else 1 + (own + 0.5) * ((size - 3) / x.size)
+        for x, own, size in zip(planes, jittered(planes), shape.tolist(), strict=True)
     ]
     return Samples(Sites(_to_volume(image, level), True), *image.sampled(geometry.mesh(level)), 1.0)
 

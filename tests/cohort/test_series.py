@@ -377,6 +377,15 @@ def test_blank_frames_have_no_share_in_the_mean_position(monkeypatch, count):
     assert errors(found, pulls[2:]).max() < 0.25
 
 
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_border_of_a_field_that_cuts_the_object_does_not_pull_on_a_tracker(ndim):
+    like = support.image(ndim, affine=support.oblique(support.SHAPES[ndim], size=50))
+    tracker = Tracker(like)
+    for pull in poses(ndim=ndim, size=0.4):
+        found = tracker.track(support.image(ndim, pull, affine=like.affine)).transform
+        assert support.error(found, pull.inverse(), ndim) < 0.01
+
+
 def test_a_frame_that_jumped_is_found_again():
     pulls = poses(12)
     pulls[7] = support.linear(2, (0, 0, 2.0), (5, 5, 0))

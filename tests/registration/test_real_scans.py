@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 import jaxreg
 from bench import common, fair, families, stochastic
@@ -76,15 +77,20 @@ def test_awkward_overlaps_of_a_head_land_on_the_truth(data, kind):
     assert np.linalg.norm(found(points) - truth(points), axis=1).mean() < 0.1
 
 
-def test_motion_parameters_are_those_of_itk(data):
+def test_motion_parameters_are_those_of_itk_and_the_known_turns(data):
     pytest.importorskip("SimpleITK")
     from bench import motion
 
     path = data / "series" / "fmri_moved.nii.gz"
     theirs = motion.parameters(motion.itk, path)
+    # The frames are the first, turned by 25° about its array axes. ITK has the tilt of frame 3 wrong by 0.12°.
+    volume, turns = jaxreg.load_image(path), 25 * np.array([[0, 0, 0], [0, 0, 1], [0, 0, -1], [0, -1, 0], [0, 0, 0]])
     for detect_padding, limit in ((True, 0.2), (False, 0.05)):
-        gaps = jaxreg.cohort.correct_motion(path, detect_padding=detect_padding).parameters - theirs
-        assert np.abs(gaps[:, :3]).max() < limit and np.degrees(np.abs(gaps[:, 3:])).max() < limit
+        found = jaxreg.cohort.correct_motion(path, detect_padding=detect_padding).parameters
+        gaps, rotations = np.abs(found - theirs), Rotation.from_euler("xyz", found[:, 3:])
+        assert gaps[:, :3].max() < limit and np.degrees(gaps[[0, 1, 2, 4], 3:]).max() < limit
+        vectors = (rotations * rotations[0].inv()).as_rotvec(degrees=True) @ volume.affine[:3, :3] / volume.spacing
+        np.testing.assert_allclose(vectors, turns, atol=limit)
 
 
 @pytest.mark.parametrize("recipe", shipped.recipes())
