@@ -82,21 +82,6 @@ def cohorts() -> None:
     average = cohort.build_template(movings[:8], "affine", iterations=2)
     points = jaxreg.evaluation.measures.spread_over(template.image)
     moves = np.array([result.transform(points) for result in template.results]) - points
-    volume = jaxreg.load_image(common.data() / "series/fmri_moved.nii.gz")
-    volume = volume.replace(data=volume.data[..., 0])
-    centre, rng = volume.affine[:3] @ np.r_[(np.array(volume.shape) - 1) / 2, 1], np.random.default_rng(0)
-    truths = [Affine.rigid(rng.normal(0, 0.02, 3), rng.normal(0, 1.5, 3), centre) for _ in range(8)]
-    series = volume.replace(
-        data=np.stack(
-            [jaxreg.warp(volume, t.inverse(), volume, interpolation="cubic", fill=np.nan).data for t in truths], -1
-        )
-    )
-    brain = np.argwhere(volume.data > volume.data.mean()) @ volume.affine[:3, :3].T + volume.affine[:3, 3]
-    found = cohort.correct_motion(series, volume).results
-    worst = max(
-        float(jaxreg.evaluation.landmark_error(r.transform, brain, t(brain)).mean())
-        for r, t in zip(found, truths, strict=True)
-    )
     text = f"""{common.table([f"16 hippocampus pairs, in {len(buckets)} bucket", "warm seconds a pair"], rows)}
 
 - A cohort of 200 such files takes {many:.0f} s and {many_memory:.2f} GB; one of 20 takes {few:.1f} s and
@@ -104,8 +89,7 @@ def cohorts() -> None:
 - The template of 8 of them has {sharpness(template.image) / sharpness(average.image):.2f} times the mean gradient of
   their affine average.
   Their mean displacement is {np.linalg.norm(moves.mean(0), axis=1).mean():.2f} mm, where each one's is
-  {np.linalg.norm(moves, axis=2).mean():.1f} mm.
-- Of 8 known rigid motions of a real fMRI volume, the worst is recovered to {worst / volume.spacing.min():.3f} voxel."""
+  {np.linalg.norm(moves, axis=2).mean():.1f} mm."""
     common.publish("benchmarks.md", "cohorts", text)
 
 

@@ -231,13 +231,23 @@ def _epi(t1: Image, t2: Image, rng: np.random.Generator) -> str:
     )
 
 
+def _jumps() -> str:
+    volume = _frames(jaxreg.load_image(common.data() / "series/fmri_moved.nii.gz"))[0]
+    centre, rng = apply_affine(volume.affine, (np.array(volume.shape) - 1) / 2), np.random.default_rng(0)
+    poses = [Affine.rigid(rng.normal(0, 0.02, 3), rng.normal(0, 1.5, 3), centre) for _ in range(8)]
+    frames = [jaxreg.warp(volume, x.inverse(), volume, interpolation="cubic", fill=np.nan).data for x in poses]
+    brain = apply_affine(volume.affine, np.argwhere(volume.data > volume.data.mean()))
+    found = correct_motion(_stacked(frames, volume), volume).transforms
+    worst = max(_distances(t, brain, pose(brain)).mean() for t, pose in zip(found, poses, strict=True))
+    return f"- Eight unrelated poses of a real fMRI volume: the worst is {worst / volume.spacing.min():.3f} voxel off."
+
+
 def known() -> None:
     t1, t2 = (jaxreg.load_image(next((common.data() / "cases/atlas").glob(f"{name}.*"))) for name in ("t1", "t2"))
     t1, t2 = t1.replace(data=np.float32(t1.data)), t2.replace(data=np.float32(t2.data) * (t1.data > 0))
     rng = np.random.default_rng(0)
-    common.publish(
-        "benchmarks.md", "known-motion", "\n".join([_recovery(t1, rng), _still(rng), _epi(t1, t2, rng), _t1_map(rng)])
-    )
+    lines = [_recovery(t1, rng), _still(rng), _epi(t1, t2, rng), _t1_map(rng), _jumps()]
+    common.publish("benchmarks.md", "known-motion", "\n".join(lines))
 
 
 def tracking() -> None:
