@@ -12,6 +12,7 @@ _HOMES = {
     "cost": ("Cost", "fpsgd"),
     "image.image": ("Image",),
     "parts": ("normalize", "pyramid", "sample", "smooth"),
+    "reliability": ("uncertainty",),
     "io": ("load_image", "load_transform", "save_image", "save_transform"),
     "core.struct": ("static",),
     "registration.doubts": ("Doubt", "DoubtWarning"),
@@ -55,6 +56,7 @@ __all__ = [
     "smooth",
     "solve",
     "static",
+    "uncertainty",
     "warp",
     "warp_labels",
 ]
@@ -72,6 +74,7 @@ if TYPE_CHECKING:
     from jaxreg.planning.stage import Level, Search, Stage, semi_coarsening
     from jaxreg.registration.doubts import Doubt, DoubtWarning
     from jaxreg.registration.result import RegistrationError, Result, Status
+    from jaxreg.reliability import uncertainty
     from jaxreg.transforms.certificate import certify
 
 

@@ -67,6 +67,10 @@ def as_bodies(source: Any, fixed: Image) -> Bodies | None:
     return bodies
 
 
+def name_of(source: Any, otherwise: str) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else otherwise
+
+
 def _called(source: Any, name: str) -> str:
     return f"{name} ({source})" if isinstance(source, str | os.PathLike) else name
 
@@ -138,6 +142,11 @@ class Job(NamedTuple):
         opaque, masks = zip(*map(_opacity_as_mask, (fixed, moving), masks), strict=True)
         first, second = with_common_channels(*opaque)
         return cls(fixed, moving, *masks, initial, names, _subjects(first, second, also, labels))
+
+    def swapped(self) -> "Job":
+        """Return the pair the other way round, without an initial transform."""
+        names = tuple(self.names[n] for n in (1, 0, 3, 2))
+        return Job(self.moving, self.fixed, self.moving_mask, self.fixed_mask, None, names, self.subjects[::-1])
 
     def check_contents(self) -> None:
         checks.check_contents(self.fixed, self.fixed_mask, self.names[0], self.names[2])

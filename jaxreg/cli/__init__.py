@@ -40,6 +40,7 @@ for _command in (
     tools.convert,
     groups.cohort,
     groups.template,
+    groups.segment,
     motion,
     recipe,
     compile_programs,

@@ -35,6 +35,25 @@ transform_format = click.option(
     "FLIRT's.",
 )
 fixed_mask = click.option("--fixed-mask", type=PATH, metavar="FILE", help="Where the fixed image counts.")
+uncertainty = click.option(
+    "--uncertainty", is_flag=True, help="Also write the expected error at each voxel. It takes 2 to 3 times as long."
+)
+resources = several(
+    click.option(
+        "--jobs", type=click.IntRange(1), help="Subjects at once, here or on each worker.  [default: its cores]"
+    ),
+    click.option(
+        "--memory",
+        type=click.FloatRange(0, min_open=True),
+        metavar="GB",
+        help="For those subjects together.  [default: 4, or 60 % of a worker's limit]",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+)
+
+
+def table(columns: str) -> Callable[[Command], Command]:
+    return click.option("--table", type=PATH, metavar="FILE", help=f"A CSV of {columns}.")
 
 
 def _model(default: str) -> Callable[[Command], Command]:

@@ -11,7 +11,7 @@ import click
 import jaxreg
 from jaxreg.cli import options
 
-_FILES = ("warped.nii.gz", "transform.npz", "report.png", "report.json")
+_FILES = ("warped.nii.gz", "transform.npz", "uncertainty.nii.gz", "report.png", "report.json")
 
 
 def _write_recipe(folder: Path, job: Any, settings: dict[str, Any], options: list[str]) -> None:
@@ -38,7 +38,9 @@ def _register_into(
     initial_format: str | None = None,
     landmarks: Any = None,
     has_recipe: bool = False,
+    uncertainty: bool = False,
 ) -> Any:
+    from jaxreg import reliability
     from jaxreg.backend.workers import side_by_side
     from jaxreg.evaluation.report import describe
     from jaxreg.io import results
@@ -54,7 +56,9 @@ def _register_into(
         "inputs": {role: path for role, path in sources.items() if path and isinstance(path, Path | tuple)},
         "seconds": round(seconds, 2),
     }
-    report["settings"] = settings
+    report["settings"], errors = settings, None
+    if uncertainty:
+        errors = reliability.of_job(job, result, settings["detect_padding"], settings["metric"])
     with results.publishing(folder, _FILES) as scratch, side_by_side(1) as submit:
         written = submit(results.write_results, scratch, job.fixed, job.moving, result, report, fill)
         if not has_recipe:
@@ -62,6 +66,8 @@ def _register_into(
             _write_recipe(scratch, job, settings, [name for name in given if name not in ("fixed", "moving")])
         if importlib.util.find_spec("matplotlib"):
             jaxreg.plot.report(job.fixed, job.moving, result).savefig(scratch / "report.png", dpi=90)
+        if errors is not None:
+            jaxreg.save_image(errors, scratch / results.UNCERTAINTY)
         written.result()
     doubted = f", but in doubt ({', '.join(map(str, result.doubts))})" if result.doubts else ""
     reflection = "a reflection, " * report["mirrored"]
@@ -100,6 +106,7 @@ def _register_into(
     "--labels", type=options.PATH, nargs=2, metavar="FIXED MOVING", help="Two label maps whose labels should overlap."
 )
 @click.option("--fill", type=float, metavar="V", help="Of warped.nii.gz, outside MOVING.  [default: its background]")
+@options.uncertainty
 @options.strict
 @options.quiet
 def register(
@@ -133,6 +140,7 @@ def register(
         initial_format=initial_format,
         landmarks=points or None,
         has_recipe=documents.lies_in(output, recipe),
+        uncertainty=arguments["uncertainty"],
     )
     if result.doubts and strict:
         raise click.ClickException(f"The result is in doubt, and --strict was given. Look at the files in {output}.")

@@ -2,10 +2,12 @@
 
 from jaxreg.cohort.motion import Motion, correct_motion
 from jaxreg.cohort.run import register_cohort
+from jaxreg.cohort.segmentation import segment
 from jaxreg.cohort.series.stack import align_group
 from jaxreg.cohort.series.tracking import Tracker
 from jaxreg.cohort.subjects import Subject, read_subjects
-from jaxreg.cohort.template import Template, build_template
+from jaxreg.cohort.template.folder import write_template
+from jaxreg.cohort.template.memory import Template, build_template
 
 __all__ = [
     "Motion",
@@ -17,4 +19,6 @@ __all__ = [
     "correct_motion",
     "read_subjects",
     "register_cohort",
+    "segment",
+    "write_template",
 ]

@@ -105,7 +105,7 @@ def _default_devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
-def _each(value: Any, count: int, name: str) -> list[Any]:
+def one_each(value: Any, count: int, name: str) -> list[Any]:
     if not isinstance(value, list | tuple):
         return [value] * count
     if len(value) != count:
@@ -117,7 +117,7 @@ def _each(value: Any, count: int, name: str) -> list[Any]:
 
 def _each_pair(value: Any, count: int, name: str) -> list[tuple[Any, Any]]:
     fixed, moving = as_pair(value, name, "fixed ones, moving ones")
-    return list(zip(_each(fixed, count, f"{name}[0]"), _each(moving, count, f"{name}[1]"), strict=True))
+    return list(zip(one_each(fixed, count, f"{name}[0]"), one_each(moving, count, f"{name}[1]"), strict=True))
 
 
 def for_members(arguments: dict[str, Any], count: int, numbers: Sequence[int]) -> dict[str, Any]:
@@ -129,7 +129,7 @@ def for_members(arguments: dict[str, Any], count: int, numbers: Sequence[int]) -
     def halves(pair: Any, name: str) -> tuple[Any, ...]:
         return tuple(zip(*picked(_each_pair(pair, count, name)), strict=True))
 
-    own = {name: picked(_each(arguments.get(name), count, name)) for name in ("moving_mask", "initial")}
+    own = {name: picked(one_each(arguments.get(name), count, name)) for name in ("moving_mask", "initial")}
     if arguments.get("labels") is not None:
         arguments = arguments | {"labels": halves(arguments["labels"], "labels")}
     if isinstance(arguments.get("also"), list | tuple):
@@ -213,7 +213,7 @@ def register_batch(
         "moving_mask": moving_mask,
         "initial": initial,
     }
-    columns = [_each(value, len(moving), name) for name, value in shared.items()]
+    columns = [one_each(value, len(moving), name) for name, value in shared.items()]
     if not isinstance(also, list | tuple | None):
         raise TypeError(f"also must be a list of pairs, not {type(also).__name__}.")
     contrasts = [_each_pair(pair, len(moving), f"also[{n}]") for n, pair in enumerate(also or ())]

@@ -25,7 +25,7 @@ _MAKING_A_GATE = threading.Lock()
 _shared_gate = functools.lru_cache(8)(worker.Gate)
 
 
-def _on_worker(process: Callable[..., Any], task: worker.Task, jobs: int | None, memory: int | None) -> Any:
+def _on_worker(process: Callable[..., Any], task: Any, jobs: int | None, memory: int | None) -> Any:
     """Run a subject within the limits that it shares with the other threads of its worker."""
     own = optional("distributed", "cluster", "Running on a cluster").get_worker()
     if memory is None:
@@ -68,7 +68,9 @@ def _as_done(client: Any, futures: Mapping[Any, int]) -> Generator[Any, None, No
                 )
 
 
-def on_cluster(tasks: Sequence[worker.Task], client: Any, jobs: int | None, memory: int | None) -> Finished:
+def on_cluster(
+    process: Callable[..., Any], tasks: Sequence[Any], client: Any, jobs: int | None, memory: int | None
+) -> Finished:
     """Yield each subject's index and report.
 
     Dask blames a worker's death on all the subjects that it held. So those that it gives up on run again at the end,
@@ -78,7 +80,7 @@ def on_cluster(tasks: Sequence[worker.Task], client: Any, jobs: int | None, memo
     suspects: list[int] = []
 
     def run(indices: Sequence[int]) -> Finished:
-        futures = {client.submit(_on_worker, worker.process, tasks[n], jobs, memory, pure=False): n for n in indices}
+        futures = {client.submit(_on_worker, process, tasks[n], jobs, memory, pure=False): n for n in indices}
         try:
             for future in _as_done(client, futures):
                 index = futures.pop(future)

@@ -1,23 +1,15 @@
 """A cohort of files, streamed through threads or a Dask cluster."""
 
-import collections
 import contextlib
-import dataclasses
-import shutil
 from collections.abc import Sequence
-from concurrent.futures import as_completed
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxreg.backend.limits import cores
-from jaxreg.backend.progress import progress_bar
-from jaxreg.backend.workers import side_by_side
 from jaxreg.cohort import summary, worker
-from jaxreg.cohort.batch import usual_memory
-from jaxreg.cohort.cluster import Finished, on_cluster
-from jaxreg.cohort.subjects import Subject, folders_for, names_for, subject_of
+from jaxreg.cohort.dispatch import Resources, sweep
+from jaxreg.cohort.subjects import Subject, folders_for, subjects_of
 from jaxreg.core.notices import warn
 from jaxreg.io import results
 from jaxreg.io.files import PathLike, existing, protect
@@ -25,39 +17,18 @@ from jaxreg.io.images.formats import as_image
 from jaxreg.io.locks import locked
 from jaxreg.io.recipes import documents
 from jaxreg.io.recipes.parts import HoldsCode
-from jaxreg.io.writing import SCRATCH_PREFIX
 from jaxreg.job import Job
 from jaxreg.planning.request import ModelSpec
 from jaxreg.planning.settings import outranking_recipe, settings_of
 from jaxreg.planning.stage import axes_named
 
 
-def _locally(tasks: Sequence[worker.Task], jobs: int, memory: int) -> Finished:
-    # One thread more than may compute, so that the next subject is being read meanwhile.
-    gate = worker.Gate(jobs, memory)
-    with side_by_side(jobs + 1, min(jobs, len(tasks))) as submit:
-        futures = {submit(gate.run, worker.process, *task): index for index, task in enumerate(tasks)}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-
-
-def _run(
-    tasks: Sequence[worker.Task], client: Any, jobs: int | None, memory: int | None, progress: bool
-) -> list[dict[str, Any]]:
+def _run(tasks: Sequence[worker.Task], resources: Resources) -> list[dict[str, Any]]:
     """Return each subject's report, in the cohort's order."""
-    if client is None:
-        finished = _locally(tasks, jobs or cores(), usual_memory() if memory is None else memory)
-    else:
-        finished = on_cluster(tasks, client, jobs, memory)
-    reports = {}
-    with progress_bar(progress, total=len(tasks), unit="subject") as bar, contextlib.closing(finished):
-        for index, report in finished:
-            reports[index] = report
-            bar.update()
     return [
-        reports[index]
+        report
         | {"subject": subject.name, "folder": folder.name, "fixed": str(subject.fixed), "moving": str(subject.moving)}
-        for index, (subject, folder, _) in enumerate(tasks)
+        for report, (subject, folder, _) in zip(resources.run(worker.process, tasks), tasks, strict=True)
     ]
 
 
@@ -72,13 +43,6 @@ def _check_settings(settings: dict[str, Any]) -> None:
         except ValueError as error:
             errors.append(error)
     raise errors[0]
-
-
-def _sweep(output: Path, folders: Sequence[str]) -> None:
-    """Remove the scratch folders that a killed process left, on any machine. The output is locked, so none is live."""
-    for parent in (output, *(output / folder for folder in folders)):
-        for leftover in parent.glob(f"{SCRATCH_PREFIX}*"):
-            shutil.rmtree(leftover, ignore_errors=True)
 
 
 @outranking_recipe
@@ -99,6 +63,8 @@ def register_cohort(
     along: str | None = None,
     keep_rigid: Any = None,
     jacobian: bool = False,
+    without_affine: bool = False,
+    uncertainty: bool = False,
     refresh: bool = False,
     jobs: int | None = None,
     memory: int | None = None,
@@ -117,7 +83,7 @@ def register_cohort(
         model: as for `register`.
         fixed: the fixed image for those paths.
         fixed_mask: for the subjects that have none of their own.
-        fixed_labels: likewise. The summary gains each label's ratio of moving volume to fixed volume.
+        fixed_labels: likewise. The summary gains each label's volume, and how much of it each scan covers.
         metric: as for `register`.
         optimizer: as for `register`.
         preset: as for `register`.
@@ -127,6 +93,8 @@ def register_cohort(
         along: as for `register`.
         keep_rigid: as for `register`.
         jacobian: also write each subject's log det J, on the fixed grid, as log_jacobian.nii.gz.
+        without_affine: write log_jacobian_without_affine.nii.gz instead, which leaves out the size of the whole.
+        uncertainty: also write each subject's `jaxreg.uncertainty`, and give each volume ratio a 90 % interval.
         refresh: redo the subjects that another release of jaxreg registered.
         jobs: how many subjects run at once on this machine, or on each worker. The default is the number of cores, or
             of the worker's threads.
@@ -148,21 +116,10 @@ def register_cohort(
         raise ValueError(
             "subjects must be a non-empty list of paths or Subjects. For a table, pass read_subjects(table)."
         )
-    paths = [subject for subject in subjects if not isinstance(subject, Subject)]
-    if paths and fixed is None:
+    if fixed is None and not all(isinstance(subject, Subject) for subject in subjects):
         raise ValueError("Paths of moving images need the fixed image: pass fixed=.")
-    if jobs is not None and jobs < 1:
-        raise ValueError(f"jobs must be at least 1, not {jobs}.")
-    names = iter(names_for(paths))
-    cohort = [s if isinstance(s, Subject) else Subject(next(names), fixed or "", s) for s in subjects]
-    cohort = [
-        dataclasses.replace(s, fixed_mask=s.fixed_mask or fixed_mask, fixed_labels=s.fixed_labels or fixed_labels)
-        for s in cohort
-    ]
-    cohort = [subject_of(str(s.name), {role: path.absolute() for role, path in s.files().items()}) for s in cohort]
-    name, count = collections.Counter(subject.name for subject in cohort).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"{count} subjects are named {name!r}. Give each a name of its own.")
+    (resources := Resources(client, jobs, memory, progress)).check()
+    cohort = subjects_of(subjects, fixed or "", fixed_mask=fixed_mask, fixed_labels=fixed_labels)
     settings = settings_of(
         model,
         metric=metric,
@@ -187,16 +144,19 @@ def register_cohort(
     results.check_folder(output)
     output.mkdir(parents=True, exist_ok=True)
 
-    orders = worker.Orders(settings, bool(jacobian), bool(refresh))
+    maps = (results.LOCAL_LOG_JACOBIAN,) if without_affine else (results.LOG_JACOBIAN,) * bool(jacobian)
+    orders = worker.Orders(settings, maps, bool(refresh), bool(uncertainty))
+    touched = [output, output / summary.PICTURES, *(output / folder for folder in folders)]
     tasks = [(subject, output / folder, orders) for subject, folder in zip(cohort, folders, strict=True)]
     with locked(output):
-        _sweep(output, folders)
+        sweep(touched)
         # However this run ends, nothing may go on describing the one before.
         is_input = documents.lies_in(output, model)
         for file in (summary.SUMMARY, summary.PAGE, *[documents.RECIPE] * (not is_input)):
             (output / file).unlink(missing_ok=True)
-        reports = _run(tasks, client, jobs, memory, progress)
-        _sweep(output, folders)
+        summary.remove_pictures(output)
+        reports = _run(tasks, resources)
+        sweep(touched)
         if not is_input:
             with contextlib.suppress(HoldsCode):  # No recipe repeats such a run.
                 documents.write_recipe(settings, output / documents.RECIPE, notes=[documents.WRITTEN])

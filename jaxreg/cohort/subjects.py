@@ -80,16 +80,18 @@ _COLUMNS |= {
     "moving_label": "moving_labels",
 }
 _COLUMNS |= {f"{side}_guide_labels": f"{side}_guide" for side in _SIDES}
+_OF_A_GROUP = dict.fromkeys(["image", "atlas"], "moving") | {"mask": "moving_mask", "label": "moving_labels"}
+"""Further names, for a table of single images."""
 _NEAR_A_COLUMN = re.compile(r"^(fix|mov).{0,40}(mask?|lab\w*|also\w*|guide?s?)$|^masks?$|^(also|guide)\w*(fix|mov)")
 
 
-def _role(column: str) -> str | None:
+def _role(column: str, known: Mapping[str, str]) -> str | None:
     """Return what a column holds, or None if it is one of the user's own."""
     if also := re.fullmatch(r"(fixed|moving)_?also_?(\d{0,3})", column):
         return f"{also[1]}_also_{int(also[2] or 1)}"
-    if column not in _COLUMNS and _NEAR_A_COLUMN.search(column):
+    if column not in known and _NEAR_A_COLUMN.search(column):
         choose("column", column, dict.fromkeys([*_ROLES, "fixed_also", "moving_also"]))
-    return _COLUMNS.get(column)
+    return known.get(column)
 
 
 def names_for(paths: Sequence[PathLike]) -> list[str]:
@@ -121,6 +123,18 @@ def names_for(paths: Sequence[PathLike]) -> list[str]:
             free = f"{name}-{next(numbers[name])}"
         taken[free] = None
     return list(taken)
+
+
+def subjects_of(given: Sequence[Subject | PathLike], fixed: PathLike, **defaults: Any) -> list[Subject]:
+    """Return subjects with distinct names and absolute paths. `defaults` are files for those that have none."""
+    names, found = iter(names_for([x for x in given if not isinstance(x, Subject)])), []
+    for subject in (x if isinstance(x, Subject) else Subject(next(names), fixed, x) for x in given):
+        subject = dataclasses.replace(subject, **{role: getattr(subject, role) or x for role, x in defaults.items()})
+        found.append(subject_of(str(subject.name), {role: x.absolute() for role, x in subject.files().items()}))
+    for name, count in collections.Counter(subject.name for subject in found).most_common(1):
+        if count > 1:
+            raise ValueError(f"{count} subjects are named {name!r}. Give each a name of its own.")
+    return found
 
 
 def folders_for(names: Sequence[str]) -> list[str]:
@@ -163,12 +177,21 @@ def read_subjects(table: PathLike, fixed: PathLike | None = None) -> list[Subjec
         >>> [subject.name for subject in jaxreg.cohort.read_subjects("subjects.csv", "atlas.nii")]
         ['anna']
     """
+    return _read(table, fixed, _COLUMNS, "'moving' column. Start it with: subject,fixed,moving")
+
+
+def read_group(table: PathLike) -> list[Subject]:
+    """Read a table of images with their masks and labels, as the moving side of subjects that have no fixed one."""
+    return _read(table, "", _COLUMNS | _OF_A_GROUP, "column 'image'. Start it with: subject,image,labels")
+
+
+def _read(table: PathLike, fixed: PathLike | None, known: Mapping[str, str], needed: str) -> list[Subject]:
     path = existing(table).absolute()
     with reading(path, "a table of subjects"):
-        found = find_table(read_text(path), lambda columns: "moving" in map(_COLUMNS.get, columns))
+        found = find_table(read_text(path), lambda columns: "moving" in map(known.get, columns))
         if found is None:
-            raise ValueError("no row of it is a heading with a 'moving' column. Start it with: subject,fixed,moving")
-        roles = list(map(_role, found.columns))
+            raise ValueError(f"no row of it is a heading with a {needed}")
+        roles = [_role(column, known) for column in found.columns]
         for role in roles:
             if role not in (None, "subject") and roles.count(role) > 1:
                 raise ValueError(f"two of its columns stand for {role}")

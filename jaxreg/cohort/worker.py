@@ -2,30 +2,38 @@
 
 import contextlib
 import contextvars
+import functools
+import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxreg import reliability
 from jaxreg.api import jacobian_determinant, warp_labels
 from jaxreg.backend.fingerprint import BUILD
 from jaxreg.backend.limits import TooLarge
+from jaxreg.cohort import summary
 from jaxreg.cohort.batch import pairs_that_fit
 from jaxreg.cohort.identity import fingerprint_of
+from jaxreg.cohort.review import pictures
+from jaxreg.cohort.review.inspection import Inspection
 from jaxreg.cohort.subjects import Subject
 from jaxreg.core import notices
-from jaxreg.evaluation.measures import dice, logarithm, mean_by_label, spread_of_logs, volume_ratios
+from jaxreg.evaluation.measures import linear_scale, logarithm, spread_of_logs, volume_ratios
 from jaxreg.evaluation.report import describe
-from jaxreg.image import preview
 from jaxreg.image.image import Image
-from jaxreg.io import results, save_image
+from jaxreg.io import load_transform, results, save_image
 from jaxreg.io.images.formats import as_beside
+from jaxreg.io.writing import atomic
 from jaxreg.job import Job
 from jaxreg.planning.plan import Plan
+from jaxreg.planning.stage import Stage
 from jaxreg.transforms import Affine, Transform
+from jaxreg.transforms.composed import linear_part
 
 
 class Orders(NamedTuple):
@@ -33,13 +41,15 @@ class Orders(NamedTuple):
 
     Attributes:
         settings: the arguments of `plan`.
-        jacobian: write the map of log det J.
+        maps: the names of the maps of log det J to write.
         refresh: redo a result that other code made.
+        uncertainty: write its map, and give volume ratios an interval.
     """
 
     settings: dict[str, Any]
-    jacobian: bool
+    maps: tuple[str, ...]
     refresh: bool
+    uncertainty: bool
 
 
 Task = tuple[Subject, Path, Orders]
@@ -47,7 +57,6 @@ Task = tuple[Subject, Path, Orders]
 
 _LEAST_SIMILARITY = 0.25
 """Below this a subject is hopeless. Noise scores under 0.1, and aligned scans of any two modalities over 0.5."""
-_THUMBNAIL = 112
 _GATE: contextvars.ContextVar["Gate | None"] = contextvars.ContextVar("gate", default=None)
 
 
@@ -78,6 +87,22 @@ class Gate:
                 self.changed.notify_all()
 
 
+def admitted(job: Job, plan: Plan) -> contextlib.AbstractContextManager[None]:
+    """Wait for room to register a pair, if this thread has a gate."""
+    return gate.admit(job, plan) if (gate := _GATE.get()) else contextlib.nullcontext()
+
+
+def verdict(similarity: float) -> dict[str, str]:
+    """Return what a subject's report must say if its images do not match."""
+    cause = "The images look unrelated after registration. Check that it is the right scan."
+    return {"status": "poor-match", "cause": cause} if similarity < _LEAST_SIMILARITY else {}
+
+
+def job_of(subject: Subject, initial: Transform | None = None) -> Job:
+    masks = subject.fixed_mask, subject.moving_mask
+    return Job.of(subject.fixed, subject.moving, *masks, initial, subject.also, subject.guide)
+
+
 def _finished(folder: Path, fingerprint: str, refresh: bool) -> dict[str, Any] | None:
     """Return the report of a folder whose result still holds."""
     report = results.read_report(folder)
@@ -86,73 +111,106 @@ def _finished(folder: Path, fingerprint: str, refresh: bool) -> dict[str, Any] |
     return report if all((folder / name).is_file() for name in report["files"]) else None
 
 
-def _measure_labels(subject: Subject, job: Job, transform: Transform, volumes: Image, scratch: Path) -> dict[str, Any]:
-    """Write the warped labels, and return what the labels say. `volumes` is det J on the fixed grid."""
-    found: dict[str, Any] = {}
-    own = warped = None
+def _write_maps(names: Iterable[str], ratios: Image, transform: Transform, folder: Path) -> None:
+    for name in names:
+        logs = logarithm(ratios)
+        if name == results.LOCAL_LOG_JACOBIAN:
+            logs.data[...] -= ratios.ndim * math.log(linear_scale(linear_part(transform, ratios.ndim)))
+        save_image(logs, folder / name)
+
+
+def _errors(job: Job, plan: Plan, transform: Transform, settings: dict[str, Any]) -> Image:
+    last = plan.stages[-1]
+    model = last.name if isinstance(last, Stage) else last.model
+    with admitted(job, plan):
+        return reliability.measure(job, transform, model, plan.detect_padding, settings["metric"]).on(job.fixed)
+
+
+def _review(subject: Subject, job: Job, transform: Transform, ratios: Image, orders: Orders, scratch: Path) -> Any:
+    """Write a subject's pictures, warped labels and uncertainty, and return its measures. `ratios` is det J."""
+    plan, errors = job.plan(**orders.settings), None
+    seen = Inspection.of(job, transform, plan.detect_padding)
+    found = seen.measures()
+    if orders.uncertainty:
+        save_image(errors := _errors(job, plan, transform, orders.settings), scratch / results.UNCERTAINTY)
+        found["uncertainty"] = seen.typical(errors)
+    fixed = moving = warped = None
     if subject.moving_labels is not None:
-        warped = warp_labels(
-            as_beside(subject.moving_labels, job.moving, "moving_labels", labels=True), transform, volumes
-        )
-        save_image(warped, scratch / "labels.nii.gz")
+        moving = as_beside(subject.moving_labels, job.moving, "moving_labels", labels=True)
+        save_image(warped := warp_labels(moving, transform, ratios), scratch / results.LABELS)
     if subject.fixed_labels is not None:
-        own = as_beside(subject.fixed_labels, job.fixed, "fixed_labels", labels=True)
-        own = warp_labels(own, Affine.identity(volumes.ndim), volumes)
-    if own is not None and warped is not None:
-        scores = dice(own, warped)
-        found["dice"] = float(np.mean(list(scores.values()))) if scores else None
+        fixed = as_beside(subject.fixed_labels, job.fixed, "fixed_labels", labels=True)
+        fixed = warp_labels(fixed, Affine.identity(ratios.ndim), ratios)
+    for name, contents in zip(results.PICTURES, pictures.of_subject(seen, found["worst_place"]), strict=True):
+        (scratch / name).write_bytes(contents)
+    return found | {"labels": seen.by_label(ratios, fixed, moving, warped, errors)}
+
+
+def _of_labels(subject: Subject, labels: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Return what report.json says of the labels."""
+    found: dict[str, Any] = {}
+    if subject.fixed_labels is not None and subject.moving_labels is not None:
+        scores = [own["dice"] for own in labels.values() if "dice" in own]
+        found["dice"] = float(np.mean(scores)) if scores else None
         if subject.guide is not None and subject.moving_labels == subject.guide[1]:
             notices.warn("Dice is measured on the labels that guided the registration, so it flatters the result.")
-    if (labels := own or warped) is not None:
-        found["volume_ratios"] = {str(label): ratio for label, ratio in mean_by_label(volumes, labels).items()}
+    if subject.fixed_labels is not None or subject.moving_labels is not None:
+        ratios = {name: own.get("volume_ratio") for name, own in labels.items()}
+        found["volume_ratios"] = {name: ratio for name, ratio in ratios.items() if ratio is not None}
     return found
 
 
-def _thumbnail(fixed: Image, moving: Image, transform: Transform) -> bytes:
-    read_fixed, read_moving = preview.reader(fixed), preview.reader(moving)
-    planes = preview.planes(fixed, _THUMBNAIL)
-    moved = [np.asarray(transform(plane.points)) for plane in planes]
-    pictures = [preview.overlay(read_fixed(p.points), read_moving(q)) for p, q in zip(planes, moved, strict=True)]
-    if preview.has_colour(fixed):
-        pictures += [preview.in_colour(fixed)(planes[0].points), preview.in_colour(moving)(moved[0])]
-    return preview.png(pictures)
+def _origin(report: dict[str, Any]) -> list[str | None]:
+    """Return what ties measures to the result that they were taken of."""
+    return [report["fingerprint"], report.get("build")]
+
+
+def _completed(subject: Subject, folder: Path, orders: Orders, report: dict[str, Any]) -> dict[str, Any]:
+    """Return a finished subject's measures. What its folder lacks is made from its transform."""
+    measures, missing = results.read_measures(folder) or {}, [x for x in orders.maps if not (folder / x).is_file()]
+    needed = [*results.PICTURES, *[results.UNCERTAINTY] * orders.uncertainty]
+    holds = measures.get("of") == _origin(report) and all((folder / name).is_file() for name in needed)
+    holds &= "uncertainty" in measures or not orders.uncertainty
+    if holds and not missing:
+        return measures
+    job, transform = job_of(subject), load_transform(folder / "transform.npz")
+    ratios = volume_ratios(jacobian_determinant(transform, job.fixed))
+    with results.publishing(folder, () if holds else (results.UNCERTAINTY,)) as scratch:
+        _write_maps(missing, ratios, transform, scratch)
+        if not holds:
+            measures = {"of": _origin(report)} | _review(subject, job, transform, ratios, orders, scratch)
+            results.write_measures(scratch, measures)
+    return measures
 
 
 def _register(subject: Subject, folder: Path, orders: Orders, warned: list[str]) -> dict[str, Any]:
     fingerprint = fingerprint_of(subject, orders.settings)
+    shown = {"pictures": [f"{folder.name}/{name}" for name in results.PICTURES]}
     if report := _finished(folder, fingerprint, orders.refresh):
-        if orders.jacobian and not (folder / results.LOG_JACOBIAN).is_file():
-            volumes = jacobian_determinant(folder / "transform.npz", subject.fixed)
-            save_image(logarithm(volumes), folder / results.LOG_JACOBIAN)
-        return report | {"outdated": report.get("build") != BUILD}
+        return _completed(subject, folder, orders, report) | report | shown | {"outdated": report.get("build") != BUILD}
 
-    masks = subject.fixed_mask, subject.moving_mask
-    job = Job.of(subject.fixed, subject.moving, *masks, also=subject.also, labels=subject.guide)
+    job = job_of(subject)
     plan, fixed, moving = job.plan(**orders.settings), job.fixed, job.moving
     job.check_contents()
-    with gate.admit(job, plan) if (gate := _GATE.get()) else contextlib.nullcontext():
+    with admitted(job, plan):
         result = jax.block_until_ready(job.solve(plan, None))
     if not result.ok:
         return {"status": str(result.status), "cause": result.status.message}
 
     report = describe(fixed, moving, result) | {"subject": subject.name, "fingerprint": fingerprint}
-    volumes = volume_ratios(jacobian_determinant(result.transform, fixed))
-    report["log_jacobian_sd"] = spread_of_logs(np.asarray(volumes.data))
-    if report["similarity"] < _LEAST_SIMILARITY:
-        report |= {
-            "status": "poor-match",
-            "cause": "The images look unrelated after registration. Check that it is the right scan.",
-        }
+    ratios = volume_ratios(jacobian_determinant(result.transform, fixed))
+    report |= {"log_jacobian_sd": spread_of_logs(np.asarray(ratios.data))} | verdict(report["similarity"])
     with results.publishing(folder) as scratch:
-        report |= _measure_labels(subject, job, result.transform, volumes, scratch)
-        (scratch / "thumbnail.png").write_bytes(_thumbnail(fixed, moving, result.transform))
-        report["files"] = sorted(["warped.nii.gz", "transform.npz", *(file.name for file in scratch.iterdir())])
-        if orders.jacobian:  # Not among the files that make a folder complete, as the transform gives it again.
-            save_image(logarithm(volumes), scratch / results.LOG_JACOBIAN)
-        report["warnings"] = warned
-        del volumes  # It is as large as the warped image.
+        measures = {"of": _origin(report)} | _review(subject, job, result.transform, ratios, orders, scratch)
+        results.write_measures(scratch, measures)
+        _write_maps(orders.maps, ratios, result.transform, scratch)
+        # These make a folder complete. The transform gives the others again.
+        files = [*[results.LABELS] * (subject.moving_labels is not None), results.PICTURES[0]]
+        report |= _of_labels(subject, measures["labels"])
+        report |= {"files": [*files, "transform.npz", "warped.nii.gz"], "warnings": warned}
+        del ratios  # It is as large as the warped image.
         results.write_results(scratch, fixed, moving, result, report)
-    return report
+    return measures | report | shown
 
 
 def failure(error: BaseException) -> dict[str, Any]:
@@ -161,14 +219,40 @@ def failure(error: BaseException) -> dict[str, Any]:
     return {"status": "bad-input" if isinstance(error, ValueError | FileNotFoundError) else "error", "cause": cause}
 
 
+def keep_pictures(output: Path, name: str, contents: Iterable[bytes]) -> list[str]:
+    """Write the pictures of a subject that has no folder for them, and return their paths within the output."""
+    paths = []
+    for kind, picture in zip(results.PICTURES, contents, strict=False):
+        paths.append(f"{summary.PICTURES}/{name}-{kind}")
+        with atomic(output / paths[-1]) as scratch:
+            scratch.write_bytes(picture)
+    return paths
+
+
+def reporting(work: Callable[[list[str]], dict[str, Any]]) -> dict[str, Any]:
+    """Return the report of some work on a subject, or of its failure. The work is given the list of its warnings."""
+    with notices.collecting() as warned:
+        try:
+            report = work(warned)
+        except Exception as error:  # One subject must not end the cohort.
+            report = failure(error)
+    return {"warnings": warned} | {key: value for key, value in report.items() if key != "levels"}
+
+
+def with_picture(report: dict[str, Any], subject: Subject, output: Path, name: str) -> dict[str, Any]:
+    """Give a subject that was not registered a picture too."""
+    if "pictures" not in report:
+        with contextlib.suppress(OSError):  # It may have failed for lack of room.
+            return report | {
+                "pictures": keep_pictures(output, name, pictures.of_failure(subject.fixed, subject.moving))
+            }
+    return report
+
+
 def process(subject: Subject, folder: Path, orders: Orders) -> dict[str, Any]:
     """Register a subject unless its folder is up to date, and return its report.
 
     A failure leaves the folder as it was.
     """
-    with notices.collecting() as warned:
-        try:
-            report = _register(subject, folder, orders, warned)
-        except Exception as error:  # One subject must not end the cohort.
-            report = failure(error)
-    return {"warnings": warned} | {key: value for key, value in report.items() if key != "levels"}
+    report = reporting(functools.partial(_register, subject, folder, orders))
+    return with_picture(report, subject, folder.parent, folder.name)

@@ -10,9 +10,11 @@ from jaxreg.backend.loops import SLAB_SIZE
 from jaxreg.core.notices import warn
 from jaxreg.image import preview
 from jaxreg.image.geometry import spread_points
-from jaxreg.image.image import Image
-from jaxreg.registration.arrangement import weights_on
-from jaxreg.transforms import Transform
+from jaxreg.image.image import Image, channels
+from jaxreg.image.volume import Layout
+from jaxreg.planning.resolution import reduction
+from jaxreg.registration.arrangement import scaled, weights_on
+from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.base import as_points
 from jaxreg.transforms.warping import is_reflected, jacobian_determinant
 
@@ -91,6 +93,11 @@ def landmark_error(transform: Transform, fixed_points: Any, moving_points: Any) 
     return to_device(xp.where(square == 0, 0, xp.sqrt(xp.where(square == 0, 1, square))))
 
 
+def linear_scale(linear: Affine) -> float:
+    """Return by how much an affine enlarges lengths, in the geometric mean over all directions."""
+    return float(abs(np.linalg.det(np.asarray(linear.matrix, np.float64))) ** (1 / linear.ndim))
+
+
 def volume_ratios(determinants: Image) -> Image:
     """Return det J without the sign of a reflection, so that it is positive wherever nothing folds."""
     data = np.asarray(determinants.data)
@@ -156,23 +163,21 @@ def logarithm(determinants: Image) -> Image:
     return determinants.replace(data=np.log(np.where(data > 0, data, np.nan)))
 
 
-def mean_by_label(values: Image, labels: Image) -> dict[int, float]:
-    """Return the mean of an image within each label but 0. A map of fractions or with channels has no labels."""
-    data = np.asarray(labels.data)
-    if data.shape != values.data.shape:
-        return {}
-    chosen = (data != 0) & np.isfinite(data)
-    names, index = np.unique(data[chosen], return_inverse=True)
-    if names.dtype.kind == "f" and np.any(names % 1):
-        return {}
-    means = np.bincount(index, np.asarray(values.data)[chosen]) / np.bincount(index)
-    return dict(zip(map(int, names), means.tolist(), strict=True))
-
-
 def spread_over(image: Image) -> np.ndarray:
     """Return world points that cover an image evenly."""
     affine = np.asarray(image.affine, np.float64)
     return (spread_points(_SAMPLES, image.ndim) * image.shape - 0.5) @ affine[:-1, :-1].T + affine[:-1, -1]
+
+
+def grey_copy(image: Image, mask: Image | None, room: float, detect_padding: bool) -> Image:
+    """Return the mean of the channels as a registration sees them, and NaN where they do not count.
+
+    It is reduced to `room` times the largest size that is registered as it is.
+    """
+    layout = Layout.of(image, coarse=False, factors=reduction(image, room=room * channels(image)))
+    volume = to_host(scaled(image, mask, layout, np.float32, detect_padding)[0])
+    data = volume.data.mean(0)
+    return Image(data if volume.weights is None else np.where(volume.weights > 0, data, np.nan), volume.affine)
 
 
 def agreement(fixed: Image, moving: Image, transform: Transform | None) -> tuple[float, float]:

@@ -70,7 +70,7 @@ def reader(image: Any) -> Callable[[np.ndarray], np.ndarray]:
     sample = sample[np.isfinite(sample)]
     low = np.percentile(sample, 1) if sample.size else 0.0
     high = np.percentile(sample[sample > low], 99.5) if np.any(sample > low) else low + 1
-    return _scaled(data, image.affine, low, high)
+    return between(data, image.affine, low, high)
 
 
 def has_colour(image: Any) -> bool:
@@ -84,14 +84,14 @@ def in_colour(image: Any) -> Callable[[np.ndarray], np.ndarray]:
         data = np.asarray(image.data)[..., :3]
         top = float(np.max(data, initial=0, where=data.dtype.kind != "f" or np.isfinite(data)))
         white = next((full for full in (1, 255) if top < 1.1 * full), top)  # Cubic interpolation overshoots.
-        readers = [_scaled(data[..., n : n + 1], image.affine, 0, white) for n in range(3)]
+        readers = [between(data[..., n : n + 1], image.affine, 0, white) for n in range(3)]
     else:
         readers = [reader(image)]
     return lambda points: np.nan_to_num(np.stack([read(points) for read in readers] * (3 // len(readers)), -1))
 
 
-def _scaled(data: np.ndarray, affine: Any, low: float, high: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Return what reads the mean over the last axis."""
+def between(data: np.ndarray, affine: Any, low: float, high: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return what reads the mean over the last axis, with `low` as 0 and `high` as 1."""
     from scipy import ndimage  # Slow to import, and a registration does not need it.
 
     data = data if data.dtype.itemsize >= 4 or data.dtype.kind in "iu" else data.astype(np.float32)
@@ -110,6 +110,20 @@ def _scaled(data: np.ndarray, affine: Any, low: float, high: float) -> Callable[
 def overlay(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """Return fixed in magenta and moving in green, so that where they agree is grey."""
     return np.nan_to_num(np.stack([fixed, moving, fixed], -1))
+
+
+def outlines(picture: np.ndarray) -> np.ndarray:
+    """Return where a grey picture has a clear edge, as lines one pixel wide."""
+    from scipy import ndimage
+
+    smooth = ndimage.gaussian_filter(np.nan_to_num(picture), 1.5)
+    slope = np.stack([ndimage.sobel(smooth, a) for a in (0, 1)])
+    strength = np.hypot(*slope)
+    ahead, behind = (
+        ndimage.map_coordinates(strength, np.indices(picture.shape) + s * slope / (strength + 1e-12), order=1)
+        for s in (1, -1)
+    )
+    return (strength >= ahead) & (strength >= behind) & (strength > 0.2 * np.percentile(strength, 99.5))
 
 
 def png(pictures: Sequence[np.ndarray]) -> bytes:

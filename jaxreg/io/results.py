@@ -21,8 +21,20 @@ from jaxreg.transforms.warping import warp
 
 REPORT_VERSION = 1
 REPORT = "report.json"
-LOG_JACOBIAN = "log_jacobian.nii.gz"
-FILES = ("warped.nii.gz", "transform.npz", "labels.nii.gz", LOG_JACOBIAN, "thumbnail.png", "report.png", REPORT)
+MEASURES_VERSION = 1
+MEASURES, LABELS, UNCERTAINTY = "measures.json", "labels.nii.gz", "uncertainty.nii.gz"
+LOG_JACOBIAN, LOCAL_LOG_JACOBIAN = "log_jacobian.nii.gz", "log_jacobian_without_affine.nii.gz"
+PICTURES = ("thumbnail.png", "worst_place.png")
+FILES: tuple[str, ...] = (
+    "warped.nii.gz",
+    "transform.npz",
+    LABELS,
+    LOG_JACOBIAN,
+    LOCAL_LOG_JACOBIAN,
+    UNCERTAINTY,
+    *PICTURES,
+)
+FILES += ("report.png", MEASURES, REPORT)
 _PATIENCE = 120
 """The seconds to wait, with results in hand, for another run that is writing its own to the same folder."""
 
@@ -37,6 +49,18 @@ def check_folder(folder: Path) -> None:
     if folder.is_dir():
         with locked(folder):
             pass
+
+
+def _move_in(scratch: Path, folder: Path, stale: tuple[str, ...]) -> None:
+    for name in reversed(stale):
+        (folder / name).unlink(missing_ok=True)
+    for file in sorted(
+        (path for path in scratch.rglob("*") if path.is_file()),
+        key=lambda path: (path.suffix == ".json", path.name == REPORT),
+    ):
+        target = folder / file.relative_to(scratch)
+        target.parent.mkdir(exist_ok=True)
+        file.replace(target)
 
 
 @contextlib.contextmanager
@@ -58,14 +82,15 @@ def publishing(folder: Path, stale: tuple[str, ...] = FILES) -> Iterator[Path]:
             return
         if fresh:
             stack.enter_context(locked(folder, _PATIENCE))
-        for name in reversed(stale):
-            (folder / name).unlink(missing_ok=True)
-        for file in sorted(
-            (path for path in scratch.rglob("*") if path.is_file()), key=lambda path: path.suffix == ".json"
-        ):
-            target = folder / file.relative_to(scratch)
-            target.parent.mkdir(exist_ok=True)
-            file.replace(target)
+        _move_in(scratch, folder, stale)
+
+
+@contextlib.contextmanager
+def replacing(folder: Path, stale: tuple[str, ...]) -> Iterator[Path]:
+    """Like `publishing`, for a folder that exists and that the caller has locked."""
+    with scratch_folder(folder, folder) as scratch:
+        yield scratch
+        _move_in(scratch, folder, stale)
 
 
 def write_results(
@@ -78,19 +103,33 @@ def write_results(
     frames = (pull(frame, fill=own) for frame, own in zip(series.frames(), fills, strict=False))
     save_frames(frames, series.extra, scratch / "warped.nii.gz")
     save_transform(result.transform, scratch / "transform.npz")
-    write_text(scratch / REPORT, json.dumps(report, indent=1, default=str) + "\n")
+    write_json(scratch / REPORT, report)
+
+
+def write_json(path: Path, contents: dict[str, Any]) -> None:
+    write_text(path, json.dumps(contents, indent=1, default=str) + "\n")
+
+
+def read_json(path: Path, kind: str, version: int) -> dict[str, Any] | None:
+    """Return a file of one of our formats, or None if there is none that can be read."""
+    try:
+        found = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+    if not isinstance(found, dict) or found.get("format") != kind:
+        return None
+    if found["version"] > version:
+        raise ValueError(f"{path} has format version {found['version']}, newer than this jaxreg's. Upgrade jaxreg.")
+    return found
 
 
 def read_report(folder: Path) -> dict[str, Any] | None:
-    """Return a folder's report, or None if it has none that can be read."""
-    try:
-        report = json.loads((folder / REPORT).read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return None
-    if not isinstance(report, dict) or report.get("format") != "jaxreg-report":
-        return None
-    if report["version"] > REPORT_VERSION:
-        raise ValueError(
-            f"{folder / REPORT} has format version {report['version']}, newer than this jaxreg's. Upgrade jaxreg."
-        )
-    return report
+    return read_json(folder / REPORT, "jaxreg-report", REPORT_VERSION)
+
+
+def read_measures(folder: Path) -> dict[str, Any] | None:
+    return read_json(folder / MEASURES, "jaxreg-measures", MEASURES_VERSION)
+
+
+def write_measures(folder: Path, measures: dict[str, Any]) -> None:
+    write_json(folder / MEASURES, {"format": "jaxreg-measures", "version": MEASURES_VERSION} | measures)

@@ -54,17 +54,7 @@ def _checkerboard(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray
 
 
 def _edges(axis: Any, plane: Plane, fixed: np.ndarray, moving: np.ndarray) -> None:
-    from scipy import ndimage
-
-    fixed = _grey(fixed)
-    smooth = ndimage.gaussian_filter(np.nan_to_num(fixed), 1.5)
-    slope = np.stack([ndimage.sobel(smooth, a) for a in (0, 1)])
-    strength = np.hypot(*slope)
-    ahead, behind = (
-        ndimage.map_coordinates(strength, np.indices(fixed.shape) + s * slope / (strength + 1e-12), order=1)
-        for s in (1, -1)
-    )
-    ridge = (strength >= ahead) & (strength >= behind) & (strength > 0.2 * np.percentile(strength, 99.5))
+    ridge = preview.outlines(_grey(fixed))
     ink = [1, 0.3, 0] if moving.ndim == 2 else [0, 1, 0]  # Few stains and few photographs of tissue are green.
     show(axis, plane, np.where(ridge[..., None], ink, np.atleast_3d(np.nan_to_num(moving))))
 

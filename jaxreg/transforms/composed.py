@@ -80,6 +80,12 @@ def compose(first: Transform, *others: Transform) -> Transform:
     return parts[0] if len(parts) == 1 else Composed(tuple(parts))
 
 
+def linear_part(transform: Transform, ndim: int) -> Affine:
+    """Return the affines of a chain as one, without its deformations."""
+    affines = (part for part in parts_of(transform) if type(part) is Affine)
+    return compose(Affine.identity(ndim), *affines)  # type: ignore[return-value]
+
+
 def _merge(first: Affine, second: Affine) -> Affine:
     if not is_traced(first, second):
         return Affine(np.asarray(second.matrix, np.float64) @ np.asarray(first.matrix, np.float64))

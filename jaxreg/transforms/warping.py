@@ -24,7 +24,7 @@ from jaxreg.image.sampling import reader
 from jaxreg.transforms.affine import Affine
 from jaxreg.transforms.antialiasing import antialiased
 from jaxreg.transforms.base import Transform, integrated
-from jaxreg.transforms.composed import compose, dimension_of, parts_of
+from jaxreg.transforms.composed import compose, dimension_of, linear_part, parts_of
 from jaxreg.transforms.fields import BESIDE, DisplacementField, Field
 
 Alignment = tuple[int, ...] | None
@@ -279,7 +279,7 @@ def tabulated(transform: Transform, like: Image) -> Transform:
     affines = [part for part in parts if type(part) is Affine]
     if affines == list(parts) or (affines == later and _alignment(transform, like) is not None):
         return transform
-    linear = compose(Affine.identity(like.ndim), *affines)  # It stays apart, as it decides the antialiasing.
+    linear = linear_part(transform, like.ndim)  # It stays apart, as it decides the antialiasing.
     return compose(
         DisplacementField(displacement_field(compose(transform, linear.inverse()), like).data, like.affine), linear
     )

@@ -1,0 +1,1 @@
+"""The unbiased average of a group, in memory or in a folder."""
