@@ -16,7 +16,7 @@ from jaxreg.image.ballot import Ballot
 
 LEFT_OUT = {"hippocampus": 6, "ibsr": 2, "jsrt": 4, "chaos": 2}
 """How many of each family's scans are segmented, each from all the others."""
-TRIED = [Weighting(*x) for x in itertools.product((6.0, 16.0), (0.7, 1.5, 3.0), (1.0, 2.0, 4.0))]
+TRIED = [Weighting(power=x, floor=y) for x, y in itertools.product((0.5, 1.0, 2.0), (0.02, 0.3))]
 
 Votes = list[tuple[np.ndarray, np.ndarray]]
 

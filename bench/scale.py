@@ -62,10 +62,6 @@ def cohort_of(count: int) -> list[float]:
     return [seconds, common.peak_gigabytes()]
 
 
-def sharpness(image: jaxreg.Image) -> float:
-    return float(np.linalg.norm(np.gradient(image.data), axis=0)[4:-4, 4:-4, 4:-4].mean())
-
-
 def cohorts() -> None:
     loaded = [common.images(case) for case in families.members("hippocampus").values()]
     fixed, movings = loaded[0]["fixed"], [one["moving"] for one in loaded]
@@ -78,18 +74,10 @@ def cohorts() -> None:
     rows = [[name, f"{common.warm(call)[1] / len(movings):.3f}"] for name, call in calls.items()]
     (few, few_memory), (many, many_memory) = (common.in_new_process("scale", "cohort_of", count) for count in (20, 200))
 
-    template = cohort.build_template(movings[:8], iterations=2)
-    average = cohort.build_template(movings[:8], "affine", iterations=2)
-    points = jaxreg.evaluation.measures.spread_over(template.image)
-    moves = np.array([result.transform(points) for result in template.results]) - points
     text = f"""{common.table([f"16 hippocampus pairs, in {len(buckets)} bucket", "warm seconds a pair"], rows)}
 
 - A cohort of 200 such files takes {many:.0f} s and {many_memory:.2f} GB; one of 20 takes {few:.1f} s and
-  {few_memory:.2f} GB.
-- The template of 8 of them has {sharpness(template.image) / sharpness(average.image):.2f} times the mean gradient of
-  their affine average.
-  Their mean displacement is {np.linalg.norm(moves.mean(0), axis=1).mean():.2f} mm, where each one's is
-  {np.linalg.norm(moves, axis=2).mean():.1f} mm."""
+  {few_memory:.2f} GB."""
     common.publish("benchmarks.md", "cohorts", text)
 
 

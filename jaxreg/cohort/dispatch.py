@@ -12,7 +12,9 @@ from jaxreg.backend.progress import progress_bar
 from jaxreg.backend.workers import side_by_side
 from jaxreg.cohort.batch import usual_memory
 from jaxreg.cohort.cluster import Finished, on_cluster
-from jaxreg.cohort.worker import Gate
+from jaxreg.cohort.review import pictures, places
+from jaxreg.cohort.subjects import Subject
+from jaxreg.cohort.worker import Gate, draw_place
 from jaxreg.io.writing import SCRATCH_PREFIX
 
 
@@ -51,6 +53,32 @@ class Resources(NamedTuple):
                 reports[index] = report
                 bar.update()
         return [reports[index] for index in range(len(tasks))]
+
+
+def with_worst_places(
+    reports: Sequence[dict[str, Any]],
+    sources: Sequence[tuple[Subject, Path, str]],
+    output: Path,
+    detect_padding: bool,
+    resources: Resources,
+) -> list[dict[str, Any]]:
+    """Find each subject's worst place, and draw those that have moved or are new.
+
+    `sources` has each subject, the file of its transform, and the path of its picture within `output`.
+    """
+    found, tasks = places.located(reports), []
+    placed = [(report, *source) for report, source in zip(found, sources, strict=True) if "worst_place" in report]
+    for report, subject, transform, path in placed:
+        if not pictures.shows(output / path, report["worst_place"]):
+            tasks.append((subject, transform, detect_padding, report["worst_place"], output / path))
+    drawn = resources.run(draw_place, tasks, "pictures") if tasks else []
+    causes = {task[-1]: outcome.get("cause") for task, outcome in zip(tasks, drawn, strict=True)}
+    for report, _, _, path in placed:
+        if cause := causes.get(output / path):
+            report["warnings"] = [*report["warnings"], f"Its worst place could not be drawn. {cause}"]
+        else:
+            report["pictures"] = [*report["pictures"], path]
+    return found
 
 
 def sweep(folders: Iterable[Path]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg.cohort import summary, worker
-from jaxreg.cohort.dispatch import Resources, sweep
+from jaxreg.cohort.dispatch import Resources, sweep, with_worst_places
 from jaxreg.cohort.subjects import Subject, folders_for, subjects_of
 from jaxreg.core.notices import warn
 from jaxreg.io import results
@@ -155,7 +155,8 @@ def register_cohort(
         for file in (summary.SUMMARY, summary.PAGE, *[documents.RECIPE] * (not is_input)):
             (output / file).unlink(missing_ok=True)
         summary.remove_pictures(output)
-        reports = _run(tasks, resources)
+        sources = [(subject, own / "transform.npz", f"{own.name}/{results.WORST_PLACE}") for subject, own, _ in tasks]
+        reports = with_worst_places(_run(tasks, resources), sources, output, settings["detect_padding"], resources)
         sweep(touched)
         if not is_input:
             with contextlib.suppress(HoldsCode):  # No recipe repeats such a run.

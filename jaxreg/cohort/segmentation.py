@@ -23,19 +23,21 @@ from jaxreg.registration.doubts import warn_of, without_warning
 from jaxreg.registration.result import RegistrationError, Result
 from jaxreg.transforms.warping import warp, warp_labels
 
-_FLAT, _CLOSE = 1e-3, 0.02
-"""The variance of a window without detail, and the share of a window's variance that is as good as no difference."""
+_FLAT = 1e-3
+"""The variance of a window without detail."""
 
 
 class Weighting(NamedTuple):
-    """A vote weighs d^-power, where d is the difference in a patch, once both images are standardised in a window.
+    """A vote weighs (d + floor)^-power, where d is a patch's squared difference between the standardised images.
 
-    The sizes are deviations of Gaussians, in mean voxels. `python -m bench.study segment` tries others.
+    They are standardised within a window. The sizes are deviations of Gaussians, in mean voxels.
+    `python -m bench.atlases` tries others.
     """
 
     window: float = 6.0
     patch: float = 1.0
-    power: float = 2.0
+    power: float = 1.0
+    floor: float = 0.3
 
 
 class Fused(NamedTuple):
@@ -67,7 +69,10 @@ def local_weights(image: Image, warped: np.ndarray, weighting: Weighting) -> np.
     offset = gains[0] * means[0] - gains[1] * means[1]
     first, second, offset = (cells.spread(x, image.shape) for x in (*gains, offset))
     squares = np.where(known, (first * ours - second * theirs - offset) ** 2, 1)
-    return np.isfinite(warped) * (voxels.blurred(squares, weighting.patch * cells.voxel) + _CLOSE) ** -weighting.power
+    return (
+        np.isfinite(warped)
+        * (voxels.blurred(squares, weighting.patch * cells.voxel) + weighting.floor) ** -weighting.power
+    )
 
 
 def votes(image: Image, atlas: Image, labels: Image, result: Result) -> tuple[np.ndarray, np.ndarray]:
@@ -85,9 +90,11 @@ def elect(image: Image, cast: Iterable[tuple[np.ndarray, np.ndarray]], weighting
     return image.replace(data=winners), image.replace(data=shares)
 
 
-def _read(atlas: Any, labels: Any, number: int) -> tuple[Image, Image]:
+def _read(atlas: Any, labels: Any, number: int, ndim: int) -> tuple[Image, Image]:
     names = name_of(atlas, f"atlases[{number}]"), name_of(labels, f"labels[{number}]")
     check_contents(image := as_image(atlas, names[0]), None, names[0], "")
+    if image.ndim != ndim:
+        raise ValueError(f"{names[0]} is {image.ndim}D, but the image is {ndim}D.")
     check_labels(own := as_beside(labels, image, names[1], labels=True), image, names[1])
     check_mask_covers(own.replace(data=np.asarray(own.data) != 0), image, names[0], names[1])
     return image, own
@@ -111,7 +118,7 @@ def fuse(image: Any, atlases: Sequence[Any], labels: Sequence[Any], progress: bo
     def cast() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start in range(0, len(atlases), step := 2 * cores()):
             numbers = range(start, min(start + step, len(atlases)))
-            pairs = [_read(atlases[n], labels[n], n) for n in numbers]
+            pairs = [_read(atlases[n], labels[n], n, image.ndim) for n in numbers]
             with without_warning():
                 found = register_batch(image, [x for x, _ in pairs], **for_members(options, len(atlases), numbers))
             for pair, result in zip(pairs, found, strict=True):

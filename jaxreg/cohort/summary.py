@@ -58,6 +58,10 @@ def summarize(reports: Sequence[dict[str, Any]], output: Path) -> list[dict[str,
     return rows
 
 
+def picture_of(name: str, kind: str) -> str:
+    return f"{PICTURES}/{name}-{kind}"
+
+
 def remove_pictures(output: Path) -> None:
     for file in (output / PICTURES).glob("*.png"):
         file.unlink()

@@ -28,7 +28,7 @@ from jaxreg.evaluation.report import describe
 from jaxreg.image.image import Image
 from jaxreg.io import load_transform, results, save_image
 from jaxreg.io.images.formats import as_beside
-from jaxreg.io.writing import atomic
+from jaxreg.io.writing import write_bytes
 from jaxreg.job import Job
 from jaxreg.planning.plan import Plan
 from jaxreg.planning.stage import Stage
@@ -127,7 +127,7 @@ def _errors(job: Job, plan: Plan, transform: Transform, settings: dict[str, Any]
 
 
 def _review(subject: Subject, job: Job, transform: Transform, ratios: Image, orders: Orders, scratch: Path) -> Any:
-    """Write a subject's pictures, warped labels and uncertainty, and return its measures. `ratios` is det J."""
+    """Write a subject's thumbnail, warped labels and uncertainty, and return its measures. `ratios` is det J."""
     plan, errors = job.plan(**orders.settings), None
     seen = Inspection.of(job, transform, plan.detect_padding)
     found = seen.measures()
@@ -141,8 +141,7 @@ def _review(subject: Subject, job: Job, transform: Transform, ratios: Image, ord
     if subject.fixed_labels is not None:
         fixed = as_beside(subject.fixed_labels, job.fixed, "fixed_labels", labels=True)
         fixed = warp_labels(fixed, Affine.identity(ratios.ndim), ratios)
-    for name, contents in zip(results.PICTURES, pictures.of_subject(seen, found["worst_place"]), strict=True):
-        (scratch / name).write_bytes(contents)
+    (scratch / results.THUMBNAIL).write_bytes(pictures.thumbnail(seen))
     return found | {"labels": seen.by_label(ratios, fixed, moving, warped, errors)}
 
 
@@ -168,14 +167,14 @@ def _origin(report: dict[str, Any]) -> list[str | None]:
 def _completed(subject: Subject, folder: Path, orders: Orders, report: dict[str, Any]) -> dict[str, Any]:
     """Return a finished subject's measures. What its folder lacks is made from its transform."""
     measures, missing = results.read_measures(folder) or {}, [x for x in orders.maps if not (folder / x).is_file()]
-    needed = [*results.PICTURES, *[results.UNCERTAINTY] * orders.uncertainty]
+    needed = [results.THUMBNAIL, *[results.UNCERTAINTY] * orders.uncertainty]
     holds = measures.get("of") == _origin(report) and all((folder / name).is_file() for name in needed)
     holds &= "uncertainty" in measures or not orders.uncertainty
     if holds and not missing:
         return measures
     job, transform = job_of(subject), load_transform(folder / "transform.npz")
     ratios = volume_ratios(jacobian_determinant(transform, job.fixed))
-    with results.publishing(folder, () if holds else (results.UNCERTAINTY,)) as scratch:
+    with results.publishing(folder, () if holds else (results.UNCERTAINTY, results.WORST_PLACE)) as scratch:
         _write_maps(missing, ratios, transform, scratch)
         if not holds:
             measures = {"of": _origin(report)} | _review(subject, job, transform, ratios, orders, scratch)
@@ -185,7 +184,7 @@ def _completed(subject: Subject, folder: Path, orders: Orders, report: dict[str,
 
 def _register(subject: Subject, folder: Path, orders: Orders, warned: list[str]) -> dict[str, Any]:
     fingerprint = fingerprint_of(subject, orders.settings)
-    shown = {"pictures": [f"{folder.name}/{name}" for name in results.PICTURES]}
+    shown = {"pictures": [f"{folder.name}/{results.THUMBNAIL}"]}
     if report := _finished(folder, fingerprint, orders.refresh):
         return _completed(subject, folder, orders, report) | report | shown | {"outdated": report.get("build") != BUILD}
 
@@ -205,7 +204,7 @@ def _register(subject: Subject, folder: Path, orders: Orders, warned: list[str])
         results.write_measures(scratch, measures)
         _write_maps(orders.maps, ratios, result.transform, scratch)
         # These make a folder complete. The transform gives the others again.
-        files = [*[results.LABELS] * (subject.moving_labels is not None), results.PICTURES[0]]
+        files = [*[results.LABELS] * (subject.moving_labels is not None), results.THUMBNAIL]
         report |= _of_labels(subject, measures["labels"])
         report |= {"files": [*files, "transform.npz", "warped.nii.gz"], "warnings": warned}
         del ratios  # It is as large as the warped image.
@@ -217,16 +216,6 @@ def failure(error: BaseException) -> dict[str, Any]:
     expected = isinstance(error, ValueError | OSError | TooLarge)
     cause = " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())
     return {"status": "bad-input" if isinstance(error, ValueError | FileNotFoundError) else "error", "cause": cause}
-
-
-def keep_pictures(output: Path, name: str, contents: Iterable[bytes]) -> list[str]:
-    """Write the pictures of a subject that has no folder for them, and return their paths within the output."""
-    paths = []
-    for kind, picture in zip(results.PICTURES, contents, strict=False):
-        paths.append(f"{summary.PICTURES}/{name}-{kind}")
-        with atomic(output / paths[-1]) as scratch:
-            scratch.write_bytes(picture)
-    return paths
 
 
 def reporting(work: Callable[[list[str]], dict[str, Any]]) -> dict[str, Any]:
@@ -241,12 +230,23 @@ def reporting(work: Callable[[list[str]], dict[str, Any]]) -> dict[str, Any]:
 
 def with_picture(report: dict[str, Any], subject: Subject, output: Path, name: str) -> dict[str, Any]:
     """Give a subject that was not registered a picture too."""
-    if "pictures" not in report:
+    if "pictures" not in report and (picture := pictures.of_failure(subject.fixed, subject.moving)):
         with contextlib.suppress(OSError):  # It may have failed for lack of room.
-            return report | {
-                "pictures": keep_pictures(output, name, pictures.of_failure(subject.fixed, subject.moving))
-            }
+            write_bytes(output / (path := summary.picture_of(name, results.THUMBNAIL)), picture)
+            return report | {"pictures": [path]}
     return report
+
+
+def draw_place(subject: Subject, transform: Path, detect_padding: bool, place: list[float], picture: Path) -> Any:
+    """Draw a registered subject's worst place, which is known only once the whole cohort is."""
+
+    def draw(warned: list[str]) -> dict[str, Any]:
+        seen = Inspection.of(Job.of(subject.fixed, subject.moving), load_transform(transform), detect_padding)
+        write_bytes(picture, pictures.worst_place(seen, place))
+        return {"status": "ok"}
+
+    with notices.repeating():
+        return reporting(draw)
 
 
 def process(subject: Subject, folder: Path, orders: Orders) -> dict[str, Any]:

@@ -6,13 +6,26 @@ import warnings
 from collections.abc import Iterator
 
 _COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("collected", default=None)
+_REPEATING = contextvars.ContextVar("repeating", default=False)
 
 
 def warn(message: str) -> None:
+    if _REPEATING.get():
+        return
     collected = _COLLECTED.get()
     if collected is not None and message not in collected:
         collected.append(message)
     warnings.warn(message, stacklevel=2)
+
+
+@contextlib.contextmanager
+def repeating() -> Iterator[None]:
+    """Warn of nothing, while reading inputs that have been warned of already."""
+    token = _REPEATING.set(True)
+    try:
+        yield
+    finally:
+        _REPEATING.reset(token)
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreg.image import geometry
 from jaxreg.image.image import Image
 
 NEAR = 0.7
@@ -25,6 +26,9 @@ class Cells(NamedTuple):
     @property
     def voxel(self) -> float:
         return float(self.spacing.prod() ** (1 / len(self.sizes)))
+
+    def affine_on(self, image: Image) -> np.ndarray:
+        return np.asarray(geometry.zoomed(image.affine, self.sizes.astype(float)))  # type: ignore[arg-type]
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Add up the voxels of each cell."""

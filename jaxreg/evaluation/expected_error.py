@@ -10,7 +10,6 @@ from nibabel.affines import apply_affine
 
 from jaxreg.evaluation.cells import NEAR, Cells
 from jaxreg.evaluation.measures import linear_scale
-from jaxreg.image import geometry
 from jaxreg.image.image import Image
 from jaxreg.transforms import Transform
 from jaxreg.transforms.composed import linear_part
@@ -101,7 +100,7 @@ def measure_signs(
     """Return the signs, and the affine of their grid. Both images are grey, scaled, on one grid, and NaN if unknown."""
     cells, linear = Cells.of(fixed, _CELL[fixed.ndim]), linear_part(transform, fixed.ndim)
     deviation = _deviation(_curvature(fixed, warped, cells), cells)
-    affine = np.asarray(geometry.zoomed(fixed.affine, cells.sizes.astype(float)))  # type: ignore[arg-type]
+    affine = cells.affine_on(fixed)
     points = apply_affine(affine, np.moveaxis(np.indices(deviation.shape), 0, -1)).astype(np.float32)
     carried = np.asarray(transform(points))
     misses = [cells.around(np.linalg.norm(np.asarray(back(carried)) - points, axis=-1)) for back in ways_back]

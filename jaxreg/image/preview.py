@@ -126,7 +126,7 @@ def outlines(picture: np.ndarray) -> np.ndarray:
     return (strength >= ahead) & (strength >= behind) & (strength > 0.2 * np.percentile(strength, 99.5))
 
 
-def png(pictures: Sequence[np.ndarray]) -> bytes:
+def png(pictures: Sequence[np.ndarray], comment: str = "") -> bytes:
     """Encode RGB pictures with values in [0, 1], side by side. It keeps previews free of the `plot` extra."""
     height = max(len(picture) for picture in pictures)
     padded = [np.pad(p, [((height - len(p)) // 2, (height - len(p) + 1) // 2), (1, 1), (0, 0)]) for p in pictures]
@@ -134,6 +134,7 @@ def png(pictures: Sequence[np.ndarray]) -> bytes:
     rows = np.pad(pixels.reshape(height, -1), [(0, 0), (1, 0)]).tobytes()
     chunks = [
         b"IHDR" + struct.pack(">IIBBBBB", pixels.shape[1], height, 8, 2, 0, 0, 0),
+        *[b"tEXtComment\0" + comment.encode()] * bool(comment),
         b"IDAT" + zlib.compress(rows),
         b"IEND",
     ]

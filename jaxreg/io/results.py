@@ -24,7 +24,7 @@ REPORT = "report.json"
 MEASURES_VERSION = 1
 MEASURES, LABELS, UNCERTAINTY = "measures.json", "labels.nii.gz", "uncertainty.nii.gz"
 LOG_JACOBIAN, LOCAL_LOG_JACOBIAN = "log_jacobian.nii.gz", "log_jacobian_without_affine.nii.gz"
-PICTURES = ("thumbnail.png", "worst_place.png")
+THUMBNAIL, WORST_PLACE = "thumbnail.png", "worst_place.png"
 FILES: tuple[str, ...] = (
     "warped.nii.gz",
     "transform.npz",
@@ -32,9 +32,9 @@ FILES: tuple[str, ...] = (
     LOG_JACOBIAN,
     LOCAL_LOG_JACOBIAN,
     UNCERTAINTY,
-    *PICTURES,
+    THUMBNAIL,
 )
-FILES += ("report.png", MEASURES, REPORT)
+FILES += (WORST_PLACE, "report.png", MEASURES, REPORT)
 _PATIENCE = 120
 """The seconds to wait, with results in hand, for another run that is writing its own to the same folder."""
 

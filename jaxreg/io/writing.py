@@ -103,6 +103,11 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
+def write_bytes(path: PathLike, contents: bytes) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(contents)
+
+
 def write_checked(path: Path, write: Callable[[], object], reads_back: Callable[[], bool]) -> None:
     """Call a writer that may fail in silence or without a cause, at a path from `atomic`."""
     try:

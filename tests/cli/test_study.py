@@ -10,6 +10,7 @@ import pytest
 import jaxreg
 from jaxreg.transforms import compose
 from tests import support
+from tests.cohort.studies import halves
 
 RECIPE = """
 # Stiffer than the default, with a floor under det J.
@@ -29,13 +30,6 @@ def apart(first, second):
     """Return the largest distance in millimetres between two saved transforms."""
     points = support.points(2, radius=45)
     return np.abs(jaxreg.load_transform(first)(points) - jaxreg.load_transform(second)(points)).max()
-
-
-def halves(transform=lambda x: x):
-    """Return the two halves of the object's middle as labels 1 and 7."""
-    like = support.image(2)
-    x = np.asarray(transform(support.world(like.shape, like.affine))) - support.CENTRE[:2]
-    return like.replace(data=np.uint8(np.where(x[..., 0] > 0, 1, 7) * (np.linalg.norm(x, axis=-1) < 24)))
 
 
 def test_a_study_from_a_table_to_jacobian_maps(run):
@@ -145,9 +139,35 @@ def test_a_rebuilt_template_drops_its_old_transforms_and_no_other_file(run):
     command = "template f.nii m.nii {} -o out --model translation --iterations 1"
     assert run(command.format("gone.nii"))[0] == 0
     saved = json.loads((Path(__file__).parent / "data" / "template-v1.json").read_text(encoding="utf-8"))
-    assert json.loads(Path("out/template.json").read_text(encoding="utf-8")).keys() == saved.keys()
+    assert json.loads(Path("out/template.json").read_text(encoding="utf-8")).keys() >= saved.keys()
     Path("out/template.json").write_text(json.dumps(saved))
     jaxreg.save_transform(support.linear(2), "out/transforms/mine.npz")
     code, _, said = run(command.format(""))
     assert code == 0 and "mine.npz" in said and "gone" not in said
     assert sorted(path.stem for path in Path("out/transforms").iterdir()) == ["f", "m", "mine"]
+
+
+def test_segment_writes_what_python_gives(run):
+    jaxreg.save_image(halves(), "l.nii")
+    Path("atlases.csv").write_text("Image,Labels\nm.nii,l.nii\n")
+    assert run("segment f.nii --atlas m.nii l.nii --table atlases.csv -o out")[0] == 0
+    labels = jaxreg.load_image("out/labels.nii.gz")
+    np.testing.assert_array_equal(labels.data, jaxreg.cohort.segment("f.nii", ["m.nii"] * 2, ["l.nii"] * 2).data)
+    assert min(jaxreg.evaluation.dice(labels, halves(support.wave)).values()) > 0.95
+    assert np.nanmin(jaxreg.load_image("out/agreement.nii.gz").data) == pytest.approx(1)
+    listed, kept = (
+        json.loads(x.read_text(encoding="utf-8"))
+        for x in (Path("out/segmentation.json"), Path(__file__).parent / "data" / "segmentation-v1.json")
+    )
+    assert listed.keys() == kept.keys() and [x["status"] for x in listed["atlases"]] == ["ok"] * 2
+    assert "also an input" in run("segment f.nii --atlas m.nii out/labels.nii.gz -o out")[2]
+    Path("atlases.csv").write_text("image\nm.nii\n")
+    assert "no labels for the atlas m" in run("segment f.nii --table atlases.csv -o out")[2]
+
+
+def test_a_pair_gets_its_uncertainty_and_keeps_no_stale_one(run):
+    assert run("register f.nii m.nii -o out --uncertainty")[0] == 0
+    expected = jaxreg.uncertainty("f.nii", "m.nii", "out/transform.npz")
+    np.testing.assert_allclose(jaxreg.load_image("out/uncertainty.nii.gz").data, expected.data, rtol=1e-3)
+    assert run("register f.nii m.nii -o out --model rigid")[0] == 0
+    assert not Path("out/uncertainty.nii.gz").exists()

@@ -4,33 +4,20 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from nibabel.affines import apply_affine
 
+from jaxreg.cohort.review.places import differences
 from jaxreg.evaluation import regions
-from jaxreg.evaluation.cells import Cells
 from jaxreg.evaluation.measures import dice, grey_copy, linear_scale
-from jaxreg.image import geometry
 from jaxreg.image.background import background
 from jaxreg.image.image import Image
 from jaxreg.job import Job
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.composed import linear_part
-from jaxreg.transforms.warping import warp
+from jaxreg.transforms.warping import jacobian_determinant, warp
 
 COVERED = 0.9
 """The least share of a label that a scan must cover, for its volume to be given."""
 _ROOM = 1 / 32
-_BINS = 24
-_PLACE = 1 / 24
-"""The deviation of the Gaussian that a place is seen through, as a share of the image's side."""
-
-
-def _unexplained(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Return the square of what is left of one image's values, after the best function of the other's."""
-    bins = np.clip(others * _BINS, 0, _BINS).astype(int)
-    counts = np.bincount(bins)
-    centres, means = (np.bincount(bins, x)[counts > 0] / counts[counts > 0] for x in (others, values))
-    return (values - np.interp(others, centres, means)) ** 2
 
 
 class Inspection(NamedTuple):
@@ -52,29 +39,18 @@ class Inspection(NamedTuple):
         mask, same = self.job.fixed_mask, Affine.identity(self.fixed.ndim)
         return np.isfinite(self.fixed.data) & (mask is None or np.asarray(warp(mask, same, self.fixed).data) > 0)
 
-    def _worst(self, both: np.ndarray) -> tuple[float, list[float]]:
-        """Return the greatest local difference that no change of contrast explains, and where it is."""
-        ours, theirs = self.fixed.data[both], self.warped.data[both]
-        cells, squares = Cells.of(self.fixed, 2), np.zeros(both.shape, np.float32)
-        squares[both] = (_unexplained(ours, theirs) + _unexplained(theirs, ours)) / 2
-        length = cells.voxel * max(_PLACE * both.size ** (1 / both.ndim), 1.5)
-        local = cells.blurred(cells.sums(squares), length, "constant") / cells.sizes.prod()
-        affine = geometry.zoomed(self.fixed.affine, cells.sizes.astype(float))  # type: ignore[arg-type]
-        return math.sqrt(local.max()), apply_affine(affine, np.unravel_index(local.argmax(), local.shape)).tolist()
-
     def measures(self) -> dict[str, Any]:
-        """Return the measures of the whole subject, and its worst place."""
+        """Return the measures of the whole subject, and its map of differences."""
         linear, wanted = linear_part(self.transform, self.fixed.ndim), self._wanted()
         lengths = np.linalg.svd(np.asarray(linear.matrix, np.float64)[:-1, :-1], compute_uv=False)
         both = wanted & np.isfinite(self.warped.data)
         tissue = abs(self.fixed.data - background(self.fixed)[0])
-        mismatch, place = self._worst(both) if both.any() else (None, None)
+        ratios = abs(np.asarray(jacobian_determinant(self.transform, self.fixed).data)) / lengths.prod()
         return {
             "scale": linear_scale(linear),
             "stretch": float(lengths[0] / lengths[-1]),
             "coverage": float(tissue[both].sum() / max(tissue[wanted].sum(), 1e-12)),
-            "mismatch": mismatch,
-            "worst_place": place,
+            "differences": differences(self.fixed, self.warped, both, ratios),
         }
 
     def covered(self, like: Image) -> np.ndarray:

@@ -54,7 +54,11 @@ def _text(value: str) -> str:
 
 def _notes(entry: Entry) -> list[tuple[str, str]]:
     """Return what there is to say of a subject, the weightiest first."""
-    row, flags = entry.row, sorted(flagged(entry.deviations), key=lambda name: -entry.deviations[name].size)
+    # A fault of the whole subject comes before the labels that it affects.
+    row, flags = (
+        entry.row,
+        sorted(flagged(entry.deviations), key=lambda x: (x not in MEASURES, -entry.deviations[x].size)),
+    )
     notes = [(row["status"], row["cause"] or "")] * (row["status"] != "ok") + list(entry.doubts.items())
     notes += [(name, entry.deviations[name].text) for name in flags[:_MOST_NOTES]]
     notes += [("also flagged", ", ".join(flags[_MOST_NOTES:]))] * (len(flags) > _MOST_NOTES)
@@ -64,7 +68,7 @@ def _notes(entry: Entry) -> list[tuple[str, str]]:
 
 def _pictures(entry: Entry) -> str:
     place = "" if entry.place is None else f", at {', '.join(f'{x:.0f}' for x in entry.place)} mm"
-    captions = ["Overlay", f"Worst place{place}"] if len(entry.pictures) > 1 else ["Not registered"]
+    captions = ["Not registered" if entry.row["similarity"] is None else "Overlay", f"Worst place{place}"]
     figures = []
     for path, caption in zip(map(urllib.parse.quote, entry.pictures), captions, strict=False):
         picture = f'<img loading="lazy" src="{path}" alt="{caption}: {_text(entry.row["subject"])}">'

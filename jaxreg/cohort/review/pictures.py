@@ -1,6 +1,7 @@
 """The pictures of one subject on a cohort's page, as PNG files' contents."""
 
 import contextlib
+from pathlib import Path
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def _views(seen: Inspection, place: list[float] | None) -> list[tuple[Plane, np.
     return found
 
 
-def _thumbnail(seen: Inspection) -> bytes:
+def thumbnail(seen: Inspection) -> bytes:
     """The overlay through the middle. Colour pictures follow it."""
     views, job = _views(seen, None), seen.job
     pictures = [_hatched(preview.overlay(fixed, moving), fixed, missing) for _, fixed, moving, missing in views]
@@ -46,27 +47,27 @@ def _thumbnail(seen: Inspection) -> bytes:
     return preview.png(pictures)
 
 
-def _worst_place(seen: Inspection, place: list[float] | None) -> bytes:
+def worst_place(seen: Inspection, place: list[float]) -> bytes:
     """The warped image through a place, with the fixed image's outlines and a ring round it."""
     pictures = []
     for plane, fixed, moving, missing in _views(seen, place):
         picture = np.where(preview.outlines(fixed)[..., None], _OUTLINE, np.nan_to_num(moving)[..., None])
-        away = np.inf if place is None else np.linalg.norm(plane.points - place, axis=-1) / plane.pixel
-        ring = np.asarray(abs(away - _RADIUS) < 0.7)
+        ring = abs(np.linalg.norm(plane.points - place, axis=-1) / plane.pixel - _RADIUS) < 0.7
         pictures.append(np.where(ring[..., None], _RING, _hatched(picture, fixed, missing)))
-    return preview.png(pictures)
+    return preview.png(pictures, str(place))
 
 
-def of_subject(seen: Inspection, place: list[float] | None) -> list[bytes]:
-    return [_thumbnail(seen), _worst_place(seen, place)]
+def shows(picture: Path, place: list[float]) -> bool:
+    """Whether a file is the `worst_place` of a place."""
+    return picture.is_file() and str(place).encode() in picture.read_bytes()
 
 
-def of_failure(fixed: PathLike | Image, moving: PathLike | Image) -> list[bytes]:
+def of_failure(fixed: PathLike | Image, moving: PathLike | Image) -> bytes | None:
     """The moving image as it is. If it cannot be read, the fixed one as wholly uncovered."""
     for source in (moving, fixed):
         with contextlib.suppress(Exception):  # The subject's cause already says what is wrong with its files.
             image = as_image(source, "image")
             read = preview.in_colour(image)
             views = [read(plane.points) for plane in preview.planes(image, _PIXELS)]
-            return [preview.png([_hatched(x, x.mean(-1), np.full(x.shape[:2], source is not moving)) for x in views])]
-    return []
+            return preview.png([_hatched(x, x.mean(-1), np.full(x.shape[:2], source is not moving)) for x in views])
+    return None

@@ -16,7 +16,7 @@ import numpy as np
 from jaxreg.api import jacobian_determinant, warp_labels
 from jaxreg.backend.fingerprint import BUILD
 from jaxreg.cohort import summary, worker
-from jaxreg.cohort.dispatch import Resources, sweep
+from jaxreg.cohort.dispatch import Resources, sweep, with_worst_places
 from jaxreg.cohort.identity import fingerprint_of
 from jaxreg.cohort.review import pictures
 from jaxreg.cohort.review.inspection import Inspection
@@ -32,6 +32,7 @@ from jaxreg.io.images.formats import as_beside, as_image, as_mask
 from jaxreg.io.locks import locked
 from jaxreg.io.recipes import documents
 from jaxreg.io.recipes.parts import HoldsCode
+from jaxreg.io.writing import write_bytes
 from jaxreg.planning.request import ModelSpec
 from jaxreg.planning.settings import DEFAULTS, outranking_recipe, rounds_of, settings_of
 from jaxreg.registration.checks import check_contents, check_labels
@@ -69,9 +70,8 @@ def _fit(subject: Subject, place: _Place, settings: Any, start: Affine | None, i
     if is_last:
         ratios = volume_ratios(jacobian_determinant(result.transform, job.fixed))
         report["log_jacobian_sd"] = spread_of_logs(np.asarray(ratios.data))
-        report["pictures"] = worker.keep_pictures(
-            place.folder, place.name, pictures.of_subject(seen, report["worst_place"])
-        )
+        report["pictures"] = [summary.picture_of(place.name, results.THUMBNAIL)]
+        write_bytes(place.folder / report["pictures"][0], pictures.thumbnail(seen))
         if labels is not None:
             save_image(carried := warp_labels(labels, result, ratios, smooth=True), place.file(".nii.gz"))
             report["labels"] = seen.by_label(ratios, None, labels, carried, None)
@@ -98,6 +98,17 @@ class _OnDisk:
     def place(self, name: str, index: int) -> _Place:
         return _Place(self.folder / name, self.names[index])
 
+    def paired(self, name: str) -> list[Subject]:
+        """Return the subjects, with a round's template as their fixed image."""
+        return [dataclasses.replace(subject, fixed=self.folder / name / templates.IMAGE) for subject in self.subjects]
+
+    def with_worst_places(self, name: str, reports: list[rounds.Report], detect_padding: bool) -> list[rounds.Report]:
+        sources = [
+            (subject, self.place(name, n).file(".npz"), summary.picture_of(self.names[n], results.WORST_PLACE))
+            for n, subject in enumerate(self.paired(name))
+        ]
+        return with_worst_places(reports, sources, self.folder / name, detect_padding, self.resources)
+
     def member(self, index: int) -> Member:
         image = as_image(self.subjects[index].moving, "image")
         return image, as_mask(self.subjects[index].moving_mask, image, "mask")
@@ -105,10 +116,9 @@ class _OnDisk:
     def register(
         self, name: str, template: Image, settings: Any, starts: Sequence[Affine | None] | None, is_last: bool
     ) -> list[rounds.Report]:
-        subjects = (dataclasses.replace(x, fixed=self.folder / name / templates.IMAGE) for x in self.subjects)
         tasks = [
             (subject, self.place(name, index), settings, starts and starts[index], is_last)
-            for index, subject in enumerate(subjects)
+            for index, subject in enumerate(self.paired(name))
         ]
         return self.resources.run(_process, tasks, "last round" if is_last else f"round {name.rstrip('a')}")
 
@@ -263,6 +273,7 @@ def write_template(
             for other in set((output / _ROUNDS).glob("*")) - {group.folder}:
                 shutil.rmtree(other)
             template, last, reports = rounds.build(group, itertools.chain([image], starts), schedule)
+            reports = group.with_worst_places(last, reports, settings["detect_padding"])
             rows = _publish(group, last, template, reports, output, key)
         if not documents.lies_in(output, model):
             (output / documents.RECIPE).unlink(missing_ok=True)

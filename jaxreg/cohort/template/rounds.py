@@ -9,6 +9,7 @@ import numpy as np
 from jaxreg.cohort import summary
 from jaxreg.cohort.review.inspection import Inspection
 from jaxreg.cohort.review.outliers import OUTLIER
+from jaxreg.cohort.review.places import located
 from jaxreg.cohort.template.average import Centring, Member, average
 from jaxreg.cohort.worker import verdict
 from jaxreg.evaluation.measures import agreement
@@ -116,7 +117,7 @@ def _is_unrelated(report: Report) -> bool:
 def weigh(reports: Sequence[Report]) -> dict[int, float]:
     """Return the weight of each image that was registered: 1, or little for an outlier."""
     limit, weights = OUTLIER * (1 + _FEW / len(reports)), {}
-    for index, (report, entry) in enumerate(zip(reports, summary.table(reports), strict=True)):
+    for index, (report, entry) in enumerate(zip(reports, summary.table(located(reports)), strict=True)):
         if "matrix" in report:
             worst = max((entry.deviations[name].size for name in _WEIGHED if name in entry.deviations), default=0)
             weights[index] = _LITTLE if _is_unrelated(report) else 1.0 if worst <= limit else worst**-2
