@@ -1,4 +1,4 @@
-"""Real scans of many kinds, each deformed by a known map, so that the error is known at every point."""
+"""Scans of many kinds, each deformed by a known map, so that the error is known at every point."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -24,6 +24,7 @@ SOURCES = {
     "histology": ("histology", None, 2),
     "retina": ("retina", None, 1),
     "echocardiogram": ("camus", None, 2),
+    "smooth phantom": ("", None, 1),
 }
 """For each family: a file or a family of pairs, any second contrast, and by how much they are shrunk."""
 TRIALS = ((0.1, 0.02), (0.25, 0.03), (0.25, 0.08))
@@ -37,6 +38,8 @@ class Known(NamedTuple):
 
 
 def _scan(source: str, shrink: int | tuple[int, ...]) -> Image:
+    if not source:
+        return jaxreg.normalize(jaxreg.smooth(np.random.default_rng(0).random((48, 56, 40), np.float32), 2.5))
     path = common.data() / source if "/" in source else next(iter(families.members(source).values()))["fixed"]
     return jaxreg.normalize(jaxreg.pyramid(path, [shrink])[0])
 

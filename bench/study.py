@@ -134,7 +134,7 @@ def template() -> None:
     with tempfile.TemporaryDirectory() as folder:
         command = [os.environ.get("PEER_PYTHON", sys.executable), "-c", _ANTS, f"{folder}/ants.nii", *paths]
         theirs = float(subprocess.run(command, check=True, capture_output=True, text=True).stderr.split()[-1])
-        counts = len(paths), 4 * len(paths)
+        counts = len(paths), 3 * len(paths)
         (ours, memory), (_, more) = (common.in_new_process("study", "template_of", n, folder) for n in counts)
         built = Path(folder) / str(len(paths))
         image = jaxreg.load_image(built / "template.nii.gz")

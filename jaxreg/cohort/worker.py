@@ -98,9 +98,9 @@ def verdict(similarity: float) -> dict[str, str]:
     return {"status": "poor-match", "cause": cause} if similarity < _LEAST_SIMILARITY else {}
 
 
-def job_of(subject: Subject, initial: Transform | None = None) -> Job:
+def job_of(subject: Subject) -> Job:
     masks = subject.fixed_mask, subject.moving_mask
-    return Job.of(subject.fixed, subject.moving, *masks, initial, subject.also, subject.guide)
+    return Job.of(subject.fixed, subject.moving, *masks, also=subject.also, labels=subject.guide)
 
 
 def _finished(folder: Path, fingerprint: str, refresh: bool) -> dict[str, Any] | None:

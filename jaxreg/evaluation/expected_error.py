@@ -32,7 +32,7 @@ _BEST_MATCH, _PRIOR = 0.98, 1e-4
 class Weights(NamedTuple):
     """How the signs combine. `python -m bench.uncertainty` chooses them, with each family left out in turn."""
 
-    scale: float = 0.4
+    scale: float = 0.45
     strain: float = 20.0
 
 
@@ -53,33 +53,41 @@ class Signs(NamedTuple):
         return weights.scale * np.sqrt(self.disagreement * self.deviation) * (1 + weights.strain * self.strain)
 
 
-def _slopes(image: Image) -> list[np.ndarray]:
-    """Return the change per mean voxel along each axis, after a slight blur. It is NaN near a missing voxel."""
-    from scipy import ndimage
+def _derivatives(image: Image) -> list[np.ndarray]:
+    """Return the slope along each axis and then the Laplacian, in mean voxels. They are NaN near a missing voxel."""
+    from scipy import ndimage  # Slow to import, and a registration does not need it.
 
     steps = np.asarray(image.spacing, np.float32) / np.float32(np.prod(image.spacing) ** (1 / image.ndim))
-    smooth = ndimage.gaussian_filter(np.asarray(image.data), NEAR * steps.min() / steps, truncate=2)
-    return list(np.gradient(smooth, *steps))
+    slopes = np.gradient(
+        ndimage.gaussian_filter(np.asarray(image.data), NEAR * steps.min() / steps, truncate=2), *steps
+    )
+    return [*slopes, np.sum([np.gradient(x, steps[axis], axis=axis) for axis, x in enumerate(slopes)], 0)]
 
 
 def _curvature(fixed: Image, warped: Image, cells: Cells) -> np.ndarray:
-    """Return H of each cell, per squared voxel: the Gauss-Newton curvature of local correlation, as a log likelihood.
+    """Return H of each cell, per squared voxel: the curvature of local correlation, read as a log likelihood.
 
     A voxel gives r² / (1 - r²), where r is the correlation of the two images' slopes, and r² once more, since a faint
-    correlation may be chance. It lies along the directions in which they agree, so an edge gives none along itself.
+    correlation may be chance. That is weighted by how quickly the slopes change, as a ramp matches itself anywhere. It
+    lies along the directions in which they agree, so an edge gives none along itself.
     """
-    ours, theirs = _slopes(fixed), _slopes(warped)
-    unknown = np.isnan(sum(ours) + sum(theirs))
-    for slope in (*ours, *theirs):
-        slope[unknown] = 0
-    powers = (cells.around(cells.sums(np.sum(np.square(own), 0))) for own in (ours, theirs))
-    norms = np.sqrt(math.prod(power + _FLAT * cells.sizes.prod() for power in powers))
+    (*ours, our_bend), (*theirs, their_bend) = _derivatives(fixed), _derivatives(warped)
+    unknown = np.isnan(sum(ours) + sum(theirs) + our_bend + their_bend)
+    for derivative in (*ours, *theirs, our_bend, their_bend):
+        derivative[unknown] = 0
+
+    def near(values: np.ndarray) -> np.ndarray:
+        return cells.around(cells.sums(values))
+
+    flat = _FLAT * cells.sizes.prod()
+    norms = np.sqrt(math.prod(near(np.sum(np.square(own), 0)) + flat for own in (ours, theirs)))
     shared = np.empty((*norms.shape, fixed.ndim, fixed.ndim), np.float32)
     for i, j in itertools.combinations_with_replacement(range(fixed.ndim), 2):
         product = ours[i] * theirs[i] if i == j else (ours[i] * theirs[j] + ours[j] * theirs[i]) / 2
-        shared[..., i, j] = shared[..., j, i] = cells.around(cells.sums(product)) / norms
+        shared[..., i, j] = shared[..., j, i] = near(product) / norms
     match, directions = np.minimum(_trace(shared) ** 2, _BEST_MATCH), shared @ shared
-    amount = match**2 / (1 - match) * cells.sums((~unknown).astype(np.float32)) / (_trace(directions) + 1e-12)
+    change = np.minimum(abs(near(our_bend * their_bend)) / (abs(_trace(shared)) * norms + flat), 1)
+    amount = match**2 / (1 - match) * change * cells.sums((~unknown).astype(np.float32)) / (_trace(directions) + 1e-12)
     return directions * amount[..., None, None]
 
 

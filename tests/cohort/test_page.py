@@ -22,7 +22,11 @@ def write_study(folder):
         for path in paths:
             (folder / path).write_bytes(preview.png([random.random((8, 24, 3))]))
         volumes = {str(label): {"volume": random.uniform(900, 1100), "coverage": 1.0} for label in range(1, 31)}
-        measures = {"similarity": random.uniform(0.8, 0.9), "scale": random.uniform(0.97, 1.03), "labels": volumes}
+        measures = {
+            "similarity": 0.8 + number * 37 % 500 / 5000,
+            "scale": random.uniform(0.97, 1.03),
+            "labels": volumes,
+        }
         reports.append({"subject": f"s{number}", "status": "ok", "doubts": {}, "pictures": paths} | measures)
     reports[7]["scale"], reports[9]["labels"]["12"]["volume"] = 1.3, 100.0
     reports[300] = {"subject": ODD, "status": "bad-input", "cause": "It is <b>cut</b> short."}

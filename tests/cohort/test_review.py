@@ -93,7 +93,7 @@ def test_a_folder_without_measures_gains_them_and_is_not_registered_again(tmp_pa
     assert register_cohort(paths, out, "rigid", **atlas, uncertainty=True) == first
     np.testing.assert_array_equal(jaxreg.load_image(out / "a" / "uncertainty.nii.gz").data, errors)
     assert stamps == {name: (out / "a" / name).stat().st_mtime_ns for name in stamps}
-    monkeypatch.setattr("jaxreg.job.Job.of", None)  # Now nothing is even read.
+    monkeypatch.setattr("jaxreg.cohort.worker.Job", None)  # Now nothing is even read.
     assert register_cohort(paths, out, "rigid", **atlas) == first
 
 
@@ -111,7 +111,7 @@ def test_a_failed_subject_has_a_picture_until_it_is_mended(tmp_path, atlas):
 
 def test_version_1_measures_keep_opening_and_newer_ones_are_refused(tmp_path):
     measures = results.read_measures(DATA / "measures-v1")
-    assert located([measures])[0]["mismatch"] > 1 and measures["labels"]["1"]["volume"] > 0
+    assert located([measures])[0]["mismatch"] == 1 and measures["labels"]["1"]["volume"] > 0
     (tmp_path / "measures.json").write_text(json.dumps(measures | {"version": 2}))
     with pytest.raises(ValueError, match="Upgrade"):
         results.read_measures(tmp_path)

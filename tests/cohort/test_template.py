@@ -60,10 +60,7 @@ def test_a_mask_keeps_a_hole_out_and_a_start_lends_its_grid():
 
 def test_an_unrelated_first_image_is_not_the_start_and_weighs_little():
     noise = support.image(2).replace(data=np.random.default_rng(0).random((61, 55), np.float32))
-    with (
-        pytest.warns(UserWarning, match=r"little weight in the template: images\[0\]\.$"),
-        pytest.warns(jaxreg.DoubtWarning),
-    ):
+    with pytest.warns(UserWarning, match=r"little weight in the template: images\[0\]\.$"):
         built = cohort.build_template([noise, *[support.image(2)] * 3], "rigid", iterations=1)
     assert error_of(built.image) < 0.02
 

@@ -13,6 +13,14 @@ def noisy(image, deviation, seed):
     return image.replace(data=np.float32(image.data + np.random.default_rng(seed).normal(0, deviation, image.shape)))
 
 
+def detailed(ndim, transform):
+    """Return the scene with detail a few voxels wide, as a scan has."""
+    like, random = support.image(ndim, transform), np.random.default_rng(0)
+    waves = random.normal(0, 0.7, (ndim, 40)) / like.spacing.mean()
+    phases = transform(support.world(like.shape, like.affine)) @ waves + random.uniform(0, 7, 40)
+    return like.replace(data=like.data * (1 + 0.05 * np.sin(phases).sum(-1)))
+
+
 def errors_of(transform, truth, like):
     points = support.world(like.shape, like.affine)
     return np.linalg.norm(np.asarray(transform(points)) - truth(points), axis=-1)
@@ -20,20 +28,20 @@ def errors_of(transform, truth, like):
 
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_it_bounds_most_errors_and_grows_where_there_is_nothing_to_match(ndim):
-    fixed, moving = (noisy(x, 0.02, n) for n, x in enumerate(support.pair(ndim, support.wave)))
+    fixed, moving = (noisy(detailed(ndim, x), 0.02, n) for n, x in enumerate((support.wave, np.asarray)))
     result = jaxreg.register(fixed, moving)
     found, errors = jaxreg.uncertainty(fixed, moving, result), errors_of(result.transform, support.wave, fixed)
     assert found.shape == fixed.shape and np.allclose(found.affine, fixed.affine)
     clean = support.image(ndim, support.wave).data
     inside, outside = clean > 0.2, (clean < 0.01) & np.isfinite(found.data)
-    assert np.mean(errors[inside] < 2 * found.data[inside]) > 0.8
-    assert 0.3 < np.median(errors[inside]) / np.median(found.data[inside]) < 2
+    assert 0.7 < np.mean(errors[inside] < 2 * found.data[inside]) < 0.97  # Nine in ten holds over many pairs.
+    assert 0.6 < np.median(errors[inside]) / np.median(found.data[inside]) < 1.4
     assert np.median(found.data[outside]) > 3 * np.median(found.data[inside])
 
 
 def test_it_finds_the_place_where_a_transform_was_spoiled(tmp_path):
     fixed, moving = support.pair(2, support.wave)
-    good, centre = jaxreg.register(fixed, moving).transform, support.CENTRE[:2] + [8, -5]
+    good, centre = jaxreg.register(fixed, moving).transform, support.CENTRE[:2] + np.array([8, -5])
     away = np.linalg.norm(support.world(fixed.shape, fixed.affine) - centre, axis=-1)
     bump = jaxreg.transforms.DisplacementField(np.float32(np.exp(-(away[..., None] ** 2) / 80) * [4, 3]), fixed.affine)
     jaxreg.save_transform(compose(bump, good), tmp_path / "spoiled.npz")

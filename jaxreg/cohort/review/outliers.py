@@ -39,7 +39,7 @@ MEASURES = {
     "scale": Measure("Scale", EITHER, 0.02, _HEADER, True),
     "stretch": Measure("Stretch", HIGH, 0.02, _HEADER),
     "coverage": Measure("Coverage", LOW, 0.02, _COVERAGE),
-    "mismatch": Measure("Worst mismatch", HIGH, 0.1, "The ring in its picture marks the place."),
+    "mismatch": Measure("Worst mismatch", HIGH, 0.1, "The ring in its picture marks the place.", True),
     "uncertainty": Measure("Uncertainty (mm)", HIGH, 0.1, "Its map is uncertainty.nii.gz.", True),
 }
 OF_LABELS = {

@@ -15,6 +15,8 @@ _BINS, _SIDE = 24, 20
 """Of the intensities, and about how many cells a map has along each axis."""
 _PLACE = 1 / 24
 """The deviation of the Gaussian that a place is seen through, as a share of the image's side."""
+_TRIFLE = 0.04
+"""A difference that does not matter, even where the other subjects have none. Intensities span about [0, 1]."""
 _FEWEST, _USUAL = 4, 0.75
 """With so many subjects on one fixed image, this quantile of their differences is what is usual at a place."""
 
@@ -48,7 +50,7 @@ def differences(fixed: Image, warped: Image, both: np.ndarray, ratios: np.ndarra
 
 def _excesses(maps: np.ndarray) -> np.ndarray:
     """Return each of some flat maps over what is usual. That is never taken for less than half the overall median."""
-    counts, typical = np.isfinite(maps).sum(0), np.nanmedian(maps) + 1e-3
+    counts, typical = np.isfinite(maps).sum(0), np.nanmedian(maps) + _TRIFLE
     usual = np.sort(maps, 0)[(_USUAL * np.maximum(counts - 1, 0)).astype(int), np.arange(maps.shape[1])]
     if (counts >= _FEWEST).any():
         return np.where(counts >= _FEWEST, maps / (usual + typical / 2), np.nan)
@@ -56,7 +58,10 @@ def _excesses(maps: np.ndarray) -> np.ndarray:
 
 
 def located(reports: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Return the reports with their "differences" turned into a "mismatch" and its "worst_place"."""
+    """Return the reports with their "differences" turned into a "mismatch" and its "worst_place".
+
+    The mismatch is 1 if a subject differs nowhere more than is usual.
+    """
     groups, found = collections.defaultdict(list), [dict(report) for report in reports]
     for report in found:
         if own := report.pop("differences", None):
@@ -68,5 +73,5 @@ def located(reports: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
         for (report, own, values), excess in zip(members, excesses, strict=True):
             excess = excess if np.isfinite(excess).any() else _excesses(values[None].astype(np.float32))[0]
             place = apply_affine(own["affine"], np.unravel_index(np.nanargmax(excess), own["shape"]))
-            report |= {"mismatch": float(np.nanmax(excess)), "worst_place": place.round(2).tolist()}
+            report |= {"mismatch": max(float(np.nanmax(excess)), 1.0), "worst_place": place.round(2).tolist()}
     return found

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -34,24 +34,6 @@ def scaled(member: Member) -> Image:
     return image.replace(data=(data - np.float32(low)) / np.float32(high - low))
 
 
-class Centring(NamedTuple):
-    """The rigid part of each image's affine, and their mean. The plain mean of several rotations would shrink."""
-
-    poses: Mapping[int, np.ndarray]
-    mean: np.ndarray
-    back: Affine
-
-    @classmethod
-    def of(cls, template: Image, matrices: Mapping[int, np.ndarray], weights: Mapping[int, float]) -> "Centring":
-        """`back` leads from the next template to this one, as far as the affines tell."""
-        centre = np.asarray(template.affine, np.float64)[:-1] @ np.r_[(np.array(template.shape) - 1) / 2, 1]
-        nearest: Any = functools.partial(FAMILIES["rigid"].nearest, centre=centre)
-        poses, shares = {n: np.asarray(nearest(matrices[n])) for n in weights}, list(weights.values())
-        mean = np.asarray(nearest(np.average(list(poses.values()), 0, shares)))
-        shape = np.average([np.linalg.solve(pose, matrices[n]) for n, pose in poses.items()], 0, shares)
-        return cls(poses, mean, Affine(np.linalg.inv(mean @ shape)))
-
-
 def _each(function: Callable[[int], Any], weights: Mapping[int, float]) -> Iterator[tuple[float, Any]]:
     """Yield each image's weight and a function of its number. A few are computed side by side."""
     numbers = iter(weights)
@@ -59,28 +41,45 @@ def _each(function: Callable[[int], Any], weights: Mapping[int, float]) -> Itera
         yield from zip(map(weights.get, some), workers.each(function, some), strict=True)  # type: ignore[misc]
 
 
+def _centring(
+    template: Image,
+    transform: Callable[[int], Transform],
+    weights: Mapping[int, float],
+    matrices: Mapping[int, np.ndarray],
+) -> tuple[Transform, np.ndarray]:
+    """Return the map from the mean shape to the template, and the mean pose.
+
+    Poses are averaged apart from shapes, since the plain mean of several rotations would shrink the template.
+    """
+    affine = np.asarray(template.affine, np.float64)
+    centre = affine[:-1] @ np.r_[(np.array(template.shape) - 1) / 2, 1]
+    nearest: Any = functools.partial(FAMILIES["rigid"].nearest, centre=centre)
+    poses = {n: nearest(matrices[n]) for n in weights}
+
+    def shape(n: int) -> np.ndarray:
+        return np.asarray(displacement_field(compose(transform(n), Affine(poses[n]).inverse()), template).data)
+
+    mean = sum(weight * field for weight, field in _each(shape, weights)) / sum(weights.values())
+    back = displacement_field(DisplacementField(np.asarray(mean), affine).inverse(), template)
+    return DisplacementField(back.data, affine), nearest(np.average(list(poses.values()), 0, list(weights.values())))
+
+
 def average(
     template: Image,
     member: Callable[[int], Member],
     transform: Callable[[int], Transform],
     weights: Mapping[int, float],
-    centring: Centring | None,
+    matrices: Mapping[int, np.ndarray] | None,
 ) -> Image:
     """Average the images that have a weight, resampling each once. Where none has data, it is NaN.
 
-    With a `centring`, it moves by the inverse of the mean transform. Without, it stays where the template is.
+    Given the `matrices` of their affines, it moves by the inverse of the mean transform. Without, it stays in place.
     """
-    affine, back = np.asarray(template.affine, np.float64), Affine.identity(template.ndim)
-    if centring is not None:
-
-        def shape(n: int) -> np.ndarray:
-            return np.asarray(
-                displacement_field(compose(transform(n), Affine(centring.poses[n]).inverse()), template).data
-            )
-
-        mean = sum(weight * field for weight, field in _each(shape, weights)) / sum(weights.values())
-        inverse = DisplacementField(np.asarray(mean), affine).inverse()
-        back = DisplacementField(displacement_field(inverse, template).data, affine)  # type: ignore[assignment]
+    back, pose = (
+        (Affine.identity(template.ndim), None)
+        if matrices is None
+        else _centring(template, transform, weights, matrices)
+    )
 
     def resampled(n: int) -> tuple[np.ndarray, np.ndarray]:
         (image, mask), chain = member(n), compose(back, transform(n))
@@ -96,4 +95,4 @@ def average(
         total += weight * values
         count += weight * counts
     data = np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
-    return template.replace(data=data) if centring is None else Image(data, centring.mean @ affine)
+    return template.replace(data=data) if pose is None else Image(data, pose @ np.asarray(template.affine))

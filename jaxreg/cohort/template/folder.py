@@ -36,7 +36,7 @@ from jaxreg.io.writing import write_bytes
 from jaxreg.planning.request import ModelSpec
 from jaxreg.planning.settings import DEFAULTS, outranking_recipe, rounds_of, settings_of
 from jaxreg.registration.checks import check_contents, check_labels
-from jaxreg.transforms import Affine, Transform
+from jaxreg.transforms import Transform
 
 _ROUNDS = "_rounds"
 _KEPT: dict[str, Any] = {"format": "jaxreg-template-round", "version": 1}
@@ -52,10 +52,10 @@ class _Place(NamedTuple):
         return self.folder / "images" / f"{self.name}{suffix}"
 
 
-def _fit(subject: Subject, place: _Place, settings: Any, start: Affine | None, is_last: bool, warned: list[str]) -> Any:
+def _fit(subject: Subject, place: _Place, settings: Any, is_last: bool, warned: list[str]) -> Any:
     if kept := results.read_json(place.file(".json"), *_KEPT.values()):
         return kept
-    job = worker.job_of(subject, start)
+    job = worker.job_of(subject)
     plan, labels = job.plan(**settings), None
     job.check_contents()
     if subject.moving_labels is not None:  # In every round, so that bad ones show before the image has counted.
@@ -80,9 +80,9 @@ def _fit(subject: Subject, place: _Place, settings: Any, start: Affine | None, i
     return report
 
 
-def _process(subject: Subject, place: _Place, settings: Any, start: Affine | None, is_last: bool) -> rounds.Report:
+def _process(subject: Subject, place: _Place, settings: Any, is_last: bool) -> rounds.Report:
     """Register one image, unless this round already has. It runs in a thread or on a Dask worker."""
-    report = worker.reporting(functools.partial(_fit, subject, place, settings, start, is_last))
+    report = worker.reporting(functools.partial(_fit, subject, place, settings, is_last))
     return worker.with_picture(report, subject, *place) if is_last else report
 
 
@@ -113,12 +113,9 @@ class _OnDisk:
         image = as_image(self.subjects[index].moving, "image")
         return image, as_mask(self.subjects[index].moving_mask, image, "mask")
 
-    def register(
-        self, name: str, template: Image, settings: Any, starts: Sequence[Affine | None] | None, is_last: bool
-    ) -> list[rounds.Report]:
+    def register(self, name: str, template: Image, settings: Any, is_last: bool) -> list[rounds.Report]:
         tasks = [
-            (subject, self.place(name, index), settings, starts and starts[index], is_last)
-            for index, subject in enumerate(self.paired(name))
+            (subject, self.place(name, index), settings, is_last) for index, subject in enumerate(self.paired(name))
         ]
         return self.resources.run(_process, tasks, "last round" if is_last else f"round {name.rstrip('a')}")
 

@@ -18,7 +18,7 @@ from jaxreg.planning.settings import DEFAULTS, outranking_recipe, rounds_of, set
 from jaxreg.registration.checks import check_contents
 from jaxreg.registration.doubts import warn_of, without_warning
 from jaxreg.registration.result import RegistrationError, Result
-from jaxreg.transforms import Affine, Transform
+from jaxreg.transforms import Transform
 
 
 class Template(NamedTuple):
@@ -46,11 +46,9 @@ class _InMemory:
     def member(self, index: int) -> Member:
         return self.members[index]
 
-    def register(
-        self, name: str, template: Image, settings: Any, starts: Sequence[Affine | None] | None, is_last: bool
-    ) -> list[rounds.Report]:
+    def register(self, name: str, template: Image, settings: Any, is_last: bool) -> list[rounds.Report]:
         images, masks = map(list, zip(*self.members, strict=True))
-        options: Any = self.options | {"moving_mask": masks} | ({} if starts is None else {"initial": starts})
+        options: Any = self.options | {"moving_mask": masks}
         with without_warning():  # Only the last round's doubts hold.
             self.results = register_batch(template, images, **settings, **options)
         reports = []

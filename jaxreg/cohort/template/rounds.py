@@ -1,5 +1,6 @@
 """The method: register the group to the template, weigh its members, average them, and repeat."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
@@ -10,18 +11,18 @@ from jaxreg.cohort import summary
 from jaxreg.cohort.review.inspection import Inspection
 from jaxreg.cohort.review.outliers import OUTLIER
 from jaxreg.cohort.review.places import located
-from jaxreg.cohort.template.average import Centring, Member, average
+from jaxreg.cohort.template.average import Member, average
 from jaxreg.cohort.worker import verdict
 from jaxreg.evaluation.measures import agreement
 from jaxreg.image.image import Image
 from jaxreg.io.images.formats import as_image
 from jaxreg.job import Job, name_of
 from jaxreg.planning.settings import stages_in
-from jaxreg.planning.stage import DEGREES, Level, Stage
+from jaxreg.planning.stage import DEGREES, Stage
 from jaxreg.registration.checks import check_contents
 from jaxreg.registration.doubts import Doubt
 from jaxreg.registration.result import Result
-from jaxreg.transforms import Affine, Transform, compose
+from jaxreg.transforms import Transform
 from jaxreg.transforms.composed import linear_part
 
 ROUNDS = 3
@@ -45,9 +46,7 @@ class Group(Protocol):
 
     def member(self, index: int) -> Member: ...
 
-    def register(
-        self, name: str, template: Image, settings: Settings, starts: Sequence[Affine | None] | None, is_last: bool
-    ) -> list[Report]:
+    def register(self, name: str, template: Image, settings: Settings, is_last: bool) -> list[Report]:
         """Register each image, and return its `report_of`, or a status alone if it failed."""
 
     def transform(self, name: str, index: int) -> Transform: ...
@@ -79,7 +78,8 @@ def schedule(start: Image, settings: Settings, iterations: int) -> list[Settings
     """Return each round's settings. A deformable template has a linear one first.
 
     The rounds in between need only find the mean shape, in which the errors of the single images average out. So with
-    the default stages they take few steps, and all but one leave out the finest level.
+    the default stages they take few steps. Each searches afresh, since an affine that was fitted to a single image can
+    be far off, and would hold the template back.
     """
     if iterations < 1:
         raise ValueError("A template needs at least one iteration.")
@@ -98,16 +98,11 @@ def schedule(start: Image, settings: Settings, iterations: int) -> list[Settings
     given = stages if is_named else stages_in(settings["model"])
     linear = list(itertools.takewhile(lambda stage: getattr(stage, "name", None) not in DEGREES, given))
     first = [with_stages(linear) | {"along": None}] * (0 < len(linear) < len(given))
-    if not (first and is_named and isinstance(last, Stage) and last.name != "symmetric" and last.levels):
-        return [*first, *[settings] * (iterations + 1)]
-
-    def hasty(levels: Sequence[Level]) -> Settings:
-        few = [level.replace(iterations=max(level.iterations // _HASTE, 1)) for level in levels]
-        return with_stages(
-            [linear[0], last.replace(levels=few, adaptive=False, discrete=last.discrete and len(few) > 1)]
-        )
-
-    return [*first, *[hasty(last.levels[:-1] or last.levels)] * (iterations - 1), hasty(last.levels), settings]
+    middle = settings
+    if first and is_named and isinstance(last, Stage) and last.name != "symmetric":
+        few = [level.replace(iterations=max(level.iterations // _HASTE, 1)) for level in last.levels or ()]
+        middle = with_stages([*linear, last.replace(levels=few, adaptive=False)])
+    return [*first, *[middle] * iterations, settings]
 
 
 def _is_unrelated(report: Report) -> bool:
@@ -132,31 +127,26 @@ def _first_round(group: Group, starts: Iterable[Image], settings: Settings) -> t
     tried = []
     for letter, start in zip("abc"[:STARTS], starts, strict=False):
         tried.append((name := f"1{letter}", template := group.remembered(name, lambda: start)))  # noqa: B023
-        reports = group.register(name, template, settings, None, False)
+        reports = group.register(name, template, settings, False)
         if sum(map(_is_unrelated, reports)) <= len(reports) / 2:
             return name, template, reports
-    return *tried[0], reports if len(tried) == 1 else group.register(*tried[0], settings, None, False)
+    return *tried[0], reports if len(tried) == 1 else group.register(*tried[0], settings, False)
 
 
 def build(group: Group, starts: Iterable[Image], rounds: Sequence[Settings]) -> tuple[Image, str, list[Report]]:
     """Return the template, the name of the last round, and its reports with their weights."""
     name, template, reports = _first_round(group, starts, rounds[0])
 
-    def averaged(centring: Centring | None) -> Image:
-        return average(template, group.member, lambda index: group.transform(name, index), weights, centring)
+    def averaged(centred: bool) -> Image:
+        matrices = {index: np.array(reports[index]["matrix"]) for index in weights} if centred else None
+        return average(template, group.member, functools.partial(group.transform, name), weights, matrices)
 
     for number, settings in enumerate(rounds[1:], 2):
         weights = weigh(reports)
-        matrices = {index: np.array(reports[index]["matrix"]) for index in weights}
-        centring = Centring.of(template, matrices, weights)
-        # An image goes on from its affine. One that was in doubt, or an outlier, is searched for afresh.
-        settled = [index for index, weight in weights.items() if weight == 1 and not reports[index]["doubts"]]
-        onward = {index: compose(centring.back, Affine(matrices[index])) for index in settled}
-        template, name = group.remembered(str(number), lambda: averaged(centring)), str(number)  # noqa: B023
-        affines: Any = [onward.get(index) for index in range(len(reports))]
-        reports = group.register(name, template, settings, affines, number == len(rounds))
+        template, name = group.remembered(str(number), functools.partial(averaged, True)), str(number)
+        reports = group.register(name, template, settings, number == len(rounds))
 
     weights = weigh(reports)
-    final = averaged(None)  # It stays in place, so that the last transforms hold for it.
+    final = averaged(False)  # It stays in place, so that the last transforms hold for it.
     reports = [report | {"weight": weights.get(index, 0.0)} for index, report in enumerate(reports)]
     return final.replace(data=np.nan_to_num(final.data)), name, reports
