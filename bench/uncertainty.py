@@ -116,9 +116,12 @@ def covered(pairs: Sequence[Scored], weights: Weights) -> float:
 
 
 def choose(ranked: Sequence[Sequence[Scored]], calibrated: Sequence[Sequence[Scored]]) -> Weights:
-    """Take the strain's weight that ranks the first families' errors best, and the scale that bounds the second's."""
-    tried = [Weights(1, strain) for strain in STRAINS]
-    best = max(tried, key=lambda weights: np.mean([pooled_area(pairs, weights) for pairs in ranked]))
+    """Take the least weight of strain that ranks the first families' errors as well as any, to 0.005.
+
+    The scale is the one whose bound holds for 90 % of the second families' errors.
+    """
+    areas = np.array([np.mean([pooled_area(pairs, Weights(1, strain)) for pairs in ranked]) for strain in STRAINS])
+    best = Weights(1, STRAINS[np.argmax(areas > areas.max() - 0.005)])
     ratios = [np.resize(x.errors / x.signs.expected(best), 2000) for pairs in calibrated for x in pairs]
     return best._replace(scale=float(np.quantile(ratios, 0.9) / BOUND))
 

@@ -32,8 +32,8 @@ _BEST_MATCH, _PRIOR = 0.98, 1e-4
 class Weights(NamedTuple):
     """How the signs combine. `python -m bench.uncertainty` chooses them, with each family left out in turn."""
 
-    scale: float = 0.45
-    strain: float = 20.0
+    scale: float = 0.68
+    strain: float = 10.0
 
 
 class Signs(NamedTuple):
