@@ -1,9 +1,12 @@
 """The proof of a format is that the other tool agrees, within a thousandth of a millimetre."""
 
 import contextlib
+import gc
 import re
 import shutil
 import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nibabel as nib
@@ -352,3 +355,21 @@ def test_real_files(data):
     assert isinstance(jaxreg.load_transform(folder / "elastix/transformparameters.3DCT_lung.affine.txt"), Affine)
     with pytest.raises(ValueError, match="separate transforms"):
         jaxreg.load_transform(folder / "nitransforms/itktflist.tfm")
+
+
+def test_threads_read_archives_while_the_collector_switches_between_them(tmp_path):
+    jaxreg.save_transform(transform := support.linear(2), path := tmp_path / "t.npz")
+
+    def read(depth):
+        return read(depth - 1) if depth else jaxreg.load_transform(path).matrix
+
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(switch := lambda *_: time.sleep(1e-6))
+    gc.set_threshold(5, 10**6, 10**6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            found = list(pool.map(read, range(40)))
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.remove(switch)
+    np.testing.assert_array_equal(found, [transform.matrix] * 40)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import threading
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ VERSION = 2
 _FIELDS: dict[str, type[Field]] = {"bspline": BSpline, "displacement": DisplacementField}
 _INFLATION, _SMALL = 50, 64 << 20
 """We do not compress. An archive that somebody packed again may hold this many times its size, or these bytes."""
+_READING = threading.Lock()
+"""NumPy parses an array's header with `ast`, which early releases of Python 3.11 cannot do in two threads at once."""
 
 
 def write(transform: Transform, path: Path) -> None:
@@ -73,8 +76,9 @@ def _check_sizes(path: Path, room: int) -> None:
 
 def read(path: Path) -> Transform:
     room = min(max(_INFLATION * path.stat().st_size, _SMALL), 8 * MAX_VALUES)
-    _check_sizes(path, room)
-    with np.load(path, allow_pickle=False) as arrays:
+    with _READING:
+        _check_sizes(path, room)
+    with _READING, np.load(path, allow_pickle=False) as arrays:
         if "format" not in arrays or str(arrays["format"]) != "jaxreg-transform":
             raise ValueError("it is an .npz archive, but not one that save_transform wrote")
         if int(arrays["version"]) > VERSION:
