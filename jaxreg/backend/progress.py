@@ -8,6 +8,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from jaxreg.backend.kernels import WHILE_COMPILING
+from jaxreg.core.context import setting
 
 
 @contextlib.contextmanager
@@ -30,9 +31,6 @@ def progress_bar(shown: bool, **options: Any) -> Iterator[Any]:
         finally:
             count(-1)
 
-    with tqdm(disable=not shown, **options) as bar:
-        token = WHILE_COMPILING.set(compiling if shown else WHILE_COMPILING.get())
-        try:
-            yield bar
-        finally:
-            WHILE_COMPILING.reset(token)
+    watcher = compiling if shown else WHILE_COMPILING.get()
+    with tqdm(disable=not shown, **options) as bar, setting(WHILE_COMPILING, watcher):
+        yield bar

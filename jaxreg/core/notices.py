@@ -3,7 +3,8 @@
 import contextlib
 import contextvars
 import warnings
-from collections.abc import Iterator
+
+from jaxreg.core.context import setting
 
 _COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("collected", default=None)
 _REPEATING = contextvars.ContextVar("repeating", default=False)
@@ -18,22 +19,11 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-@contextlib.contextmanager
-def repeating() -> Iterator[None]:
+def repeating() -> contextlib.AbstractContextManager[bool]:
     """Warn of nothing, while reading inputs that have been warned of already."""
-    token = _REPEATING.set(True)
-    try:
-        yield
-    finally:
-        _REPEATING.reset(token)
+    return setting(_REPEATING, True)
 
 
-@contextlib.contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting() -> contextlib.AbstractContextManager[list[str]]:
     """Give a list of what this job warns of. `warnings.catch_warnings` would mix up the jobs of several threads."""
-    collected: list[str] = []
-    token = _COLLECTED.set(collected)
-    try:
-        yield collected
-    finally:
-        _COLLECTED.reset(token)
+    return setting(_COLLECTED, [])

@@ -4,7 +4,9 @@ import contextlib
 import contextvars
 import enum
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+
+from jaxreg.core.context import setting
 
 _NAMED = 10
 _WITHHELD = contextvars.ContextVar("withheld", default=False)
@@ -82,14 +84,9 @@ def explain(doubts: Sequence[Doubt]) -> str:
     return " ".join(f"[{doubt}] {doubt.message}" for doubt in doubts)
 
 
-@contextlib.contextmanager
-def without_warning() -> Iterator[None]:
+def without_warning() -> contextlib.AbstractContextManager[bool]:
     """Keep `warn_of` quiet, for a caller that tells of the doubts itself. Other threads still warn."""
-    token = _WITHHELD.set(True)
-    try:
-        yield
-    finally:
-        _WITHHELD.reset(token)
+    return setting(_WITHHELD, True)
 
 
 def warn_of(doubted: Mapping[str, Sequence[Doubt]]) -> None:

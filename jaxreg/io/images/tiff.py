@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from jaxreg.core.context import setting
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image, Timing
 from jaxreg.io.files import optional, room_for
@@ -52,12 +53,8 @@ logging.getLogger("tifffile").addFilter(_collect_fault)
 def _opened(path: Path) -> Iterator[Any]:
     """Raise what tifffile only logs: it leaves out the pages of a damaged file, or fills them with zeros."""
     tifffile, faults = optional("tifffile", "formats", f"Reading {path.name}"), list[str]()
-    token = _FAULTS.set(faults)
-    try:
-        with tifffile.TiffFile(path) as file:
-            yield file
-    finally:
-        _FAULTS.reset(token)
+    with setting(_FAULTS, faults), tifffile.TiffFile(path) as file:
+        yield file
     if faults:
         raise ValueError(f"it is truncated or damaged ({faults[0]}). Copy or export it again")
 
