@@ -53,6 +53,7 @@ class Deviation(NamedTuple):
 
     size: float
     text: str
+    advice: str
 
 
 def _columns(row: Mapping[str, Any]) -> dict[str, Measure]:
@@ -76,8 +77,8 @@ def deviations(rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Deviation]]:
         offsets = np.log(np.maximum(values, 1e-12) / max(usual, 1e-12)) if logarithmic else values - usual
         sizes = (side * offsets if side else abs(offsets)) / max(least, 1.4826 * np.median(abs(offsets)))
         for index, value, size in zip(given, values, sizes.tolist(), strict=True):
-            text = f"{heading} is {value:,.{_digits(usual)}f}, and the median {usual:,.{_digits(usual)}f}. {advice}"
-            found[index][name] = Deviation(size, text if size > OUTLIER else "")
+            text = f"{heading} is {value:,.{_digits(usual)}f}, and the median {usual:,.{_digits(usual)}f}."
+            found[index][name] = Deviation(size, text, advice)
     return found
 
 

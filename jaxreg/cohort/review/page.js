@@ -5,7 +5,7 @@ const table = document.querySelector("table");
 const heading = table.tHead.rows[0];
 const subjects = [...table.tBodies];
 const words = subjects.map((body) =>
-  `${body.rows[0].cells[0].textContent} ${body.querySelector(".notes").textContent}`.toLowerCase());
+  `${body.rows[0].cells[0].textContent} ${body.querySelector(".notes")?.textContent ?? ""}`.toLowerCase());
 const texts = [0, 1].map((n) => ({
   heading: heading.cells[n].textContent,
   values: subjects.map((body) => body.rows[0].cells[n].textContent),

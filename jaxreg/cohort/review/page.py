@@ -54,16 +54,21 @@ def _text(value: str) -> str:
 
 def _notes(entry: Entry) -> list[tuple[str, str]]:
     """Return what there is to say of a subject, the weightiest first."""
+    row, deviations = entry.row, entry.deviations
     # A fault of the whole subject comes before the labels that it affects.
-    row, flags = (
-        entry.row,
-        sorted(flagged(entry.deviations), key=lambda x: (x not in MEASURES, -entry.deviations[x].size)),
-    )
+    flags = sorted(flagged(deviations), key=lambda x: (x not in MEASURES, -deviations[x].size))
     notes = [(row["status"], row["cause"] or "")] * (row["status"] != "ok") + list(entry.doubts.items())
-    notes += [(name, entry.deviations[name].text) for name in flags[:_MOST_NOTES]]
+    notes += [(name, f"{deviations[name].text} {deviations[name].advice}") for name in flags[:_MOST_NOTES]]
     notes += [("also flagged", ", ".join(flags[_MOST_NOTES:]))] * (len(flags) > _MOST_NOTES)
     notes += [("warning", text) for text in entry.warnings]
     return notes + [("another release", "It made this result. Redo it with --refresh.")] * row["outdated"]
+
+
+def _least_usual(entry: Entry) -> str:
+    """Say what gives a subject its row, if there is nothing else to say of it."""
+    if (worst := max(entry.deviations.values(), default=None)) is None:
+        return ""
+    return f'<p class="aside">Least usual: {_text(worst.text)} That is {max(worst.size, 0):.1f} deviations.</p>'
 
 
 def _pictures(entry: Entry) -> str:
@@ -89,7 +94,8 @@ def _row(entry: Entry, columns: Sequence[str]) -> str:
             f'<td class="number flag">⚠ {number}</td>' if name in flags else f'<td class="number">{number}</td>'
         )
     said = "".join(f"<p><b>{_text(name)}</b>: {_text(text)}</p>" for name, text in notes)
-    detail = f'<td colspan="99"><div class="detail">{_pictures(entry)}<div class="notes">{said}</div></div></td>'
+    said = f'<div class="notes">{said}</div>' if notes else _least_usual(entry)
+    detail = f'<td colspan="99"><div class="detail">{_pictures(entry)}{said}</div></td>'
     return f'<tbody class="{kind}"><tr>{"".join(cells)}</tr><tr>{detail}</tr></tbody>'
 
 
@@ -98,7 +104,9 @@ def _data(entries: Sequence[Entry], columns: Sequence[str]) -> str:
 
     def column(name: str, heading: str) -> dict[str, Any]:
         values = [None if (x := entry.row[name]) is None else float(f"{x:.6g}") for entry in entries]
-        flags = [n for n, entry in enumerate(entries) if name in entry.deviations and entry.deviations[name].text]
+        flags = [
+            n for n, entry in enumerate(entries) if name in entry.deviations and entry.deviations[name].size > OUTLIER
+        ]
         return {"heading": heading, "values": values, "flagged": flags}
 
     names, present = sorted({name for entry in entries for name in entry.labels}, key=int), entries[0].row
