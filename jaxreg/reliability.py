@@ -9,6 +9,8 @@ from jaxreg.evaluation.expected_error import Signs, measure_signs
 from jaxreg.evaluation.measures import grey_copy
 from jaxreg.image.image import Image
 from jaxreg.job import Job, as_transform
+from jaxreg.planning.plan import Plan
+from jaxreg.planning.stage import Stage
 from jaxreg.registration.result import RegistrationError, Result, Status
 from jaxreg.transforms import Affine, Transform, compose
 from jaxreg.transforms.affine import FAMILIES
@@ -65,9 +67,11 @@ def measure(job: Job, transform: Transform, model: str, detect_padding: bool = T
     return Measured(*measure_signs(fixed, warped, transform, ways_back), fixed.replace(data=fixed.data + warped.data))
 
 
-def of_job(job: Job, result: Result | Transform, detect_padding: bool, metric: Any) -> Image:
-    transform, history = as_transform(result, "result"), getattr(result, "history", ())
-    return measure(job, transform, history[-1].model if history else "", detect_padding, metric).on(job.fixed)
+def as_planned(job: Job, plan: Plan, transform: Transform, metric: Any) -> Image:
+    """Return the expected error of the transform that a plan has given."""
+    last = plan.stages[-1]
+    model = last.name if isinstance(last, Stage) else last.model
+    return measure(job, transform, model, plan.detect_padding, metric).on(job.fixed)
 
 
 def uncertainty(
@@ -114,4 +118,5 @@ def uncertainty(
     if (ndim := dimension_of(transform)) not in (None, job.fixed.ndim):
         raise ValueError(f"The result is {ndim}D, but the images are {job.fixed.ndim}D.")
     job.check_contents()
-    return of_job(job, result if isinstance(result, Result) else transform, detect_padding, metric)
+    model = result.history[-1].model if isinstance(result, Result) and result.history else ""
+    return measure(job, transform, model, detect_padding, metric).on(job.fixed)

@@ -49,7 +49,7 @@ def _register_into(
 
     results.check_folder(folder)
     started, job = time.perf_counter(), Job.of(**sources, initial_format=initial_format)
-    result = job.register(job.plan(**settings, landmarks=landmarks), None, options.shows_progress(quiet))
+    result = job.register(plan := job.plan(**settings, landmarks=landmarks), None, options.shows_progress(quiet))
     seconds = time.perf_counter() - started
     report = describe(job.fixed, job.moving, result)
     report |= {
@@ -58,7 +58,7 @@ def _register_into(
     }
     report["settings"], errors = settings, None
     if uncertainty:
-        errors = reliability.of_job(job, result, settings["detect_padding"], settings["metric"])
+        errors = reliability.as_planned(job, plan, result.transform, settings["metric"])
     with results.publishing(folder, _FILES) as scratch, side_by_side(1) as submit:
         written = submit(results.write_results, scratch, job.fixed, job.moving, result, report, fill)
         if not has_recipe:

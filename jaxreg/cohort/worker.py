@@ -31,7 +31,7 @@ from jaxreg.io.images.formats import as_beside
 from jaxreg.io.writing import write_bytes
 from jaxreg.job import Job
 from jaxreg.planning.plan import Plan
-from jaxreg.planning.stage import Stage
+from jaxreg.registration.result import Result
 from jaxreg.transforms import Affine, Transform
 from jaxreg.transforms.composed import linear_part
 
@@ -87,9 +87,17 @@ class Gate:
                 self.changed.notify_all()
 
 
-def admitted(job: Job, plan: Plan) -> contextlib.AbstractContextManager[None]:
+def _admitted(job: Job, plan: Plan) -> contextlib.AbstractContextManager[None]:
     """Wait for room to register a pair, if this thread has a gate."""
     return gate.admit(job, plan) if (gate := _GATE.get()) else contextlib.nullcontext()
+
+
+def solved(job: Job, plan: Plan) -> tuple[Result, dict[str, str]]:
+    """Register a pair when there is room. Return the result, and what the report must say if it has failed."""
+    job.check_contents()
+    with _admitted(job, plan):
+        result = jax.block_until_ready(job.solve(plan, None))
+    return result, {} if result.ok else {"status": str(result.status), "cause": result.status.message}
 
 
 def verdict(similarity: float) -> dict[str, str]:
@@ -119,20 +127,16 @@ def _write_maps(names: Iterable[str], ratios: Image, transform: Transform, folde
         save_image(logs, folder / name)
 
 
-def _errors(job: Job, plan: Plan, transform: Transform, settings: dict[str, Any]) -> Image:
-    last = plan.stages[-1]
-    model = last.name if isinstance(last, Stage) else last.model
-    with admitted(job, plan):
-        return reliability.measure(job, transform, model, plan.detect_padding, settings["metric"]).on(job.fixed)
-
-
-def _review(subject: Subject, job: Job, transform: Transform, ratios: Image, orders: Orders, scratch: Path) -> Any:
+def _review(
+    subject: Subject, job: Job, plan: Plan, transform: Transform, ratios: Image, orders: Orders, scratch: Path
+) -> Any:
     """Write a subject's thumbnail, warped labels and uncertainty, and return its measures. `ratios` is det J."""
-    plan, errors = job.plan(**orders.settings), None
     seen = Inspection.of(job, transform, plan.detect_padding)
-    found = seen.measures()
+    found, errors = seen.measures(), None
     if orders.uncertainty:
-        save_image(errors := _errors(job, plan, transform, orders.settings), scratch / results.UNCERTAINTY)
+        with _admitted(job, plan):
+            errors = reliability.as_planned(job, plan, transform, orders.settings["metric"])
+        save_image(errors, scratch / results.UNCERTAINTY)
         found["uncertainty"] = seen.typical(errors)
     fixed = moving = warped = None
     if subject.moving_labels is not None:
@@ -174,10 +178,14 @@ def _completed(subject: Subject, folder: Path, orders: Orders, report: dict[str,
         return measures
     job, transform = job_of(subject), load_transform(folder / "transform.npz")
     ratios = volume_ratios(jacobian_determinant(transform, job.fixed))
-    with results.publishing(folder, () if holds else (results.UNCERTAINTY, results.WORST_PLACE)) as scratch:
+    # An earlier release redoes a subject without removing the files that it does not know.
+    is_replaced = measures.get("of", _origin(report)) != _origin(report)
+    stale = (results.UNCERTAINTY, results.WORST_PLACE) if is_replaced else ()
+    with results.publishing(folder, stale) as scratch:
         _write_maps(missing, ratios, transform, scratch)
         if not holds:
-            measures = {"of": _origin(report)} | _review(subject, job, transform, ratios, orders, scratch)
+            plan = job.plan(**orders.settings)
+            measures = _review(subject, job, plan, transform, ratios, orders, scratch) | {"of": _origin(report)}
             results.write_measures(scratch, measures)
     return measures
 
@@ -190,17 +198,15 @@ def _register(subject: Subject, folder: Path, orders: Orders, warned: list[str])
 
     job = job_of(subject)
     plan, fixed, moving = job.plan(**orders.settings), job.fixed, job.moving
-    job.check_contents()
-    with admitted(job, plan):
-        result = jax.block_until_ready(job.solve(plan, None))
-    if not result.ok:
-        return {"status": str(result.status), "cause": result.status.message}
+    result, failed = solved(job, plan)
+    if failed:
+        return failed
 
     report = describe(fixed, moving, result) | {"subject": subject.name, "fingerprint": fingerprint}
     ratios = volume_ratios(jacobian_determinant(result.transform, fixed))
     report |= {"log_jacobian_sd": spread_of_logs(np.asarray(ratios.data))} | verdict(report["similarity"])
     with results.publishing(folder) as scratch:
-        measures = {"of": _origin(report)} | _review(subject, job, result.transform, ratios, orders, scratch)
+        measures = _review(subject, job, plan, result.transform, ratios, orders, scratch) | {"of": _origin(report)}
         results.write_measures(scratch, measures)
         _write_maps(orders.maps, ratios, result.transform, scratch)
         # These make a folder complete. The transform gives the others again.

@@ -46,6 +46,8 @@ def test_planted_faults_come_first_with_their_cause_or_place(tmp_path, atlas):
     assert rows["large"]["scale"] == pytest.approx(1.2, abs=0.03)
     assert "mirrored" in rows["mirror"]["doubts"] and "mismatch" in rows["ghost"]["flags"]
 
+    assert page.count("Least usual: ") == sum(not (row["flags"] or row["doubts"]) for row in rows.values()) > 0
+
     assert "mismatch" in rows["hole"]["flags"]
     place = located([results.read_measures(out / name) for name in rows])[list(rows).index("hole")]["worst_place"]
     assert np.linalg.norm(place - support.world((61, 55), images["hole"].affine)[26, 33]) < 7
@@ -95,6 +97,17 @@ def test_a_folder_without_measures_gains_them_and_is_not_registered_again(tmp_pa
     assert stamps == {name: (out / "a" / name).stat().st_mtime_ns for name in stamps}
     monkeypatch.setattr("jaxreg.cohort.worker.Job", None)  # Now nothing is even read.
     assert register_cohort(paths, out, "rigid", **atlas) == first
+
+
+def test_an_uncertainty_map_stays_unless_it_is_of_another_result(tmp_path, atlas):
+    paths, own = studies.saved(tmp_path, {"a": studies.person(0)[0]}), tmp_path / "out" / "a"
+    register_cohort(paths, own.parent, "rigid", **atlas, uncertainty=True)
+    (own / "measures.json").unlink()
+    register_cohort(paths, own.parent, "rigid", **atlas)
+    assert (own / "uncertainty.nii.gz").exists()
+    results.write_measures(own, results.read_measures(own) | {"of": ["another", "result"]})
+    register_cohort(paths, own.parent, "rigid", **atlas)
+    assert not (own / "uncertainty.nii.gz").exists() and (own / "worst_place.png").exists()
 
 
 def test_a_failed_subject_has_a_picture_until_it_is_mended(tmp_path, atlas):

@@ -128,6 +128,15 @@ def test_a_group_without_two_usable_images_leaves_the_old_template(tmp_path):
     assert before.items() <= contents(out).items()
 
 
+def test_only_the_rounds_of_runs_are_removed(tmp_path):
+    rounds = tmp_path / "out" / "_rounds"
+    for name in ("mine", "0123456789abcdef"):
+        (rounds / name).mkdir(parents=True)
+        (rounds / name / "a.txt").touch()
+    cohort.write_template(shifted(tmp_path, 2), rounds.parent, "translation", iterations=1)
+    assert sorted(rounds.rglob("*")) == [rounds / "mine", rounds / "mine" / "a.txt"]
+
+
 def test_a_list_of_version_2_keeps_opening_and_names_nothing_outside_its_folder(tmp_path):
     stated = json.loads((Path(__file__).parent / "data" / "template-v2.json").read_text(encoding="utf-8"))
     (tmp_path / "template.json").write_text(json.dumps(stated | {"files": [*stated["files"], "../mine", "/mine"]}))

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxreg.api import jacobian_determinant, warp_labels
@@ -38,7 +37,8 @@ from jaxreg.planning.settings import DEFAULTS, outranking_recipe, rounds_of, set
 from jaxreg.registration.checks import check_contents, check_labels
 from jaxreg.transforms import Transform
 
-_ROUNDS = "_rounds"
+_ROUNDS, _DIGITS = "_rounds", 16
+"""A run keeps its rounds within that folder, in one that is named by so many digits of its fingerprint."""
 _KEPT: dict[str, Any] = {"format": "jaxreg-template-round", "version": 1}
 
 
@@ -57,14 +57,12 @@ def _fit(subject: Subject, place: _Place, settings: Any, is_last: bool, warned: 
         return kept
     job = worker.job_of(subject)
     plan, labels = job.plan(**settings), None
-    job.check_contents()
     if subject.moving_labels is not None:  # In every round, so that bad ones show before the image has counted.
         labels = as_beside(subject.moving_labels, job.moving, "labels", labels=True)
         check_labels(labels, job.moving, str(subject.moving_labels))
-    with worker.admitted(job, plan):
-        result = jax.block_until_ready(job.solve(plan, None))
-    if not result.ok:
-        return {"status": str(result.status), "cause": result.status.message}
+    result, failed = worker.solved(job, plan)
+    if failed:
+        return failed
     seen = Inspection.of(job, result.transform, plan.detect_padding)
     report: rounds.Report = _KEPT | rounds.report_of(seen, result) | {"warnings": warned, "build": BUILD}
     if is_last:
@@ -150,12 +148,19 @@ def _fingerprint(subjects: Sequence[Subject], settings: dict[str, Any], iteratio
     return total.hexdigest()
 
 
+def _remove_rounds(output: Path, but: Path | None = None) -> None:
+    """Remove what runs have kept, and leave anything else."""
+    for folder in (output / _ROUNDS).glob("[0-9a-f]" * _DIGITS):
+        if folder != but:
+            shutil.rmtree(folder, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        (output / _ROUNDS).rmdir()
+
+
 def _vote(group: _OnDisk, last: str, template: Image, reports: list[rounds.Report]) -> Image | None:
     """Return the labels that most images have, and add to each report its Dice with them."""
-    ballot, files = (
-        Ballot(template.shape),
-        {n: group.place(last, n).file(".nii.gz") for n, x in enumerate(reports) if "labels" in x},
-    )
+    ballot = Ballot(template.shape)
+    files = {n: group.place(last, n).file(".nii.gz") for n, x in enumerate(reports) if "labels" in x}
     for index, file in files.items():
         moving, chain = group.member(index)[0], group.transform(last, index)
         covered = warp_labels(Image(np.ones(moving.shape, np.uint8), moving.affine), chain, template, fill=0)
@@ -260,15 +265,14 @@ def write_template(
     results.check_folder(output)
 
     key = _fingerprint(subjects, settings, iterations, first)
-    group = _OnDisk(subjects, names, output / _ROUNDS / key[:16], resources)
+    group = _OnDisk(subjects, names, output / _ROUNDS / key[:_DIGITS], resources)
     starts = group.starts() if first is None else iter([scaled(rounds.read_start(first))])
     schedule = rounds.schedule(image := next(starts), settings, iterations)
     output.mkdir(parents=True, exist_ok=True)
     with locked(output):
         if not (rows := templates.finished(output, key)):
             sweep([output])
-            for other in set((output / _ROUNDS).glob("*")) - {group.folder}:
-                shutil.rmtree(other)
+            _remove_rounds(output, but=group.folder)
             template, last, reports = rounds.build(group, itertools.chain([image], starts), schedule)
             reports = group.with_worst_places(last, reports, settings["detect_padding"])
             rows = _publish(group, last, template, reports, output, key)
@@ -276,5 +280,5 @@ def write_template(
             (output / documents.RECIPE).unlink(missing_ok=True)
             with contextlib.suppress(HoldsCode):  # No recipe repeats such a run.
                 documents.write_recipe(settings, output / documents.RECIPE, iterations, [documents.WRITTEN])
-        shutil.rmtree(output / _ROUNDS, ignore_errors=True)
+        _remove_rounds(output)
     return rows
