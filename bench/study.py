@@ -1,4 +1,4 @@
-"""Whether a study shows its faults, and how good its template is: `python -m bench.study [faults] [template]`.
+"""Whether a study shows its faults, and how good its template is: `python -m bench.study [faults] [holes] [template]`.
 
 ANTs runs with the Python in PEER_PYTHON, or else with this one.
 """
@@ -20,8 +20,11 @@ from nibabel.affines import apply_affine
 import jaxreg
 from bench import atlases, common
 from jaxreg import Image, cohort, evaluation
+from jaxreg.cohort.review.inspection import Inspection
+from jaxreg.cohort.review.outliers import deviations, flagged
 from jaxreg.cohort.review.places import located
 from jaxreg.io.results import read_measures
+from jaxreg.job import Job
 from jaxreg.transforms import Affine, compose
 
 _ANTS = """
@@ -112,6 +115,47 @@ def faults() -> None:
     )
 
 
+def _with_any_hole(image: Image, random: np.random.Generator) -> tuple[Image, np.ndarray, float]:
+    """Return an image with a ball of noise somewhere in its bright middle, and the ball's centre and radius."""
+    data, index = np.asarray(image.data), np.moveaxis(np.indices(image.shape), 0, -1)
+    centre = apply_affine(
+        image.affine, random.choice(index[(data > 0.35) & (abs(index / data.shape - 0.5) < 0.3).all(-1)])
+    )
+    radius = np.prod(np.multiply(image.spacing, image.shape)) ** (1 / image.ndim) / {2: 15, 3: 9}[image.ndim]
+    inside = np.linalg.norm(apply_affine(image.affine, index) - centre, axis=-1) < radius
+    return (
+        image.replace(data=np.float32(np.where(inside, abs(random.normal(0, 0.02, data.shape)), data))),
+        centre,
+        radius,
+    )
+
+
+def holes_in(family: str, shrink: int) -> list[str]:
+    """Give one subject at a time a hole, and return how often its mismatch is the cohort's highest, and so on."""
+    atlas, *images = (jaxreg.normalize(path) for path in atlases.scans(family))
+    atlas, *images = (jaxreg.pyramid(x, [shrink])[0] if shrink > 1 else x for x in (atlas, *images))
+    random, count, found = np.random.default_rng(0), len(images), []
+    holed = [_with_any_hole(image, random) for image in images * max(14 // count, 1)]
+    images += [image for image, *_ in holed]
+    results = jaxreg.register_batch(atlas, images)
+    reports = [
+        Inspection.of(Job.of(atlas, image), result.transform, True).measures() | {"status": "ok"}
+        for image, result in zip(images, results, strict=True)
+    ]
+    for number, (_, centre, radius) in enumerate(holed, count):
+        rows = located([reports[number], *(x for n, x in enumerate(reports[:count]) if n != number % count)])
+        own, *others = ("mismatch" in flagged(x) for x in deviations(rows))
+        away = np.linalg.norm(results[number].transform(rows[0]["worst_place"]) - centre) / radius
+        found.append([away < 1.25, np.argmax([row["mismatch"] for row in rows]) == 0, own, np.mean(others)])
+    return [f"{family}, {count} subjects", str(len(holed)), *(f"{100 * x:.0f} %" for x in np.mean(found, 0))]
+
+
+def holes() -> None:
+    rows = [holes_in(*case) for case in (("hippocampus", 1), ("jsrt", 1), ("chaos", 1), ("ibsr", 2))]
+    headings = ["cohort", "holes", "the ring is on it", "highest `mismatch`", "flagged", "others flagged"]
+    common.publish("benchmarks.md", "holes", common.table(headings, rows))
+
+
 def sharpness(image: Image) -> float:
     """Return the mean slope per millimetre, over the deviation, away from the edges where ANTs' template fades."""
     inner = np.asarray(image.data)[6:-6, 6:-6, 6:-6]
@@ -158,5 +202,5 @@ def template() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxreg.DoubtWarning)
-    for part in sys.argv[1:] or ["faults", "template"]:
-        {"faults": faults, "template": template}[part]()
+    for part in sys.argv[1:] or ["faults", "holes", "template"]:
+        {"faults": faults, "holes": holes, "template": template}[part]()
