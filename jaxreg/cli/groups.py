@@ -115,9 +115,7 @@ def template(
             table or images, output, recipe, start=start, progress=options.shows_progress(quiet), **resources
         )
     light = [row["subject"] for row in rows if 0 < row["weight"] < 1]
-    click.echo(
-        f"Wrote {output / templates.IMAGE}" + f". Outliers, which weigh little: {', '.join(light)}" * bool(light)
-    )
+    click.echo(f"Wrote {output / templates.IMAGE}" + f". Outliers, which weigh less: {', '.join(light)}" * bool(light))
     _conclude(rows, output, strict)
 
 

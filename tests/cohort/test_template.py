@@ -10,7 +10,7 @@ import pytest
 
 import jaxreg
 from jaxreg import cohort
-from jaxreg.cohort.template import average, folder
+from jaxreg.cohort.template import average, folder, rounds
 from jaxreg.io import templates
 from jaxreg.transforms import Affine
 from tests import support
@@ -60,9 +60,17 @@ def test_a_mask_keeps_a_hole_out_and_a_start_lends_its_grid():
 
 def test_an_unrelated_first_image_is_not_the_start_and_weighs_little():
     noise = support.image(2).replace(data=np.random.default_rng(0).random((61, 55), np.float32))
-    with pytest.warns(UserWarning, match=r"little weight in the template: images\[0\]\.$"):
+    with pytest.warns(UserWarning, match=r"less weight in the template: images\[0\]\.$"):
         built = cohort.build_template([noise, *[support.image(2)] * 3], "rigid", iterations=1)
     assert error_of(built.image) < 0.02
+
+
+def test_a_weight_falls_without_a_jump_beyond_the_limit():
+    def weight(similarity):  # The others agree, so a deviation is 0.01, and the limit 3.5 (1 + 4 / 8) of them.
+        reports = [{"status": "ok", "doubts": {}, "matrix": [], "similarity": x} for x in [similarity, *[0.9] * 7]]
+        return rounds.weigh(reports)[0]
+
+    assert [weight(0.9 - 0.0525 * x) for x in (0.5, 1.001, 2)] == pytest.approx([1, 1, 1 / 16], rel=0.01)
 
 
 def test_the_average_is_as_sharp_as_cubic_resampling_and_holds_few_images():

@@ -120,5 +120,5 @@ def build_template(
         template, _, reports = rounds.build(group, map(scaled, starts), schedule)
     warn_of({name: result.doubts for name, result in zip(names, group.results, strict=True)})
     if light := [name for name, report in zip(names, reports, strict=True) if report["weight"] < 1]:
-        warn(f"Unlike the rest of the group, and given little weight in the template: {', '.join(light)}.")
+        warn(f"Unlike the rest of the group, and given less weight in the template: {', '.join(light)}.")
     return Template(template, group.results)

@@ -36,6 +36,8 @@ _UNRELATED = {str(Doubt.CHANCE), str(Doubt.MIRRORED)}
 _LITTLE = 0.01
 _FEW = 4
 """The spread of a group of n is itself uncertain, so an outlier lies 1 + 4 / n times as far out."""
+_FALL = 4
+"""Beyond that its weight falls by this power, with no jump, so that a person who is merely unusual still counts."""
 
 Report = dict[str, Any]
 Settings = dict[str, Any]
@@ -110,12 +112,12 @@ def _is_unrelated(report: Report) -> bool:
 
 
 def weigh(reports: Sequence[Report]) -> dict[int, float]:
-    """Return the weight of each image that was registered: 1, or little for an outlier."""
+    """Return the weight of each image that was registered: 1, or less for an outlier."""
     limit, weights = OUTLIER * (1 + _FEW / len(reports)), {}
     for index, (report, entry) in enumerate(zip(reports, summary.table(located(reports)), strict=True)):
         if "matrix" in report:
             worst = max((entry.deviations[name].size for name in _WEIGHED if name in entry.deviations), default=0)
-            weights[index] = _LITTLE if _is_unrelated(report) else 1.0 if worst <= limit else worst**-2
+            weights[index] = _LITTLE if _is_unrelated(report) else (limit / max(worst, limit)) ** _FALL
     if len(weights) < 2:
         causes = dict.fromkeys(report["cause"] for report in reports if "matrix" not in report)
         raise ValueError(f"Fewer than two images could be registered to the template. {' '.join(list(causes)[:3])}")
