@@ -87,8 +87,9 @@ def uncertainty(
 ) -> Image:
     """Estimate how far from its true counterpart a result carries each voxel, in millimetres.
 
-    About nine errors in ten are under twice the estimate. It registers the pair the other way, so it takes up to twice
-    as long as a default registration, and runs on the host. A linear result is taken to have the right model.
+    On known deformations, about nine errors in ten are under twice the estimate. Real landmarks exceed that far more
+    often. It registers the pair the other way, so it takes up to twice as long as a default registration, and runs on
+    the host. A linear result is taken to have the right model.
 
     Args:
         fixed: an `Image`, or anything that `register` takes for one.
