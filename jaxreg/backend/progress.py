@@ -7,8 +7,8 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from jaxreg.backend.context import setting
 from jaxreg.backend.kernels import WHILE_COMPILING
-from jaxreg.core.context import setting
 
 
 @contextlib.contextmanager

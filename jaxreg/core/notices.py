@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import warnings
 
-from jaxreg.core.context import setting
+from jaxreg.backend.context import setting
 
 _COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("collected", default=None)
 _REPEATING = contextvars.ContextVar("repeating", default=False)

@@ -6,7 +6,7 @@ import enum
 import warnings
 from collections.abc import Mapping, Sequence
 
-from jaxreg.core.context import setting
+from jaxreg.backend.context import setting
 
 _NAMED = 10
 _WITHHELD = contextvars.ContextVar("withheld", default=False)

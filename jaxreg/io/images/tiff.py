@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxreg.core.context import setting
+from jaxreg.backend.context import setting
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image, Timing
 from jaxreg.io.files import optional, room_for
