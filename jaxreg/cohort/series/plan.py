@@ -63,14 +63,10 @@ def plan_group(like: Image, count: int, model: str, preset: Preset) -> GroupPlan
     def level(shrink: int) -> GroupLevel:
         factors = shrink_factors(spacing.tolist(), shape, shrink * unit, _LEAST) if shrink > 1 else (1,) * ndim
         window = window_shape([-(-n // f) for n, f in zip(shape, factors, strict=True)], (spacing * factors).tolist())
-        # The coarse levels cost little, and must find the large motion.
-        own = GroupLevel(
-            shrink,
-            factors,
-            window,
-            *((4, preset.iterations[0]) if shrink <= 2 else (2, 3 * preset.iterations[0])),
-            None,
-        )
+        # The coarse levels cost little, and must find the large motion. A linear fit soon ends by its own rule, and
+        # one that is cut short leaves its faintest frame wherever rounding took it.
+        iterations = preset.iterations[0] * (3 if shrink > 2 or degree is None else 1)
+        own = GroupLevel(shrink, factors, window, 4 if shrink <= 2 else 2, iterations, None)
         if degree is None:
             return own
         steps = np.maximum(1, np.round(_CONTROL_SPACING[degree] * unit / spacing + 0.01)).astype(int) * shrink
