@@ -47,18 +47,22 @@ def test_time_smooths_a_jitter_and_a_cycle_closes_it(monkeypatch):
     group = level.Group(*[None] * 6, np.ones(6, bool), None, {}, "bspline", 6, False)
     assert level._unsteadiness(group, fields, 1) == 0 < level._unsteadiness(group.replace(cyclic=True), fields, 1)
 
-    series, jitters = series_of(pulls := beat(), noise=0.08), []
+    clean, jitters = series_of(pulls := beat()), []
+    noises = [np.random.default_rng(seed).normal(0, 0.08, clean.data.shape) for seed in range(8)]
+
+    def wrong(noise):
+        with warnings.catch_warnings(action="ignore"):
+            results = align_group(clean.replace(data=np.float32(clean.data + noise)), "bspline", cyclic=True)
+        return [pull(np.asarray(result.transform(POINTS))) for result, pull in zip(results, pulls, strict=True)]
+
     for weight in (level._STEADINESS, 0.0):
         monkeypatch.setattr(level, "_STEADINESS", weight)
         monkeypatch.setattr(
             "jaxreg.cohort.series.group.fit_level",
             jax.jit(lambda *x: level.fit_level.__wrapped__(*x), static_argnums=1),
         )
-        with warnings.catch_warnings(action="ignore"):
-            transforms = [result.transform for result in align_group(series, "bspline", cyclic=True)]
-        wrong = np.array([pull(np.asarray(t(POINTS))) for t, pull in zip(transforms, pulls, strict=True)])
-        jitters.append(np.diff(wrong, 2, axis=0).std())
-    assert jitters[0] < 0.95 * jitters[1]
+        jitters.append(np.diff([wrong(noise) for noise in noises], 2, axis=1).std())
+    assert jitters[0] < 0.9 * jitters[1]
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
