@@ -29,6 +29,14 @@ FAMILIES = {
     "resect": "ultrasound to MR",
     "histology": "sections in different stains",
     "retina": "two kinds of retinal photograph",
+    "dirlab": "lung CT at inhale and exhale",
+    "mscmr": "two cardiac MR sequences",
+    "jsrt": "two people's chest radiographs",
+    "ceph": "two people's skull radiographs",
+    "camus": "an echocardiogram's two phases",
+    "mrpet": "slices of MR and PET, rigid",
+    "shg": "second-harmonic to stained sections",
+    "cortex": "serial sections of cortex",
 }
 LEAST_DICE = 0.5
 """Below it, most of a structure lies outside its counterpart."""
