@@ -178,7 +178,8 @@ def kernel(
 
 def bound(function: Function[Value], *leading: Any) -> Function[Value]:
     """`functools.partial` for a small kernel whose other arguments keep their shapes. It finds the program once."""
-    constants, program = jax.tree.leaves(leading), None
+    static = cast(_Kernel, function).static
+    constants, program = jax.tree.leaves([x for n, x in enumerate(leading) if n not in static]), None
 
     def call(*rest: Any) -> Any:
         nonlocal program

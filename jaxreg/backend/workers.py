@@ -1,9 +1,9 @@
 """Threads: the pieces of one computation side by side, whole jobs side by side, and stopping both."""
 
-import collections
 import contextlib
 import contextvars
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -16,6 +16,8 @@ from jaxreg.backend.limits import cores
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+Task = Callable[[], Callable[[], Any]]
+"""It starts a program, and returns the function that waits for that and gives the result."""
 
 _MOST_THREADS = 8
 """A piece holds Python's lock for about a tenth of its time, so more threads than this would only queue for it."""
@@ -58,6 +60,17 @@ def _helpers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(2 * cores(), "jaxreg")
 
 
+def _popped(waiting: list[Item]) -> Iterator[Item]:
+    """Yield from the end of a list that other threads empty too."""
+    while True:
+        check_stop()
+        try:
+            item = waiting.pop()
+        except IndexError:
+            return
+        yield item
+
+
 def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
     """Return `[function(item) for item in items]`, computed by this thread and by helpers on the free cores."""
     waiting = list(enumerate(items))[::-1]
@@ -65,12 +78,7 @@ def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value
 
     def work() -> None:
         try:
-            while True:
-                check_stop()
-                try:
-                    index, item = waiting.pop()
-                except IndexError:
-                    return
+            for index, item in _popped(waiting):
                 results[index] = function(item)
         finally:
             waiting.clear()
@@ -84,29 +92,28 @@ def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value
     return results
 
 
-def in_streams(
-    send: Callable[[Item], Any],
-    receive: Callable[[Item, Any], Value],
-    items: Sequence[Item],
-    meanwhile: Callable[[], Any] = lambda: None,
-    least: int = 1,
-) -> list[Value]:
-    """Return `receive(item, send(item))` for each item, where `send` starts a program and `receive` waits for it.
+def run_tasks(tasks: Sequence[Task], least: int = 1) -> list[Any]:
+    """Return the result of each task.
 
-    XLA runs the programs of one thread one after another, beside that thread. So each core gets a thread, which sends
-    all its items before it waits for any. The first calls `meanwhile` in between. A thread is worth waking for
-    `least` items.
+    XLA runs the programs of one thread one after another, beside that thread. So each core gets a thread, which starts
+    its next task before it waits for the one before. A thread is worth waking for `least` tasks.
     """
-    count = max(1, min(_WIDTH.get() or cores(), _MOST_THREADS, len(items) // least))
+    waiting, results = list(enumerate(tasks))[::-1], [None] * len(tasks)
 
-    def stream(number: int) -> list[Value]:
-        sent = collections.deque((item, send(item)) for item in items[number::count])
-        if not number:
-            meanwhile()
-        return [receive(*sent.popleft()) for _ in range(len(sent))]
+    def stream(thread: int) -> None:
+        started = ((number, task()) for number, task in _popped(waiting))
+        for (number, finish), _ in itertools.pairwise(itertools.chain(started, [None])):
+            results[number] = finish()
 
-    streams = each(stream, range(count))
-    return [streams[index % count][index // count] for index in range(len(items))]
+    each(stream, range(max(1, min(_WIDTH.get() or cores(), _MOST_THREADS, len(tasks) // least))))
+    return results
+
+
+def in_streams(
+    send: Callable[[Item], Any], receive: Callable[[Item, Any], Value], items: Sequence[Item]
+) -> list[Value]:
+    """Return `receive(item, send(item))` for each item, where `send` starts a program and `receive` waits for it."""
+    return run_tasks([lambda item=item: functools.partial(receive, item, send(item)) for item in items])  # type: ignore[misc]
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from jax import Array
 from jaxreg.backend import bands
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.bands import Matrix
+from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.ops import cache_numbers, erf, unstack, with_numpy_form
 from jaxreg.backend.separable import apply_along, separable
 
@@ -29,27 +30,28 @@ def box_sum(array: Array, radii: Sequence[int]) -> Array:
     return array
 
 
-def flat_box_sum(vector: Array, strides: Array, radius: int, longest: int) -> Array:
-    """Like `box_sum`, for a flattened array whose shape is data. Boxes run on from the end of a row into the next.
+def flat_box_sums(vectors: Sequence[Array], strides: Array, radius: int, longest: int) -> Sequence[Array]:
+    """Like `box_sum`, for flattened arrays whose shape is data. Boxes run on from the end of a row into the next.
 
     Args:
-        strides: the distance between neighbours along each axis, of which none is over `longest`.
+        strides: the distance between neighbours along each axis. The last is 1, and none is over `longest`.
     """
+    size, steps = len(vectors[0]), range(-radius, radius + 1)
+    room = radius * longest
 
-    def sums(vector: Array) -> Array:
-        margin = jnp.zeros(radius * longest, vector.dtype)
-
-        # A loop, because XLA would otherwise merge the passes, and then not vectorise them.
-        def add_neighbours(axis: Array, vector: Array) -> Array:
-            padded = jnp.concatenate([margin, vector, margin])
-            starts = [(len(margin) + step * strides[axis]).astype(jnp.uint32) for step in range(-radius, radius + 1)]
-            return functools.reduce(jnp.add, [jax.lax.dynamic_slice_in_dim(padded, x, len(vector)) for x in starts])
-
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(strides)), add_neighbours, vector)
+    def sums(vectors: Sequence[Array]) -> Sequence[Array]:
+        # Each pass uses up a part of the margin. XLA would merge the passes, and then not vectorise them.
+        margin = jnp.zeros((len(strides) - 1) * room + radius, vectors[0].dtype)
+        vectors = [jnp.concatenate([margin, x, margin]) for x in vectors]
+        for stride in strides[:-1]:
+            starts, length = [(room + step * stride).astype(jnp.uint32) for step in steps], len(vectors[0]) - 2 * room
+            shifted = [[jax.lax.dynamic_slice_in_dim(x, start, length) for start in starts] for x in vectors]
+            vectors = fuse_outputs([functools.reduce(jnp.add, parts) for parts in shifted])
+        return [functools.reduce(jnp.add, [x[radius + step :][:size] for step in steps]) for x in vectors]
 
     symmetric = jax.custom_vjp(sums)
-    symmetric.defvjp(lambda vector: (sums(vector), None), lambda _, force: (sums(force),))
-    return symmetric(vector)
+    symmetric.defvjp(lambda vectors: (sums(vectors), None), lambda _, forces: (sums(fuse_outputs(forces)),))
+    return symmetric(list(vectors))
 
 
 def _row_sums(matrix: Matrix, dtype: Any, *others: Any) -> Array:

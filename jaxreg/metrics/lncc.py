@@ -93,8 +93,8 @@ class LNCC(Summed):
     def _reach(self, lattices: int) -> int:
         return self.radius or (2 if lattices == 1 else 1)
 
-    def _window_sums(self, region: Region, *values: Values) -> list[Array]:
-        return [region.window_sums(x, self._reach(len(region.weights))) for x in pool(region.weights, *values)]
+    def _window_sums(self, region: Region, *values: Values) -> Sequence[Array]:
+        return region.window_sums(pool(region.weights, *values), self._reach(len(region.weights)))
 
     def _prepare(self, region: Region, start: Values | None = None) -> Reference:
         fixed = region.fixed
@@ -133,6 +133,10 @@ class LNCC(Summed):
             global_weight=None if self.global_weight is None else self.global_weight * _ramp(polarity, *_ONE_CONTRAST),
             flat_score=_ramp(quality, *_PERFECT) if self.flat_score is None else self.flat_score,
         )
+
+    @property
+    def _is_local(self) -> bool:
+        return self.global_weight is None
 
     def _constants(self, fixed: Values, weights: Weights) -> Moments | None:
         return None if self.global_weight is None else NCC()._constants(fixed, weights)

@@ -1,6 +1,6 @@
 """Metrics that are sums over regions of the samples, so that one definition serves a whole grid and its tiles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -39,12 +39,17 @@ class Region(Struct, eq=False):
         """Return this region's part of some weighted means."""
         return jnp.stack([jnp.sum(self.shares[None] * x, range(1, x.ndim)) for x in values])
 
-    def window_sums(self, values: Float[Array, "channel *grid"], radius: int) -> Array:
-        return box_sum(values, (radius,) * self.counted.ndim)
+    def window_sums(self, values: Sequence[Float[Array, "channel *grid"]], radius: int) -> Sequence[Array]:
+        return [box_sum(x, (radius,) * self.counted.ndim) for x in values]
 
 
 class Summed(Metric):
     """A metric of the form `_total(Σ _sums(region)) + Σ _local(region)`. Only one with windows has the second term."""
+
+    @property
+    def _is_local(self) -> bool:
+        """Whether it has no `_sums`, so that a region's forces need nothing from the others."""
+        return False
 
     def _constants(self, fixed: Values, weights: Weights) -> Any:
         """Return what `_sums` and `_total` need to know of the whole fixed image. NumPy in gives NumPy out."""

@@ -1,9 +1,7 @@
 """The interface of a regulariser, and what quadratic ones share."""
 
-import functools
 import math
 from collections.abc import Sequence
-from operator import add
 from typing import Any
 
 import jax
@@ -12,16 +10,14 @@ import jax.scipy.fft
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float
 
 from jaxreg.backend.arrays import float_type
-from jaxreg.backend.bands import Matrix, is_large, stretched
-from jaxreg.backend.separable import along, apply_along, separable
+from jaxreg.backend.bands import is_large
+from jaxreg.backend.separable import along, separable
 from jaxreg.core import trees
 from jaxreg.core.struct import Struct
 from jaxreg.optim.linear import conjugate_gradient
-
-Displacements = Float[Array, "d *grid"]
+from jaxreg.regularizers.differences import Differences, Displacements
 
 
 class Regularizer(Struct):
@@ -75,6 +71,10 @@ class WithForce(Regularizer):
 
     def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
         """Return the energy, and its gradient in a new array."""
+        return self._on_grid(field, Differences(field.shape[1:], spacing))
+
+    def _on_grid(self, field: Displacements, grid: Differences) -> tuple[Array, Displacements]:
+        """Like `_with_force`, from the differences of a whole grid or of one tile."""
         raise TypeError(f"{type(self).__name__} must define _with_force(field, spacing).")
 
     def energy(self, field: Displacements, spacing: Array) -> Array:
@@ -158,27 +158,3 @@ def _cosines(size: int) -> np.ndarray:
     """Return the orthonormal matrix of the discrete cosine transform, of type II."""
     waves = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
     return waves / np.linalg.norm(waves, axis=1, keepdims=True)
-
-
-def differences(size: int) -> Matrix:
-    """Return the matrix of the differences along an axis, at unit spacing."""
-    return stretched(lambda size: np.diff(np.eye(size), axis=0), size, 1)
-
-
-@functools.lru_cache(64)
-def _stiffness_matrix(size: int, order: int, dtype: np.dtype) -> Matrix:
-    def dense(size: int) -> np.ndarray:
-        matrix = np.diff(np.eye(size), order, axis=0)
-        return (matrix.T @ matrix).astype(dtype)
-
-    return stretched(dense, size, order)
-
-
-def stiffness(field: Array, axis: int, first: Any = None, second: Any = None) -> Displacements:
-    """Apply DᵀD along a spatial axis, with D the first differences and the second, each times its factor.
-
-    It is one matrix product, which costs nothing to compile.
-    """
-    size, orders = field.shape[axis + 1], enumerate((first, second), 1)
-    matrices = [_stiffness_matrix(size, order, field.dtype) * factor for order, factor in orders if factor is not None]
-    return apply_along(functools.reduce(add, matrices), field, axis + 1)

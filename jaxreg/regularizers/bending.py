@@ -6,7 +6,8 @@ from typing import Any
 from jax import Array
 
 from jaxreg.core.struct import require_positive
-from jaxreg.regularizers.base import Displacements, Quadratic, check_layout, stiffness
+from jaxreg.regularizers.base import Quadratic, check_layout
+from jaxreg.regularizers.differences import Differences, Displacements
 
 
 class Bending(Quadratic):
@@ -22,12 +23,21 @@ class Bending(Quadratic):
         require_positive(self, "weight", or_zero=True)
 
     def operator(self, field: Displacements, spacing: Array) -> Displacements:
-        return self._with_membrane(field, spacing, 0.0)
-
-    def _with_membrane(self, field: Displacements, spacing: Array, membrane: Any) -> Displacements:
-        """Return R u with that of a `Membrane` of some weight added, for no more products."""
         check_layout(self, field, spacing)
-        weight, membrane = self.weight / field[0].size, membrane / field[0].size
+        return self._with_membrane(field, Differences(field.shape[1:], spacing), 0.0)
+
+    def _on_grid(self, field: Displacements, grid: Differences) -> tuple[Array, Displacements]:
+        force = self._with_membrane(field, grid, 0.0)
+        return grid.point_sum(field * force) / 2, force
+
+    def _with_membrane(self, field: Displacements, grid: Differences, membrane: Any) -> Displacements:
+        """Return R u with that of a `Membrane` of some weight added, for no more products."""
+        weight, membrane, spacing, stiffness = (
+            self.weight / grid.size,
+            membrane / grid.size,
+            grid.spacing,
+            grid.stiffness,
+        )
 
         def unmixed(axis: int) -> Displacements:
             return stiffness(field, axis, membrane * spacing[axis] ** -2, weight * spacing[axis] ** -4)

@@ -8,7 +8,8 @@ from jaxreg.backend.arrays import namespace
 from jaxreg.backend.bands import entrywise
 from jaxreg.backend.separable import separable
 from jaxreg.core.struct import require_positive
-from jaxreg.regularizers.base import Displacements, Quadratic, check_layout, differences
+from jaxreg.regularizers.base import Quadratic, check_layout
+from jaxreg.regularizers.differences import Displacements, differences
 from jaxreg.regularizers.membrane import Membrane
 
 

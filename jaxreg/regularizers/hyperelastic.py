@@ -3,16 +3,14 @@
 import functools
 from collections.abc import Sequence
 from operator import add, iadd
-from typing import Any
 
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
-from jaxreg.backend.bands import entrywise
-from jaxreg.backend.separable import apply_along
 from jaxreg.core.struct import require_positive, static
 from jaxreg.image import geometry
-from jaxreg.regularizers.base import Displacements, Quadratic, WithForce, differences
+from jaxreg.regularizers.base import Quadratic, WithForce
+from jaxreg.regularizers.differences import Differences, Displacements
 from jaxreg.regularizers.elastic import Elastic
 
 Matrix = Sequence[Sequence[Array]]
@@ -49,15 +47,14 @@ class Hyperelastic(WithForce):
     def _near_identity(self) -> Quadratic:
         return Elastic(self.weight, self.shape / 2, 1.0)
 
-    def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
-        xp, matrices = namespace(self, field, spacing), _cell_matrices(field.shape[1:], spacing)
+    def _on_grid(self, field: Displacements, grid: Differences) -> tuple[Array, Displacements]:
+        share = self.weight / grid.size
         columns = [
             [x + 1 if row == axis else x for row, x in enumerate(slope)]
-            for axis, slope in enumerate(_slopes(matrices, field))
+            for axis, slope in enumerate(grid.in_cells(field))
         ]
         energy, stress = self._density(columns)
-        share = self.weight / field[0].size
-        return share * energy.sum(), share * _slopes_adjoint(matrices, list(map(xp.stack, stress)))
+        return share * grid.cell_sum(energy), grid.in_cells_adjoint(stress) * share
 
     def _density(self, columns: Matrix) -> tuple[Array, Matrix]:
         """Return each cell's energy, and its derivative by F. That of J is the matrix of cofactors, C = J F⁻ᵀ."""
@@ -87,29 +84,3 @@ class Hyperelastic(WithForce):
 
 def _dot(first: Sequence[Array], second: Sequence[Array]) -> Array:
     return functools.reduce(iadd, (a * b for a, b in zip(first, second, strict=True)))
-
-
-def _cell_matrices(shape: Sequence[int], spacing: Array) -> list[tuple[Any, Any]]:
-    """Return, for each axis, the matrices from the points to a cell's mean and to its slope."""
-    steps = [differences(size).astype(spacing.dtype) for size in shape]
-    return [(entrywise(matrix, abs) / 2, matrix / step) for matrix, step in zip(steps, spacing, strict=True)]
-
-
-def _slopes(matrices: Sequence[tuple[Any, Any]], field: Displacements) -> list[Displacements]:
-    """Return the derivative along each axis: a difference along it, and a mean along the others."""
-    slopes: list[Displacements] = []
-    for axis, (mean, slope) in enumerate(matrices, 1):
-        slopes = [*(apply_along(mean, x, axis) for x in slopes), apply_along(slope, field, axis)]
-        field = apply_along(mean, field, axis) if axis < len(matrices) else field
-    return slopes
-
-
-def _slopes_adjoint(matrices: Sequence[tuple[Any, Any]], stresses: list[Displacements]) -> Displacements:
-    force = None
-    for axis in range(len(matrices), 0, -1):
-        mean, slope = matrices[axis - 1]
-        own = apply_along(slope.mT, stresses[-1], axis)
-        force = own if force is None else own + apply_along(mean.mT, force, axis)
-        stresses = [apply_along(mean.mT, x, axis) for x in stresses[:-1]]
-    assert force is not None
-    return force

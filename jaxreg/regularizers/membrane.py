@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from jax import Array
 
 from jaxreg.core.struct import require_positive
-from jaxreg.regularizers.base import Displacements, Quadratic, check_layout, stiffness
+from jaxreg.regularizers.base import Quadratic, check_layout
+from jaxreg.regularizers.differences import Differences, Displacements
 
 
 class Membrane(Quadratic):
@@ -22,7 +23,8 @@ class Membrane(Quadratic):
 
     def operator(self, field: Displacements, spacing: Array) -> Displacements:
         check_layout(self, field, spacing)
-        terms = [stiffness(field, axis, self.weight / field[0].size * h**-2) for axis, h in enumerate(spacing)]
+        grid = Differences(field.shape[1:], spacing)
+        terms = [grid.stiffness(field, axis, self.weight / grid.size * h**-2) for axis, h in enumerate(spacing)]
         return sum(terms[1:], terms[0])
 
     def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:

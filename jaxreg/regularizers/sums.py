@@ -8,8 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.regularizers.base import Displacements, Quadratic, Regularizer
+from jaxreg.regularizers.base import Quadratic, Regularizer, check_layout
 from jaxreg.regularizers.bending import Bending
+from jaxreg.regularizers.differences import Differences, Displacements
 from jaxreg.regularizers.elastic import Elastic
 from jaxreg.regularizers.hyperelastic import Hyperelastic
 from jaxreg.regularizers.membrane import Membrane
@@ -43,7 +44,8 @@ class QuadraticSum(Quadratic, Sum):
         if not bending:
             return functools.reduce(add, [term.operator(field, spacing) for term in terms])
         # A membrane shares the products of a bending term, and so costs nothing.
-        both = Bending(sum(bending))._with_membrane(field, spacing, sum(membrane))
+        check_layout(self, field, spacing)
+        both = Bending(sum(bending))._with_membrane(field, Differences(field.shape[1:], spacing), sum(membrane))
         return sum((term.operator(field, spacing) for term in terms if type(term) not in (Bending, Membrane)), both)
 
     def spectrum(self, laplacians: Sequence[Array], component: int) -> Array:
@@ -80,3 +82,9 @@ def is_built_in(regularizer: Regularizer) -> bool:
     """Whether NumPy can compute its `_with_force`. Types are exact, as a subclass may compute otherwise."""
     kinds = (Membrane, Bending, Elastic, Hyperelastic, TotalVariation, PartialVariation)
     return all(type(leaf) in kinds for leaf in _leaves(regularizer))
+
+
+def tiled_terms(regularizer: Regularizer) -> list[Any] | None:
+    """Return the terms of a regulariser if each has an `_on_grid` that a tile can run."""
+    terms = _leaves(regularizer)
+    return terms if all(type(term) in (Bending, Hyperelastic, TotalVariation) for term in terms) else None

@@ -1,27 +1,16 @@
 """Total variation."""
 
+import functools
+from operator import add
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
-from jaxreg.backend.bands import stretched
-from jaxreg.backend.separable import apply_along
 from jaxreg.core.struct import require_positive
-from jaxreg.regularizers.base import Displacements, Quadratic, WithForce
+from jaxreg.regularizers.base import Quadratic, WithForce
+from jaxreg.regularizers.differences import Differences, Displacements
 from jaxreg.regularizers.membrane import Membrane
-
-
-def _forward_differences(size: int, step: Any) -> Any:
-    """Return the square matrix of the differences at a spacing. Its last row is zero, as the border is free."""
-
-    def dense(size: int) -> np.ndarray:
-        matrix = np.eye(size, k=1, dtype=step.dtype) - np.eye(size, dtype=step.dtype)
-        matrix[-1] = 0
-        return matrix
-
-    return stretched(dense, size, 1) / step
 
 
 class TotalVariation(WithForce):
@@ -55,15 +44,13 @@ class TotalVariation(WithForce):
     def _weights(self, dtype: Any) -> Any:
         return self.weight
 
-    def _with_force(self, field: Displacements, spacing: Array) -> tuple[Array, Displacements]:
-        matrices = [_forward_differences(size, step) for size, step in zip(field.shape[1:], spacing, strict=True)]
-        slopes = [apply_along(matrix, field, axis) for axis, matrix in enumerate(matrices, 1)]
-        squares = sum((slope * slope).sum(0) for slope in slopes)
-        norm = namespace(self, field, spacing).sqrt(squares + self.smoothing**2)
-        weights = self._weights(norm.dtype)
-        share = (weights / norm.size / norm)[None]
-        first, *rest = (apply_along(matrices[n].mT, slope * share, n + 1) for n, slope in enumerate(slopes))
-        return (weights * (norm - self.smoothing)).mean(), sum(rest, first)
+    def _on_grid(self, field: Displacements, grid: Differences) -> tuple[Array, Displacements]:
+        slopes = grid.forward(field)
+        squares = functools.reduce(add, functools.reduce(add, (slope * slope for slope in slopes)))
+        norm = namespace(self, squares).sqrt(squares + self.smoothing**2)
+        weights = self._weights(norm.dtype) / grid.size
+        share = (weights / norm)[None]
+        return grid.point_sum(weights * (norm - self.smoothing)), grid.forward_adjoint([x * share for x in slopes])
 
 
 class PartialVariation(TotalVariation):

@@ -36,6 +36,13 @@ class Box(NamedTuple):
     def strides(self) -> np.ndarray:
         return np.array([math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))], np.int32)
 
+    @property
+    def inner(self) -> tuple[slice, ...]:
+        """Where its own samples lie in its `view`."""
+        return tuple(
+            slice(x.start - read.start, x.stop - read.start) for x, read in zip(self.own, self.read, strict=True)
+        )
+
     def flatten(self, samples: Any, capacity: int, part: Sequence[slice] | None = None) -> np.ndarray:
         """Copy what it reads, or a part of that, from an array whose last axes are the grid's into a tile."""
         part, leading = part or self.read, samples.shape[: -len(self.shape)]

@@ -4,6 +4,7 @@ The programs take tiles of a fixed size and a packed moving image, so every imag
 the model to a tile's samples, and the forces on them back, by small matrix products.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from jaxreg.backend.arrays import cast, to_device
 from jaxreg.backend.bands import Matrix, entrywise, summed
 from jaxreg.backend.kernels import bound
 from jaxreg.backend.separable import apply_along, separable
+from jaxreg.backend.workers import Task
 from jaxreg.core import trees
 from jaxreg.image.interpolation import nearest_offsets
 from jaxreg.image.packed import PackedImage
@@ -33,7 +35,7 @@ from jaxreg.objective.tiled.tile import Tile
 _LARGE, _SMALL = 33_040, 12_560
 """The samples on each lattice of a tile. A large one about fills a core's cache. A level that fits a small one takes
 that. With powers of two, the arrays of a tile would compete for the same few lines of the cache."""
-_STREAM = 3
+_STREAM = 2
 """With fewer tiles for each, threads lose more in waiting for Python's lock than they gain."""
 _SLACK = 3
 """For how many of the moving image's voxels of motion the tiles allow. It changes the time, and not the cost."""
@@ -105,11 +107,12 @@ def _weigh(image: LevelImage, moving: PackedImage, samples: Samples, carrier: _C
 
 
 class _Piece(NamedTuple):
-    """One tile's part of the model, and the two programs with the tile's arguments."""
+    """One tile's part of the model, and the programs with the tile's arguments."""
 
     patch: Patch
     warp: Callable[..., tuple[Array, list[Array], Array]]
     forces: Callable[..., tuple[Array, Sequence[Array]]]
+    both: Callable[..., tuple[Array, Sequence[Array]]]
 
 
 class TiledCost:
@@ -181,7 +184,12 @@ class TiledCost:
             self.adapted = cast(unadapted._adapted(sum(survey for *_, survey in built)), self.fixed.dtype)
         metric = to_device((self.adapted, self.constants))
         self.pieces = [
-            _Piece(patch, bound(tile.warp, *metric, own, self.moving), bound(tile.forces, *metric, own, prepared))
+            _Piece(
+                patch,
+                bound(tile.warp, *metric, own, self.moving),
+                bound(tile.forces, *metric, own, prepared),
+                bound(tile.local_forces, *metric, own, prepared, self.moving),
+            )
             for patch, own, prepared, _ in built
         ]
         self.left_out = idle.copy()
@@ -213,28 +221,37 @@ class TiledCost:
         if (busy := self._near_tissue(self.anchors, self.left_out & acted_on)).any():
             self._lay_tiles(self.left_out & ~busy)
 
-    def __call__(self, params: Any, meanwhile: Callable[[], Any] = lambda: None) -> tuple[Any, Any]:
-        """`meanwhile` is called twice, where this thread would otherwise wait for the programs."""
+    def __call__(self, params: Any, others: Sequence[Task] = ()) -> tuple[Any, Any]:
+        """The threads also take the `others`, so that none waits while there is work."""
         points = self.carrier.points(params)
         self._follow(points)
-        numbers = range(len(self.pieces))
 
-        def warp(piece: _Piece) -> Any:
-            return piece.warp(piece.patch.evaluate(points, self.capacity))
+        def run(send: Callable[[int], Callable[[], Any]], others: Sequence[Task] = ()) -> list[Any]:
+            tasks = [*others, *(functools.partial(send, number) for number in range(len(self.pieces)))]
+            return workers.run_tasks(tasks, _STREAM)[len(others) :]
 
-        warps = workers.in_streams(
-            warp, lambda _, found: (*found[:2], np.asarray(found[2])), self.pieces, meanwhile, _STREAM
-        )
-        sums = np.asarray(sum((own for *_, own in warps), self.rest))
+        def positions(number: int) -> np.ndarray:
+            return self.pieces[number].patch.evaluate(points, self.capacity)
 
-        def push(number: int) -> Any:
+        def collect(number: int, found: Any) -> Callable[[], tuple[np.ndarray, list[np.ndarray]]]:
+            patch = self.pieces[number].patch
+            return lambda: (np.asarray(found[0]), [patch.collect(np.asarray(force)) for force in found[1]])
+
+        def warp(number: int) -> Callable[[], Any]:
+            *found, sums = self.pieces[number].warp(positions(number))
+            return lambda: (*found, np.asarray(sums))
+
+        def push(number: int) -> Callable[[], Any]:
             (warped, slopes, _), warps[number] = warps[number], ()
-            return self.pieces[number].forces(warped, slopes, sums)
+            return collect(number, self.pieces[number].forces(warped, slopes, sums))
 
-        def collect(number: int, found: Any) -> tuple[np.ndarray, list[np.ndarray]]:
-            return np.asarray(found[0]), [self.pieces[number].patch.collect(np.asarray(force)) for force in found[1]]
-
-        pushes, total = workers.in_streams(push, collect, numbers, meanwhile, _STREAM), np.zeros_like(points)
+        if self.metric._is_local:
+            pushes = run(lambda number: collect(number, self.pieces[number].both(positions(number))), others)
+        else:
+            warps = run(warp, others)
+            sums = np.asarray(sum((own for *_, own in warps), self.rest))
+            pushes = run(push)
+        total = np.zeros_like(points)
         for piece, (_, forces) in zip(self.pieces, pushes, strict=True):
             for component, force in zip(total, forces, strict=True):
                 component[piece.patch.window] += force

@@ -30,6 +30,7 @@ class CellFloor:
         self.floor, self.spacing, self.grid = floor, np.asarray(model.spacing), model.grid.counts
         degree, ndim, dtype = model.grid.degree, len(self.grid), self.spacing.dtype
         self.cells, self.degree = tuple(n - degree for n in self.grid), degree
+        self.penalty: Penalty | None = None
         rows = slab_rows(self.cells, _SLAB)
         self.slabs = [slice(n, min(n + rows, self.cells[0])) for n in range(0, self.cells[0], rows)]
         self.bases = {
@@ -49,40 +50,31 @@ class CellFloor:
             column[axis] += self.spacing[axis]
         return columns
 
-    def _values(self, columns: list[Any]) -> Any:
-        return self.floor.value(geometry.determinant(columns) / self.spacing.prod(), 0.0)
+    def volumes(self, params: Any) -> Any:
+        """Return det J at the centre of each cell."""
+        found = workers.each(lambda slab: geometry.determinant(self._columns(params, slab)), self.slabs)
+        return np.concatenate(found) / self.spacing.prod()
 
     def __call__(self, params: Any) -> Any:
-        return np.concatenate(workers.each(lambda slab: self._values(self._columns(params, slab)), self.slabs))[None]
+        return self.floor.value(self.volumes(params), 0.0)[None]
 
-    def penalized(self, penalty: Penalty) -> Any:
-        """Return the function that gives the value and the gradient of what `Penalty.augment` adds to a cost."""
-        shift, constant = penalty.shift[0], penalty.constant
+    def penalized(self, penalty: Penalty, params: Any, volumes: Any) -> tuple[Any, Any]:
+        """Return the value and the gradient of what `Penalty.augment` adds to a cost, given the `volumes`."""
+        if penalty is not self.penalty:
+            self.penalty, self.shift, self.constant = penalty, penalty.shift[0], penalty.constant
+        excess = (self.floor.value(volumes, 0.0) + self.shift).ravel()
+        gradient = np.zeros((len(params), math.prod(self.grid)), params.dtype)
+        if not len(active := np.flatnonzero(~(excess <= 0))):
+            return self.constant, gradient.reshape(params.shape)
+        points = np.add.outer(np.ravel_multi_index(np.unravel_index(active, self.cells), self.grid), self.offsets)
+        columns = (params.reshape(len(params), -1).take(points, 1) @ self.stencils.T).transpose(2, 0, 1)
+        minors = np.array(geometry.cofactors(columns + np.diag(self.spacing)[..., None]))
+        residuals = penalty.residuals(excess[active])
         pull = -np.sqrt(penalty.factor) / self.spacing.prod()  # A residual's slope, since g falls as det J rises.
-
-        def in_slab(params: Any, slab: slice) -> tuple[Any, Any, Any] | None:
-            columns = self._columns(params, slab)
-            excess = self._values(columns) + shift[slab]
-            if not len(active := np.flatnonzero(~(excess <= 0))):
-                return None
-            row, *rest = cells = np.unravel_index(active, excess.shape)
-            residuals, minors = (
-                penalty.residuals(excess[cells]),
-                np.array(geometry.cofactors([column[:, *cells] for column in columns])),
-            )
-            forces = np.moveaxis(minors * (pull * residuals), 0, -1) @ self.stencils
-            points = np.add.outer(np.ravel_multi_index((row + slab.start, *rest), self.grid), self.offsets)
-            return np.vdot(residuals, residuals) / 2, points.ravel(), forces.reshape(len(params), -1)
-
-        def evaluate(params: Any) -> tuple[Any, Any]:
-            value, gradient = constant, np.zeros((len(params), math.prod(self.grid)), params.dtype)
-            for own, points, forces in filter(None, workers.each(functools.partial(in_slab, params), self.slabs)):
-                value = value + own
-                for component, force in zip(gradient, forces, strict=True):
-                    np.add.at(component, points, force)
-            return value, gradient.reshape(params.shape)
-
-        return evaluate
+        forces = np.moveaxis(minors * (pull * residuals), 0, -1) @ self.stencils
+        for component, force in zip(gradient, forces, strict=True):
+            np.add.at(component, points.ravel(), force.ravel())
+        return self.constant + np.vdot(residuals, residuals) / 2, gradient.reshape(params.shape)
 
 
 def has_cell_floor(constraint: Constraint) -> bool:

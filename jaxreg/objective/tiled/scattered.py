@@ -1,5 +1,6 @@
 """A pointwise metric on scattered samples under a linear model, in a program that every image and level shares."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxreg.backend.arrays import to_device
 from jaxreg.backend.kernels import bound, kernel
+from jaxreg.backend.workers import Task
 from jaxreg.image import geometry
 from jaxreg.image.packed import PackedImage
 from jaxreg.metrics import Metric
@@ -47,6 +49,7 @@ class ScatteredCost:
         constants = to_device((objective.metric, moving, points, samples.values, weights, objective.spacing))
         self.cost = bound(_scattered_cost, *constants)
 
-    def __call__(self, params: Any) -> tuple[Any, Any]:
+    def __call__(self, params: Any, others: Sequence[Task] = ()) -> tuple[Any, Any]:
+        assert not others
         value, forces = map(np.asarray, self.cost(self.after @ self.model.matrix(params)))
         return self.share * value, self.share * self.model.pull(params, self.after, forces)

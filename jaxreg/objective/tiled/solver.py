@@ -2,13 +2,11 @@
 
 import dataclasses
 import functools
-import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 from jaxreg import optim
-from jaxreg.backend import workers
 from jaxreg.backend.choice import runs_on_host
 from jaxreg.backend.limits import give_back_memory
 from jaxreg.constraints import NoFolding
@@ -22,6 +20,7 @@ from jaxreg.objective.samplers import GridSampler, RandomSampler
 from jaxreg.objective.solver import Findings, Solver, Watch
 from jaxreg.objective.tiled.data_term import TiledCost
 from jaxreg.objective.tiled.floor import CellFloor, has_cell_floor
+from jaxreg.objective.tiled.penalties import Penalties, Terms
 from jaxreg.objective.tiled.scattered import ScatteredCost
 from jaxreg.objective.tiled.tile import can_tile
 from jaxreg.optim import Problem, Solution
@@ -29,11 +28,7 @@ from jaxreg.optim.lagrangian import Penalty
 from jaxreg.regularizers.sums import is_built_in
 from jaxreg.transforms import Affine, Transform
 
-Term = Callable[[Any], tuple[Any, Any]]
-"""From the parameters to a value, and a gradient that the caller may overwrite."""
-
-_WORTH_A_THREAD = 80_000
-"""With fewer parameters, NumPy's steps are so short that a second thread would mostly wait for Python's lock."""
+_NAMED = ("regularizer", "constraint")
 _LARGE = 1 << 23
 """A level of so many values needs blocks too large to reuse what the levels before have freed."""
 
@@ -59,17 +54,11 @@ def can_run_tiled(setting: LevelSetting, plan: LevelPlan, previous: Transform, *
     )
 
 
-def _evaluate(data: Any, penalties: dict[str, Term], params: Any) -> dict[str, tuple[Any, Any]]:
-    """Return the value and the gradient of each term. NumPy computes the penalties while XLA computes the data term."""
-    if not penalties:
-        return {"metric": data(params)}
-    if params.size >= _WORTH_A_THREAD:
-        terms = {"metric": data, **penalties}
-        return dict(zip(terms, workers.each(lambda term: term(params), terms.values()), strict=True))
-    found: dict[str, tuple[Any, Any]] = {}
-    waiting = ((name, term(params)) for name, term in penalties.items())
-    found["metric"] = data(params, lambda: found.update(itertools.islice(waiting, 1)))
-    return found | dict(waiting)
+def _evaluate(costs: Sequence[Any], penalties: Penalties | None, penalty: Penalty | None, params: Any) -> Terms:
+    """Return each term. Those of further contrasts are numbered."""
+    tasks, terms = ((), dict) if penalties is None else penalties.at(params, penalty)
+    found = {"metric": costs[0](params, tasks)} | terms()
+    return found | {str(number): cost(params) for number, cost in enumerate(costs[1:])}
 
 
 def tiled_solver(level: LevelData, start: Any, watch: Watch) -> Solver:
@@ -86,25 +75,19 @@ def tiled_solver(level: LevelData, start: Any, watch: Watch) -> Solver:
     problem = Problem(lambda params: costs[0](params)[0], _on_iteration=watch)
     problem = with_scaling(objective, problem, start, level.resolution)
 
-    def energy(params: Any) -> tuple[Any, Any]:
-        value, force = setting.regularizer._with_force(params, model.spacing)  # type: ignore[union-attr, attr-defined]
-        force *= objective.control_share
-        return objective.control_share * value, force
+    floor = CellFloor(setting.constraint, model) if isinstance(setting.constraint, NoFolding) else None  # type: ignore[arg-type]
+    penalties = Penalties(objective, floor) if isinstance(model, FieldModel) else None
 
     def solve(penalty: Penalty | None, params: Params, limit: Any) -> tuple[Solution, Findings]:
-        penalties: dict[str, Term] = {} if setting.regularizer is None else {"regularizer": energy}
-        if penalty is not None:
-            assert isinstance(setting.constraint, NoFolding) and isinstance(model, FieldModel)
-            penalties["constraint"] = CellFloor(setting.constraint, model).penalized(penalty)
         terms_by_value, own, project = {}, problem, lambda gradient: gradient
         if (restriction := level.restriction) is not None:  # Steps keep to the tangent, and the caller mends the rest.
             own = problem._restricted(restriction.onto, project := restriction.tangent(params))
 
         def evaluate(params: Any) -> tuple[Any, Any]:
-            found, further = _evaluate(costs[0], penalties, params), [cost(params) for cost in costs[1:]]
-            values, gradients = zip(*found.values(), *further, strict=True)
+            found = _evaluate(costs, penalties, penalty, params)
+            values, gradients = zip(*found.values(), strict=True)
             labels = {"labels": values[-1]} if objectives[-1].compares_labels else {}
-            terms_by_value[repr(sum(values))] = {name: found[name][0] for name in penalties} | labels
+            terms_by_value[repr(sum(values))] = {name: found[name][0] for name in _NAMED if name in found} | labels
             return sum(values), project(functools.reduce(operator.iadd, gradients))
 
         solution, step = optimizer._descend(evaluate, own, params, limit, level.plan.capacity)

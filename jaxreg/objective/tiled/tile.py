@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
-from jaxreg.image.filters import flat_box_sum
+from jaxreg.image.filters import flat_box_sums
 from jaxreg.image.packed import PackedImage
 from jaxreg.metrics import LNCC, MI, NCC, SSD, Metric
 from jaxreg.metrics.base import Values
@@ -41,8 +41,9 @@ class Tile(Region):
     def means(self, *values: Values) -> Float[Array, "value channel"]:
         return jnp.stack([pooled @ self.counted for pooled in pool(self.weights, *values)])
 
-    def window_sums(self, values: Float[Array, "channel sample"], radius: int) -> Array:
-        return jnp.stack([flat_box_sum(x, self.strides, radius, len(self.counted) // THINNEST) for x in values])
+    def window_sums(self, values: Sequence[Float[Array, "channel sample"]], radius: int) -> Sequence[Array]:
+        sums = flat_box_sums([row for x in values for row in x], self.strides, radius, len(self.counted) // THINNEST)
+        return [jnp.stack(sums[n : n + len(values[0])]) for n in range(0, len(sums), len(values[0]))]
 
 
 @kernel(small=True)
@@ -79,3 +80,11 @@ def forces(
     (local, _), backward = jax.vjp(parts, warped)
     (force,) = backward((jnp.ones_like(local), pull))
     return jnp.stack([total, local]), fuse_outputs([sum(x[1:], x[0]) for x in (force * slope for slope in slopes)])
+
+
+@kernel(small=True, hot=True)
+def local_forces(
+    metric: Summed, constants: Any, tile: Tile, prepared: Any, moving: PackedImage, positions: Array
+) -> tuple[Array, Sequence[Array]]:
+    """`warp` and `forces` in one call, for a metric that needs no sums of other tiles."""
+    return forces(metric, constants, tile, prepared, *warp(metric, constants, tile, moving, positions))
