@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace
-from jaxreg.backend.loops import map_alike
+from jaxreg.backend.loops import for_each
 from jaxreg.backend.separable import separable
 from jaxreg.core import trees
 from jaxreg.core.struct import require_positive
@@ -56,11 +56,11 @@ class MIND(Metric):
             return averaging_matrices(shape, extent, centres, [1] * ndim, sigmas)
 
         offsets = self.distance * xp.concatenate([axes.T, -axes.T])
-        near = map_alike(lambda offset: separable(filters(offset, [_BLUR] * ndim), values), list(offsets), values)
+        near = for_each(lambda offset: separable(filters(offset, [_BLUR] * ndim), values), list(offsets), values)
         patch = filters([0] * ndim, self.patch * xp.linalg.norm(axes, axis=1))
         pairs = [(a, b) for a, b in itertools.combinations(range(2 * ndim), 2) if ndim == 2 or b - a != ndim]
         compared = [(near[a], near[b]) for a, b in pairs]
-        distances = xp.stack(map_alike(lambda two: separable(patch, ((two[0] - two[1]) ** 2).sum(0)), compared))
+        distances = xp.stack(for_each(lambda two: separable(patch, ((two[0] - two[1]) ** 2).sum(0)), compared))
         distances -= distances.min(0, keepdims=True)
         variance, within = distances.mean(0), inside(extent, geometry.mesh(index))
         usual = trees.divide(xp.where(within, variance, 0).sum(), within.sum(dtype=variance.dtype))

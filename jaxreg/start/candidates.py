@@ -57,7 +57,9 @@ def best_few(patches: Patches, found: Candidates, kinds: np.ndarray, wanted: lis
 
 
 def _wanted(sweep: poses.Sweep) -> list[int]:
-    return [_ROTATION] * _KEPT + [_REFLECTION, _REFLECTION] + [_SHIFT, _SHIFT] * int(sweep.roomy.any())
+    reflects = np.linalg.det(sweep.signed) < 0
+    counts = {_ROTATION: _KEPT * (~reflects).any(), _REFLECTION: 2 * reflects.any(), _SHIFT: 2 * sweep.roomy.any()}
+    return [kind for kind, count in counts.items() for _ in range(count)]
 
 
 def _search(scene: Scene, sweep: poses.Sweep, max_angle: Array, wanted: list[int]) -> Candidates:
@@ -101,7 +103,7 @@ def after_bending(scene: Scene, matrices: Array) -> Candidates:
     return Candidates(matrices, map_stacked(_bend, matrices, to_device(scene.patches), scene.chance))
 
 
-def find_candidates(scene: Scene, max_angle: Array, locks: Array, *, scaled: bool) -> Candidates:
+def find_candidates(scene: Scene, max_angle: Array, locks: Array, *, scaled: bool, mirror: bool) -> Candidates:
     """Fit the headers' map and the best of a coarse search. Unless that settles it, search widely."""
     xp, patches, dtype = namespace(scene, max_angle), scene.patches, scene.frame.dtype
     ndim, finest = len(patches.origin), len(patches.steps) - 1
@@ -125,7 +127,7 @@ def find_candidates(scene: Scene, max_angle: Array, locks: Array, *, scaled: boo
     # The headers go once more from a fine scale, and once with no fit: a start must not lose to doing nothing.
     centred = header._replace(matrices=header.matrices + centring(patches)[None])
     plain, firsts = _joined(centred, header, header, coarse.where(~likely)), [0, finest - 1, finest + 2]
-    sweeps = poses.wide_sweeps(ndim, scaled=scaled)
+    sweeps = poses.wide_sweeps(ndim, scaled=scaled, mirror=mirror)
     firsts += [middle] * len(coarse.scores)
     # A seed from a finer grid starts a scale finer, since a scale that shows less than its search saw leads it astray.
     firsts += [middle + (sweep.side > poses.coarse_sweep(ndim).side) for sweep in sweeps for _ in _wanted(sweep)]

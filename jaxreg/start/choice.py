@@ -55,19 +55,19 @@ def _finalists(scene: Scene, merits: Candidates) -> tuple[Array, Candidates]:
     return index, bent
 
 
-@portable("model", "deforms")
-def _find_start(scene: Scene, max_angle: Array, mirror: Array, model: str, deforms: bool) -> Start:
-    xp, patches, dtype = namespace(scene, max_angle, mirror), scene.patches, scene.frame.dtype
+@portable("mirror", "model", "deforms")
+def _find_start(scene: Scene, max_angle: Array, mirror: bool, model: str, deforms: bool) -> Start:
+    xp, patches, dtype = namespace(scene, max_angle), scene.patches, scene.frame.dtype
     max_angle = xp.asarray(max_angle, dtype) * (1 - _LOCKS[model][0])
     locks = xp.where((max_angle > 0) | np.array([False, True, True]), xp.array(_LOCKS[model], dtype), 1)
-    found = find_candidates(scene, max_angle, locks, scaled=not _LOCKS[model][1])
+    found = find_candidates(scene, max_angle, locks, scaled=not _LOCKS[model][1], mirror=mirror)
 
     merits, reflects = (
         found.with_merits(patches),
         geometry.determinant(xp.moveaxis(found.matrices[:, :-1, :-1], 0, -1)) < 0,
     )
     merits = merits.where(has_earned(merits.scores, found.scores - merits.scores, len(patches.origin)))
-    allowed, reflected = merits.where(mirror | ~reflects), merits.where(~mirror & reflects).scores.max()
+    allowed, reflected = merits.where(mirror | ~reflects), merits.where(reflects & (not mirror)).scores.max()
     mirrored = (reflected > chance_level(FAMILIES[model].size(len(patches.origin)))) & clearly_below(
         allowed.scores.max(), reflected
     )
@@ -85,5 +85,4 @@ def find_start(scene: Scene, max_angle: Array | float, model: str, *, mirror: bo
 
     `mirror` lets it be a reflection, and `deforms` says that a deformation will follow.
     """
-    arguments = scene, stop_gradient(max_angle), np.bool_(mirror)
-    return member_by_member(lambda *given: _find_start(*given, model, deforms), *arguments)
+    return member_by_member(lambda *given: _find_start(*given, mirror, model, deforms), scene, stop_gradient(max_angle))

@@ -12,9 +12,9 @@ from jax import Array
 from jaxreg.backend.arrays import cast, namespace
 from jaxreg.backend.batching import map_stacked
 from jaxreg.backend.kernels import portable
-from jaxreg.backend.loops import fold
+from jaxreg.backend.loops import fold, map_slabs
 from jaxreg.backend.ops import slice_last
-from jaxreg.backend.separable import along, separable
+from jaxreg.backend.separable import along, apply_along, separable
 from jaxreg.core import trees
 from jaxreg.image import geometry, splines
 from jaxreg.image.filters import averaging_matrices, averaging_matrix
@@ -27,11 +27,13 @@ CELLS = {2: 32, 3: 21}
 VOXELS = 3
 """A cell pools the descriptors of so many voxels along each axis."""
 _REACH = {2: 5, 3: 4}
-"""In cells. It is a sixth to a fifth of the image."""
+"""In cells. It is a sixth to a fifth of the image. Where there are fewer cells, it is fewer too."""
 _WINDOW = 1.3
 """A cell's costs are averaged with its neighbours', by a Gaussian of so many cells."""
 _COUPLINGS = (0.002, 0.006, 0.02, 0.06, 0.2, 0.6)
 """The growing price of a squared cell's distance from the neighbours' mean, in standard deviations of the costs."""
+_SLAB = 128
+"""The costs of so many cells stay in a core's cache."""
 
 
 def _blur(count: int, sigma: float, like: Array) -> Array:
@@ -55,39 +57,43 @@ def _cells(values: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _costs(fixed: tuple[Array, Array], moving: tuple[Array, Array], moves: np.ndarray) -> Array:
-    """Return the cost of each move for each cell, less the cell's mean. The moving grid has a margin for the moves."""
+    """Return each cell's cost of each move, less its mean. The moving grid has a margin for the moves."""
     (own, weights), (other, known) = fixed, moving
     xp, cells, reach = namespace(own, other), weights.shape, int(moves.max())
     # In the moving grid's flat layout, a move is one offset.
-    inner = (slice(None), *(slice(n) for n in cells))
-    size = int(np.ravel_multi_index(tuple(n - 1 for n in cells), known.shape)) + 1
-    flat = xp.pad(own, [(0, 0)] + [(0, 2 * reach)] * len(cells)).reshape(len(own), -1)[:, :size]
+    size, inner = cells[0] * math.prod(known.shape[1:]), tuple(slice(n) for n in cells)
+    flat = xp.pad(xp.concatenate([-2 * own, xp.ones_like(own[:1])]), [(0, 0)] * 2 + [(0, 2 * reach)] * (len(cells) - 1))
     rows = xp.concatenate([other, (other**2).sum(0)[None], known[None]]).reshape(len(other) + 2, -1)
-    room = cells[0] * math.prod(known.shape[1:])
 
-    def moved(offset: Array, flat: Array, rows: Array) -> Array:
+    def moved(offset: Array, flat: Array, rows: Array) -> list[Array]:
         there = slice_last(rows, offset, size)
-        found = xp.stack([there[-2] - 2 * xp.einsum("cn,cn->n", flat, there[:-2]), there[-1]])
-        return xp.pad(found, [(0, 0), (0, room - size)]).reshape(2, cells[0], *known.shape[1:])[inner]
+        found = xp.einsum("cn,cn->n", flat, there[:-1]), there[-1]
+        return [x.reshape(cells[0], *known.shape[1:])[inner].ravel() for x in found]
+
+    def centred(costs: Array, counted: Array, weights: Array) -> Array:
+        mean = trees.divide(xp.einsum("nm,nm->n", costs, counted), counted.sum(1))
+        return (costs - mean[:, None]) * counted * weights[:, None]
 
     offsets = xp.asarray(np.ravel_multi_index(tuple((moves + reach).T), known.shape), np.int32)
-    found = map_stacked(moved, offsets, flat, rows, width=(2 * reach + 1) ** 2)
-    costs, counted = found[:, 0], found[:, 1]
-    costs = costs - trees.divide((costs * counted).sum(0), counted.sum(0))[None]
-    costs = separable([_blur(n, _WINDOW, own) for n in cells], costs * counted * weights[None])
-    return trees.divide(costs, costs.std())
+    rows = xp.pad(rows, [(0, 0), (0, math.prod(known.shape[1:]))])
+    found = map_stacked(moved, offsets, flat.reshape(len(flat), -1), rows, width=(2 * reach + 1) ** 2)
+    costs = map_slabs(centred, found[0].T, found[1].T, weights.ravel(), rows=_SLAB).reshape(*cells, -1)
+    for axis, count in enumerate(cells):
+        costs = apply_along(_blur(count, _WINDOW, own), costs, axis)
+    return costs
 
 
 def _coupled(costs: Array, moves: np.ndarray) -> Array:
     """Return a smooth field of low cost, by turns of choosing each cell's best move and of smoothing."""
-    xp, cells = namespace(costs), costs.shape[1:]
-    costs, moves = xp.asarray(costs.reshape(len(moves), -1).T, order="K").copy(), xp.asarray(moves, costs.dtype)
+    xp, cells = namespace(costs), costs.shape[:-1]
+    costs, moves = costs.reshape(-1, len(moves)), xp.asarray(moves, costs.dtype)
     blurs, field = [_blur(n, 1.0, costs) for n in cells], xp.zeros((len(cells), *cells), costs.dtype)
-    terms = xp.concatenate([-2 * moves.T, (moves**2).sum(1)[None]])
+    deviation = xp.maximum(trees.norm(costs) / costs.size**0.5, 1e-12)
+    terms = deviation * xp.concatenate([-2 * moves.T, (moves**2).sum(1)[None]])
 
     def turn(field: Array, coupling: Any) -> tuple[Array, None]:
-        mean = xp.concatenate([field, xp.ones_like(field[:1])]).reshape(len(terms), -1)
-        best = xp.argmin(costs + mean.T @ (coupling * terms), 1)
+        mean = coupling * xp.concatenate([field, xp.ones_like(field[:1])]).reshape(len(terms), -1)
+        best = map_slabs(lambda own, mean: xp.argmin(own + mean @ terms, 1), costs, mean.T, rows=_SLAB)
         return separable(blurs, moves[best].T.reshape(field.shape)), None
 
     return fold(turn, field, np.array(_COUPLINGS, costs.dtype))[0]
@@ -100,7 +106,8 @@ def search_motion(level: LevelData, onto: LevelPlan) -> Array:
     objective = make_objective(cast(level.plain, dtype))
     assert grid is not None and cells is not None and objective.index_matrix is not None
     fixed, ndim = objective.fixed, len(cells)
-    reach, steps = _REACH[ndim], fixed.extent / (VOXELS * np.array(cells, dtype))
+    reach = min(_REACH[ndim], math.ceil(_REACH[ndim] * math.prod(cells) ** (1 / ndim) / CELLS[ndim]))
+    steps = fixed.extent / (VOXELS * np.array(cells, dtype))
 
     def centres(margin: int) -> list[Any]:
         counts = [np.arange(-margin * VOXELS, (n + margin) * VOXELS, dtype=dtype) for n in cells]

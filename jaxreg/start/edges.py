@@ -78,6 +78,15 @@ def _prepare(seen: _Seen, side: int) -> tuple[Array, Array]:
     return edge, _spectra(slopes, edge)
 
 
+def _highest(scores: Array) -> tuple[Array, Array]:
+    """Return the highest score and its indices. `argmax` is slow, so it searches only the row that `max` points to."""
+    rows = scores.reshape(len(scores), -1)
+    tops = rows.max(1)
+    row = jnp.argmax(tops)
+    place = row * rows.shape[1] + jnp.argmax(rows[row])
+    return tops[row], jnp.stack(jnp.unravel_index(place, scores.shape)).astype(scores.dtype)
+
+
 def _best_shifts(linear: Array, source: _Seen, target: Array) -> tuple[Array, Array]:
     """Return the two best scores of a grid in the source and their shifts in cells, and then those of its negative.
 
@@ -85,21 +94,24 @@ def _best_shifts(linear: Array, source: _Seen, target: Array) -> tuple[Array, Ar
     """
     side, ndim = target.shape[1], target.ndim - 1
     spectra = _spectra(_slopes(source, linear, side), source.edge)
-    shifts = np.indices((side,) * ndim).reshape(ndim, -1).astype(linear.dtype)
+    (a, b), (c, d) = ((jnp.unstack(x.real), jnp.unstack(x.imag)) for x in (spectra, target))
+    # The parts of a complex product, for the features and for the energy. XLA vectorises real arithmetic alone.
+    parts = [list(map(jnp.multiply, *pair)) for pair in ((a, c), (b, d), (a, d), (b, c))]
+    ac, bd, ad, bc = fuse_outputs([jnp.stack([functools.reduce(jnp.add, x[:-1]), x[-1]]) for x in parts])
+    axes = geometry.mesh([np.arange(side, dtype=linear.dtype)] * ndim)
 
     def wrapped(shift: Array) -> Array:
         return shift - side * jnp.round(shift / side)
 
     def peaks(negated: Array) -> tuple[Array, Array]:
-        products = jnp.where(negated > 0, spectra, jnp.conj(spectra)) * target
-        sums = jnp.stack([functools.reduce(jnp.add, jnp.unstack(products[:-1])), products[-1]])
-        agreement, energy = jnp.fft.irfftn(sums, (side,) * ndim, range(1, ndim + 1)).reshape(2, -1)
+        sign = 2 * negated - 1
+        sums = jax.lax.complex(ac - sign * bd, ad + sign * bc)
+        agreement, energy = jnp.fft.irfftn(sums, (side,) * ndim, range(1, ndim + 1))
         scores = agreement * jax.lax.rsqrt(abs(energy) + _SLIVER * jnp.maximum(energy.max(), 1))
-        first = jnp.asarray(shifts)[:, jnp.argmax(scores)]
-        away = sum(wrapped(x - peak) ** 2 for x, peak in zip(shifts, first, strict=True)) > (_PEAK * side) ** 2
-        others = jnp.where(away, scores, -jnp.inf)
-        second = jnp.asarray(shifts)[:, jnp.argmax(others)]
-        return jnp.stack([scores.max(), others.max()]), wrapped(jnp.stack([first, second]) + negated)
+        best, first = _highest(scores)
+        away = sum(wrapped(x - peak) ** 2 for x, peak in zip(axes, first, strict=True)) > (_PEAK * side) ** 2
+        next_best, second = _highest(jnp.where(away, scores, -jnp.inf))
+        return jnp.stack([best, next_best]), wrapped(jnp.stack([first, second]) + negated)
 
     return jax.lax.map(peaks, np.arange(2, dtype=linear.dtype))
 

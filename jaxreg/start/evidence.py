@@ -75,7 +75,7 @@ def count_votes(pose: tuple[Array, Array], patches: Patches) -> Votes:
     """Sum the votes for a matrix from the source to the target, and for how far each patch moves before it."""
 
     def at_scale(scale: Array) -> Votes:
-        target = read_target(patches, scale, *pose)[0]
+        target = read_target(patches, scale, *pose, slopes=False)[0]
         here, *sides = jax.lax.map(lambda own: _compare(own, target, len(patches.origin)), patches.values[scale])
         beside = sides[0] + sides[1]
         gains = here[:2] - beside[:2] * jnp.minimum(trees.divide(here[3], beside[3]), 1)[None]

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.backend.fusion import fuse_outputs
 from jaxreg.backend.kernels import kernel
 from jaxreg.image import geometry
 from jaxreg.start.patches import Patches, match, read_target
@@ -48,7 +47,7 @@ def _projections(ndim: int) -> np.ndarray:
 
 def _pulls(patches: Patches, scale: Array, matrix: Array, bends: Array) -> tuple[Array, Array]:
     """Return each patch's Gauss-Newton Hessian and force, for a move in the source that is measured in samples."""
-    target = fuse_outputs(read_target(patches, scale, matrix, bends))
+    target = read_target(patches, scale, matrix, bends, slopes=True)
     share, products, (own, other) = match(len(patches.origin), patches.values[scale, 0], *target)
     along, slope = products[1, 2:], products[0, 1] / other
     gain = share * slope / own / (share.sum() + 1)

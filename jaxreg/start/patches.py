@@ -1,6 +1,7 @@
 """Small patches of the source at every scale, and what they meet in the target under a map."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxreg.backend.arrays import namespace, to_host
-from jaxreg.backend.fusion import fused_sums
+from jaxreg.backend.fusion import fuse_outputs, fused_sums
 from jaxreg.backend.kernels import kernel
 from jaxreg.backend.loops import for_each, map_alike
 from jaxreg.backend.ops import unstack
@@ -21,6 +22,7 @@ from jaxreg.start.views import BLUR, COUNT, FLAT, SIDE, Thumbnail, View
 
 WIDTH = {2: 6, 3: 4}
 """The samples along each side of a patch: enough for a correlation, which needs a few dozen."""
+_TOGETHER = 32
 _REACH = 2.0
 """A scale leaves out, as shading, what a blur of so many samples keeps. A patch's neighbours lie as far away."""
 
@@ -74,8 +76,18 @@ class Patches(NamedTuple):
         return namespace(self, matrices, matrix).hypot(*self.moves(matrices - matrix[None]))
 
 
-def _offsets(ndim: int, dtype: np.dtype) -> np.ndarray:
-    return (np.indices((WIDTH[ndim],) * ndim).reshape(ndim, -1, 1) - (WIDTH[ndim] - 1) / 2).astype(dtype)
+def _samples(to_index: Array, centres: Array, step: Array) -> Sequence[Array]:
+    """Return the indices of the patches' samples. A few neighbouring patches go together, and so stay in the cache."""
+    ndim, linear = len(centres), to_index[:-1, :-1]
+    offsets = (np.indices((WIDTH[ndim],) * ndim).reshape(ndim, -1) - (WIDTH[ndim] - 1) / 2).astype(centres.dtype)
+    places = (linear @ centres + to_index[:-1, -1:]).reshape(ndim, -1, 1, _TOGETHER)
+    return [x.ravel() for x in fuse_outputs(list(places + (step * linear @ offsets)[:, None, :, None]))]
+
+
+def _by_sample(values: Sequence[Array]) -> list[Float[Array, "sample patch"]]:
+    """Undo the order of `_samples`."""
+    blocks = [x.reshape(COUNT // _TOGETHER, -1, _TOGETHER).swapaxes(0, 1) for x in fuse_outputs(values)]
+    return [x.reshape(-1, COUNT) for x in fuse_outputs(blocks)]
 
 
 def cell_means(samples: Array, ndim: int, across: int | None = None) -> Array:
@@ -91,8 +103,8 @@ def cell_means(samples: Array, ndim: int, across: int | None = None) -> Array:
 def _read(band: Array, to_index: Array, centres: Array, step: Array) -> tuple[Array, Array, Array]:
     """Return patches, the deviation of the usual one, and the direction in which each changes least."""
     ndim = len(centres)
-    index = geometry.map_coordinates(to_index, list(centres[:, None] + step * _offsets(ndim, centres.dtype)))
-    values = jnp.where(inside(band.shape, index), interpolate(band, index), jnp.nan)
+    index = _samples(to_index, centres, step)
+    (values,) = _by_sample([jnp.where(inside(band.shape, index), interpolate(band, index), jnp.nan)])
     slopes = jnp.nan_to_num(jnp.stack([cell_means(values, ndim, axis) for axis in range(ndim)]))
     tensors = jnp.einsum("isp,jsp->pij", slopes, slopes)
     # The inverse of a structure tensor is largest along that direction, and so is its longest column.
@@ -137,17 +149,18 @@ def _read_each(items: list[tuple[Array, Array, Array]], step: Array) -> list[tup
     return map_alike(lambda item: to_host(_read(*item, step)), items)
 
 
-def read_target(patches: Patches, scale: Array, matrix: Array, bends: Array) -> list[Array]:
-    """Return what the patches meet in the target, or NaN, and its slopes along its indices.
+def read_target(patches: Patches, scale: Array, matrix: Array, bends: Array, *, slopes: bool) -> list[Array]:
+    """Return what the patches meet in the target, or NaN, and if asked its slopes along its indices.
 
     Each patch is moved by its `bends`, and then by the matrix.
     """
-    ndim, shape = len(patches.origin), (SIDE[len(patches.origin)],) * len(patches.origin)
-    points = (patches.centres + bends)[:, None] + patches.steps[scale] * _offsets(ndim, patches.origin.dtype)
-    index = geometry.map_coordinates(patches.to_target @ matrix @ patches.from_origin, list(points))
+    shape = (SIDE[len(patches.origin)],) * len(patches.origin)
     start = scale.astype(jnp.uint32) * np.uint32(np.prod(shape))
-    values, *slopes = lookup(patches.target, np.array(shape, np.uint32), start, index, 1, None)
-    return [jnp.where(inside(shape, index), values, jnp.nan), *slopes]
+    to_index = patches.to_target @ matrix @ patches.from_origin
+    index = _samples(to_index, patches.centres + bends, patches.steps[scale])
+    found = lookup(patches.target, np.array(shape, np.uint32), start, index, 1, None)
+    values, *rest = fuse_outputs(found if slopes else found[:1])
+    return _by_sample([jnp.where(inside(shape, index), values, jnp.nan), *rest])
 
 
 class Match(NamedTuple):

@@ -86,13 +86,17 @@ def coarse_sweep(ndim: int) -> Sweep:
 
 
 @functools.cache
-def wide_sweeps(ndim: int, *, scaled: bool) -> tuple[Sweep, ...]:
+def wide_sweeps(ndim: int, *, scaled: bool, mirror: bool) -> tuple[Sweep, ...]:
     """Return the sweeps for a pair that is still in doubt, from the likely poses on fine grids to the rare ones."""
     (coarse, fine), unturned, octave = _SIDES[ndim], np.eye(ndim)[None], round(1 / np.log2(_SCALE_STEP))
     powers = np.r_[-octave:0, 1 : octave + 1][: 2 * octave * scaled]
     if ndim == 3:
         usual = np.concatenate([_usual_mistakes(), _scaled(unturned, powers)])
         return _sweep(usual, fine, unturned), _sweep(spread_turns(3, _TURNS[3]), coarse)
-    turns, near = _circle(_TURNS[2]), abs(powers) <= octave / 2
-    others = [(_scaled(turns, powers[near]), fine), (_scaled(turns[::2], powers[~near]), coarse)] * scaled
-    return _sweep(turns, SIDE[2], unturned), *(_sweep(*other) for other in others)
+    circle, near = _circle(_TURNS[2]), abs(powers) <= octave / 2
+    # A reflection that is not allowed can only raise a doubt, so it gets the next coarser grid.
+    turns, others = (circle, circle[:0]) if mirror else np.split(circle, 2)
+    on_fine = np.concatenate([others, _scaled(turns, powers[near])])
+    on_coarse = np.concatenate([_scaled(others[::2], powers[near]), _scaled(circle[::2], powers[~near])])
+    sweeps = [_sweep(linears, side) for linears, side in ((on_fine, fine), (on_coarse, coarse)) if len(linears)]
+    return _sweep(turns, SIDE[2], unturned), *sweeps
