@@ -18,14 +18,18 @@ _SMALLEST, _GROWTH = 1 << 25, 4
 _CHUNK = 4096
 
 
+def buffer_for(size: int, dtype: Any) -> np.ndarray:
+    capacity = _SMALLEST
+    while capacity < size:
+        capacity *= _GROWTH
+    return aligned((capacity,), dtype)
+
+
 def pack(array: Any, dtype: Any = None) -> Array:
     """Return an array's values at the start of a buffer. Under a trace no program is shared, so it has no more room."""
     if not runs_on_host(array):
         return array.reshape(-1).astype(dtype or array.dtype)
-    capacity = _SMALLEST
-    while capacity < array.size:
-        capacity *= _GROWTH
-    buffer = aligned((capacity,), dtype or array.dtype)
+    buffer = buffer_for(array.size, dtype or array.dtype)
     buffer[: array.size].reshape(array.shape)[...] = array
     return to_device(buffer)
 

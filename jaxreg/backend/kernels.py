@@ -28,7 +28,10 @@ Function = Callable[..., Value]
 
 _KEPT = 16
 """How many programs of one kernel stay loaded. Each loop takes memory mappings, of which a process has only so many."""
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_ONE_THREAD = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # Loops that reuse memory run one after another.
+}
 _OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 """Keeps XLA from handing sums to the YNNPACK library, which stores their terms first and wakes threads for them."""
 _OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}

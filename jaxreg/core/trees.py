@@ -91,5 +91,7 @@ def random_normal(key: Array, like: Params) -> Params:
 
 def divide(a: ArrayLike, b: Array) -> Array:
     """Return a / b where b is positive and zero elsewhere, with finite gradients. A NaN stays one."""
+    if isinstance(a, np.floating) and isinstance(b, np.floating):  # Python's loops divide several times a step.
+        return np.result_type(a, b).type(0) if b <= 0 else a / b  # type: ignore[return-value]
     xp = namespace(a, b)
     return xp.where(b <= 0, 0, a / xp.where(b <= 0, 1, b))

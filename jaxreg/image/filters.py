@@ -13,7 +13,7 @@ from jaxreg.backend import bands
 from jaxreg.backend.arrays import namespace
 from jaxreg.backend.bands import Matrix
 from jaxreg.backend.fusion import fuse_outputs
-from jaxreg.backend.ops import cache_numbers, erf, unstack, with_numpy_form
+from jaxreg.backend.ops import cache_numbers, compute_where, erf, unstack, with_numpy_form
 from jaxreg.backend.separable import apply_along, separable
 
 LOBES = 3
@@ -90,10 +90,13 @@ def averaging_matrix(size: int, extent: Any, centres: Any, width: Any, sigma: An
     centres, scale = xp.minimum(centres, extent - 1), 2**0.5 * xp.maximum(sigma, 1e-3)
     reach = width / 2 + 3 * scale
 
+    def box(distance: Array) -> Array:
+        return erf((distance + width / 2) / scale) - erf((distance - width / 2) / scale)
+
     def kernel(centres: Array, index: Any) -> Array:
         distance = index - centres
-        values = erf((distance + width / 2) / scale) - erf((distance - width / 2) / scale)
-        return xp.where((index < extent) & (xp.abs(distance) < reach), values, 0)
+        near = (index < extent) & (xp.abs(distance) < reach)
+        return xp.where(near, compute_where(near, box, xp.zeros_like(distance), distance), 0)
 
     if not bands.is_large(len(centres), size):
         # XLA computes ahead what follows from a NumPy constant, but not what follows from its own `arange`.

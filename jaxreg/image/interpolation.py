@@ -21,6 +21,8 @@ from jaxreg.image import splines
 from jaxreg.image.geometry import Coordinates
 
 DEGREES = {"nearest": 0, "linear": 1, "cubic": 3}
+_SHARE_A_LINE = 4
+"""About so many neighbouring samples read the same lines of the cache."""
 
 
 def cubic_coefficients(data: Array, ndim: int, *, mirror: bool = True, smoothing: Array | float | None = None) -> Array:
@@ -80,6 +82,13 @@ def cubic_values(flat: Array, shape: Array, start: Array, coordinates: Coordinat
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(4 ** len(outer)), add_row, jnp.zeros_like(coordinates[0]))
 
 
+def _fetch_ahead(flat: Array, offsets: Array, shifts: Sequence[Any]) -> Array:
+    """Bring unsigned values into the cache, in a loop so short that misses overlap. Return a zero that awaits it."""
+    some = offsets.reshape(-1)[::_SHARE_A_LINE]
+    total, _ = fuse_outputs([sum(take(flat, some + shift) for shift in shifts).astype(np.float32), some])  # type: ignore[union-attr]
+    return (total.sum() < 0).astype(np.uint32)
+
+
 def lookup(
     flat: Array,
     shape: Any,
@@ -125,12 +134,15 @@ def lookup(
         first, *rest = [w * v for w, v in zip(splines.weights(t, degree, derivative), values, strict=True)]
         return sum(rest, first)
 
+    if flat.dtype == np.uint16 and degree == 1 and equal is None:
+        taps[0][0] = _fetch_ahead(flat, base, [sum(rows) for rows in itertools.product(*taps[:-1])])
     shifts = list(map(sum, itertools.product(*taps))) if far and degree == 1 else []
     corners = dict(zip(shifts, take_scattered(flat, base, shifts), strict=True)) if shifts else None
 
     def contract(axis: int, shift: Any) -> list[Array]:
         if axis == len(shape):
             found = take(flat, base + shift) if corners is None else corners[shift]
+            found = found.astype(np.int32).astype(tops.dtype) if found.dtype == np.uint16 and equal is None else found
             return [found if equal is None else (found == equal).astype(flat.dtype)]
         offsets, t = taps[axis], fractions[axis]
         values, *slopes = zip(*(contract(axis + 1, shift + offset) for offset in offsets), strict=True)

@@ -81,11 +81,10 @@ class LevelImage(Struct, eq=False):
         )
         return image, [x * zoom for x, zoom in zip(coordinates, self.zoom, strict=True)]
 
-    def packed(self, dtype: Any) -> PackedImage:
-        """Return what `at` reads, for the programs that all sizes share."""
-        if self.finer is None:
-            return PackedImage.of(self.values, dtype, self.last)
-        return PackedImage.of(self.finer, dtype, self.last, self.zoom)
+    def packed(self, dtype: Any, *, compact: bool = False) -> PackedImage:
+        """Return what `at` reads, for the programs that all sizes share. It needs the `zoom`, and not `finer`."""
+        zoom = self.zoom or (1,) * len(self.extent)
+        return PackedImage.upsampled(self.values.astype(dtype, copy=False), self.last, zoom, compact=compact)
 
     def at(self, coordinates: geometry.Coordinates) -> Float[Array, "channel *n"]:
         if self.finer is not None:

@@ -212,8 +212,11 @@ def _intensities(level: LevelData) -> tuple[LevelImage, LevelImage]:
     return fixed, moving
 
 
-def make_objective(level: LevelData) -> Objective:
-    """Return the first pair of images' term of the cost, with the regulariser."""
+def make_objective(level: LevelData, *, upsample: bool = True) -> Objective:
+    """Return the first pair of images' term of the cost, with the regulariser.
+
+    Without `upsample`, the moving image only notes its zoom, and `packed` applies it.
+    """
     xp, setting, frame = namespace(level.fixed), level.setting, level.frame
     fixed, moving = _intensities(level)
     if setting.widen_mask and fixed.weights is not None:
@@ -225,7 +228,10 @@ def make_objective(level: LevelData) -> Objective:
     if setting.image_smoothing is not None:
         spline, index = as_interpolant(fixed, *model), geometry.index_axes(fixed.values.shape[1:], fixed.values)
         fixed = fixed.replace(values=spline.at([x + spline.border for x in geometry.mesh(index)]))
-    moving = as_interpolant(moving, *model) if level.plan.zoom is None else upsampled(moving, level.plan.zoom)
+    if (zoom := level.plan.zoom) is None:
+        moving = as_interpolant(moving, *model)
+    else:
+        moving = upsampled(moving, zoom) if upsample else moving.replace(zoom=zoom)
     if not setting.sampler.gridded:
         fixed, moving = fixed.replace(scattered=True), moving.replace(scattered=True)
     return Objective(
@@ -243,15 +249,15 @@ def make_objective(level: LevelData) -> Objective:
     )
 
 
-def make_objectives(level: LevelData) -> list[Objective]:
+def make_objectives(level: LevelData, *, upsample: bool = True) -> list[Objective]:
     """Return that term, then those of the other contrasts, which share its weight, and that of the labels."""
     weighted = [(own, 1 / (1 + len(level.fixed.others))) for own in level.contrasts[1:]]
     if level.fixed.labels is not None and level.moving.labels is not None:
         fixed = Subject(level.fixed.image.replace(values=level.fixed.labels.values, degree=0))
         moving = Subject(level.moving.image.replace(values=level.moving.labels.values))
         weighted.append((level.plain.with_setting(metric=Overlap()).replace(fixed=fixed, moving=moving), _LABELS))
-    others = [dataclasses.replace(make_objective(own), regularizer=None, weight=weight) for own, weight in weighted]
-    return [make_objective(level), *others]
+    make = functools.partial(make_objective, upsample=upsample)
+    return [make(level), *(dataclasses.replace(make(own), regularizer=None, weight=weight) for own, weight in weighted)]
 
 
 def restricted(level: LevelData, problem: Problem, params: Params) -> Problem:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.long_rows import by_rows
 from jaxreg.core import trees
 from jaxreg.core.trees import Params
 from jaxreg.image import geometry
@@ -73,7 +74,7 @@ def _field(objective: Objective, problem: Problem, voxel: Array) -> Problem:
     assert isinstance(model, SplineModel)
 
     def smooth(field: Array, sigma: Array | float) -> Array:
-        return gaussian(field, sigma, objective.frame.ndim)
+        return by_rows(lambda rows: gaussian(rows, sigma, objective.frame.ndim), field)
 
     def inverse_regularizer(field: Array, shift: Array | float) -> Array:
         assert regularizer is not None

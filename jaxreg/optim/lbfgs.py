@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
+from jaxreg.backend.long_rows import plus_rows, row_products
 from jaxreg.backend.loops import while_loop
 from jaxreg.backend.ops import put, select
 from jaxreg.core import trees
@@ -64,11 +65,11 @@ class _Memory(Struct, eq=False):
 
 
 def _products(rings: Params, vector: Params) -> Array:
-    return jax.tree.reduce(operator.add, jax.tree.map(lambda ring, x: ring @ x.reshape(-1), rings, vector))
+    return jax.tree.reduce(operator.add, jax.tree.map(lambda ring, x: row_products(ring, x.reshape(-1)), rings, vector))
 
 
 def _plus_combination(vector: Params, rings: Params, shares: Array) -> Params:
-    return jax.tree.map(lambda x, ring: x + (shares @ ring).reshape(x.shape), vector, rings)
+    return jax.tree.map(lambda x, ring: plus_rows(x.reshape(-1), ring, shares).reshape(x.shape), vector, rings)
 
 
 class _State(NamedTuple):

@@ -31,8 +31,8 @@ class Preset(NamedTuple):
         linear_samples: about how many samples the finest level of a linear stage has.
         dense_voxels: levels up to this size are sampled at every voxel.
         skipped: how many of the finest levels a deformable stage leaves out, for images above that size.
-        iterations: of a deformable stage's last level but one, and of its last. Earlier ones take fewer, and a last
-            level that is small takes up to twice as many.
+        iterations: of a deformable stage's last level but one, and of its last. Earlier ones take fewer.
+        longer: a last level that is small takes up to so many times as many.
         room: an image is reduced to so many times `MOST_VALUES`.
     """
 
@@ -40,6 +40,7 @@ class Preset(NamedTuple):
     dense_voxels: float
     skipped: int
     iterations: tuple[int, int]
+    longer: float = 1
     room: float = 1
 
 
@@ -52,8 +53,8 @@ FIELD_BLUR = 0.4
 
 PRESETS = {
     "fast": Preset(40_000, 0, 1, (20, 20)),
-    "default": Preset(250_000, 400_000, 0, (30, 20)),
-    "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30), 4),
+    "default": Preset(250_000, 400_000, 0, (30, 20), 1.25),
+    "accurate": Preset(1_000_000, 20_000_000, 0, (50, 30), 2, 4),
 }
 
 _CURVATURE = {metrics.SSD: 0.01, metrics.NCC: 0.15, metrics.MI: 0.5, metrics.NGF: 0.3, metrics.MIND: 0.08}
@@ -207,8 +208,8 @@ class Defaults:
         coarse, finest = self.preset.iterations
         if self.voxels > _QUICK and stage.name == "elastic":
             finest = finest // (5 if self.dense else 3)  # The level before has already fitted a fine grid.
-        elif not self.preset.skipped:
-            finest = round(finest * min(max(2 * _QUICK / self.voxels, 1), 2))
+        else:
+            finest = round(finest * min(max(2 * _QUICK / self.voxels, 1), self.preset.longer))
         counts = {shrinks[-1]: finest, 2 * shrinks[-1]: coarse}
         return [
             Level(

@@ -48,5 +48,5 @@ class Background(NamedTuple):
     def near_tissue(self, moving: LevelImage, slack: int) -> np.ndarray:
         """Return the voxels near tissue. A point nearest to any other can go `slack` each way and read background."""
         unpadded = moving.values[:, *(slice(int(last) + 1) for last in moving.last)]
-        reach = 1 if moving.finer is None else LOBES  # That of the interpolation.
+        reach = LOBES if moving.zoom else 1  # That of the interpolation.
         return np.ascontiguousarray(widened(_differs(unpadded, self.moving), slack + reach))

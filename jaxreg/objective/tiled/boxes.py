@@ -1,5 +1,6 @@
 """Covering the samples that matter with boxes that each fit a tile, and evaluating a spline in one."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,9 @@ from jaxreg.backend.arrays import aligned
 from jaxreg.backend.bands import Matrix, is_dense, some_rows
 from jaxreg.backend.separable import separable, separable_each
 from jaxreg.objective.tiled.tile import THINNEST
+
+_BLOCK = 20
+"""A block of a banded matrix has at least so many rows and columns. BLAS is slow on smaller ones."""
 
 
 class Box(NamedTuple):
@@ -98,6 +102,32 @@ def cover(wanted: np.ndarray, reach: int, capacity: int) -> list[Box]:
     return split([slice(0, n) for n in wanted.shape])
 
 
+class _Blocks:
+    """A stack of banded matrices, cut into blocks of rows that leave out most of its zeros."""
+
+    def __init__(self, stack: np.ndarray) -> None:
+        self.rows, self.columns = stack.shape[1:]
+        count = max(1, min(self.rows, self.columns) // _BLOCK)
+        ends, self.blocks = (np.arange(count + 1) * self.rows // count).tolist(), []
+        for rows in map(slice, ends[:-1], ends[1:]):
+            block, band = some_rows(stack, rows, rows.stop - rows.start) if count > 1 else (stack, slice(None))
+            self.blocks.append((rows, band, np.ascontiguousarray(block), np.ascontiguousarray(block.mT)))
+
+    def along_last(self, values: np.ndarray) -> np.ndarray:
+        """Multiply an array of shape (component, lattice or 1, before, column)."""
+        found = np.empty((len(values), len(self.blocks[0][2]), values.shape[2], self.rows), values.dtype)
+        for rows, band, _, transposed in self.blocks:
+            np.matmul(values[..., band], transposed, out=found[..., rows])
+        return found
+
+    def along_middle(self, values: np.ndarray, found: np.ndarray | None = None) -> np.ndarray:
+        """Multiply an array of shape (component, lattice, before, column, after)."""
+        found = np.empty((*values.shape[:3], self.rows, values.shape[4]), values.dtype) if found is None else found
+        for rows, band, block, _ in self.blocks:
+            np.matmul(block[:, None], values[..., band, :], out=found[..., rows, :])
+        return found
+
+
 class Patch:
     """A tensor-product spline in one box, from the control points that act there.
 
@@ -108,34 +138,39 @@ class Patch:
     def __init__(self, bases: Sequence[Matrix], box: Box) -> None:
         """`bases` holds, for each axis, the whole grid's matrices with shape (lattice, sample, control point)."""
         self.box, (self.bases, self.window) = box, zip(*map(some_rows, bases, box.read, box.shape), strict=True)
-        self.transposes = [np.ascontiguousarray(x.mT) if is_dense(x) else x.mT for x in self.bases]
-        self.is_long = not all(map(is_dense, self.bases))
+        self.is_long, self.lattices = not all(map(is_dense, self.bases)), self.bases[0].shape[0]
+
+    @functools.cached_property
+    def _forward(self) -> list[_Blocks]:
+        return list(map(_Blocks, self.bases))
+
+    @functools.cached_property
+    def _adjoint(self) -> list[_Blocks]:
+        return [_Blocks(basis.mT) for basis in self.bases]
 
     def evaluate(self, points: np.ndarray, capacity: int) -> np.ndarray:
         """From control points with shape (d, *grid), return a tile with shape (d, lattice, capacity)."""
-        first, *middle, _ = self.bases
-        ndim, (lattices, rows, knots), size = len(points), first.shape, math.prod(self.box.shape)
-        tile = aligned((ndim, lattices, capacity), points.dtype, zeroed=False)
+        stack, size, values = (len(points), self.lattices), math.prod(self.box.shape), points[:, *self.window]
+        tile = aligned((*stack, capacity), points.dtype, zeroed=False)
         tile[..., size:] = 0
         if self.is_long:
-            self.box.view(tile)[...] = separable_each(self.bases, points[:, *self.window]).swapaxes(0, 1)  # type: ignore[arg-type]
+            self.box.view(tile)[...] = separable_each(self.bases, values).swapaxes(0, 1)  # type: ignore[arg-type]
             return tile
-        values = points[:, *self.window].reshape(ndim, 1, -1, self.bases[-1].shape[2]) @ self.transposes[-1]
-        for basis in middle:
-            values = basis[:, None] @ values.reshape(ndim, lattices, knots, basis.shape[2], -1)
-        np.matmul(
-            first, values.reshape(ndim, lattices, knots, -1), out=tile[..., :size].reshape(ndim, lattices, rows, -1)
-        )
+        first, *middle, last = self._forward
+        values = last.along_last(values.reshape(len(points), 1, -1, last.columns))
+        for blocks in middle:
+            values = blocks.along_middle(values.reshape(*stack, first.columns, blocks.columns, -1))
+        rows = tile[..., :size].reshape(*stack, 1, first.rows, -1)
+        first.along_middle(values.reshape(*stack, 1, first.columns, -1), rows)
         return tile
 
     def collect(self, forces: Any) -> np.ndarray:
         """The adjoint of `evaluate` for one component: from shape (lattice, capacity) to that of the window."""
         if self.is_long:
-            return separable(self.transposes, self.box.view(forces)).sum(0)  # type: ignore[return-value]
-        first, *middle, _ = self.transposes
-        lattices, knots, rows = first.shape
-        values = first @ forces[:, : math.prod(self.box.shape)].reshape(lattices, rows, -1)
-        for transpose in middle:
-            values = transpose[:, None] @ values.reshape(lattices, knots, transpose.shape[2], -1)
-        values = values.reshape(lattices, -1, self.box.shape[-1]) @ self.bases[-1]
-        return values.sum(0).reshape([x.stop - x.start for x in self.window])
+            return separable([x.mT for x in self.bases], self.box.view(forces)).sum(0)  # type: ignore[return-value]
+        (first, *middle, last), stack = self._adjoint, (1, self.lattices)
+        values = first.along_middle(forces[:, : math.prod(self.box.shape)].reshape(*stack, 1, first.columns, -1))
+        for blocks in middle:
+            values = blocks.along_middle(values.reshape(*stack, first.rows, blocks.columns, -1))
+        values = last.along_last(values.reshape(*stack, -1, last.columns))[0]
+        return functools.reduce(np.add, values).reshape([x.stop - x.start for x in self.window])

@@ -133,7 +133,8 @@ class TiledCost:
     def __init__(self, objective: Objective, samples: Samples, start: Any) -> None:
         image, self.fixed, metric = objective.moving, np.asarray(samples.values), objective.metric
         self.carrier = _Carrier.of(objective, samples.sites.axes)
-        self.moving = image.packed(start.dtype)
+        sparse = len(samples.weights) > 1 and not objective.compares_labels  # Staggered samples share few voxels.
+        self.moving = image.packed(start.dtype, compact=sparse)
         points = self.carrier.points(start)
         warped, self.weights = _weigh(image, self.moving, samples, self.carrier, points)
         self.share, self.overlap = objective.shares(samples, self.weights)

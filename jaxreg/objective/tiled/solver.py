@@ -1,6 +1,5 @@
 """Minimising a level's cost in programs that all sizes share, with NumPy taking L-BFGS's steps."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
@@ -65,12 +64,10 @@ def tiled_solver(level: LevelData, start: Any, watch: Watch) -> Solver:
     """Return the solver of a level whose samples get their weights at `start`."""
     if level.fixed.image.values.size > _LARGE:
         give_back_memory()
-    setting, objectives, model = level.setting, make_objectives(level), level.model
+    setting, objectives, model = level.setting, make_objectives(level, upsample=False), level.model
     optimizer, form = setting.optimizer, TiledCost if setting.sampler.gridded else ScatteredCost
     assert isinstance(optimizer, optim.LBFGS)
     costs = [form(own, setting.sampler.prepare(own.fixed, level.plan.strides)(level.seed), start) for own in objectives]
-    # The costs have packed the upsampled images, which need not be kept twice.
-    objectives = [dataclasses.replace(own, moving=own.moving.replace(finer=None)) for own in objectives]
     objective = objectives[0]
     problem = Problem(lambda params: costs[0](params)[0], _on_iteration=watch)
     problem = with_scaling(objective, problem, start, level.resolution)
