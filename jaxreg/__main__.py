@@ -1,3 +1,4 @@
 from jaxreg.cli import main
 
-main()
+if __name__ == "__main__":
+    main()

@@ -62,7 +62,7 @@ def plan(
     Raises:
         ValueError: the images cannot be compared, or the parts of a stage cannot work together.
 
-    Example:
+    Examples:
         >>> [stage.name for stage in jaxreg.plan(fixed, moving).stages[1:]]
         ['affine', 'bspline']
     """
@@ -104,7 +104,7 @@ def solve(
     Returns:
         A `Result`. Nothing is raised or warned of, so read its `status` and its `doubts`.
 
-    Example:
+    Examples:
         >>> jaxreg.solve(jaxreg.plan(fixed, moving, "rigid"), fixed, moving).ok
         True
     """
@@ -185,7 +185,7 @@ def register(
     Warns:
         DoubtWarning: the result has `doubts`.
 
-    Example:
+    Examples:
         >>> jaxreg.register(fixed, moving, "rigid").transform([30, 20]).round().tolist()
         [33.0, 20.0]
     """
@@ -238,7 +238,7 @@ def warp(
     Returns:
         An `Image` on the grid of `like`.
 
-    Example:
+    Examples:
         >>> warped = jaxreg.warp(moving, jaxreg.transforms.Affine.translation([3, 0]), like=fixed)
         >>> np.allclose(warped.data[:-3], fixed.data[:-3], atol=1e-5)
         True
@@ -269,7 +269,7 @@ def warp_labels(labels: Any, transform: Any, like: Any, *, fill: int | None = No
     Returns:
         An `Image` of labels on the grid of `like`.
 
-    Example:
+    Examples:
         >>> labels = np.array([[0, 0], [7, 7], [2, 2]], np.uint8)
         >>> jaxreg.warp_labels(labels, jaxreg.transforms.Affine.translation([0.8, 0]), like=labels).data.tolist()
         [[7, 7], [2, 2], [0, 0]]
@@ -291,7 +291,7 @@ def jacobian_determinant(transform: Any, like: Any) -> Image:
     Returns:
         An `Image` on the grid of `like`. All its values are negative for a reflection. A change of sign marks a fold.
 
-    Example:
+    Examples:
         >>> jaxreg.jacobian_determinant(np.diag([2.0, 1.5, 1]), fixed).data[0, 0].item()
         3.0
     """

@@ -83,7 +83,7 @@ class Cost:
         interpolation: of the moving image, "linear" or "cubic".
         normalize: scale the intensities as `jaxreg.normalize` does. False takes them as they are.
 
-    Example:
+    Examples:
         >>> x, y = np.indices((40, 40))
         >>> fixed, moving = (jaxreg.Image(np.exp(-((x - c) ** 2 + (y - 20) ** 2) / 40)) for c in (18, 21))
         >>> cost = jaxreg.Cost(fixed, moving, "ssd", jaxreg.regularizers.Bending())
@@ -166,7 +166,7 @@ class Cost:
         Returns:
             A dict with a number for each term that the cost has.
 
-        Example:
+        Examples:
             >>> cost = jaxreg.Cost(fixed, moving, "ssd", landmarks=([[30, 30]], [[33, 30]]))
             >>> {name: bool(x < 1e-6) for name, x in cost.terms(jaxreg.transforms.Affine.translation([3, 0])).items()}
             {'landmarks': True, 'metric': True}
@@ -185,7 +185,7 @@ class Cost:
         Returns:
             A `Cost` whose value and gradient estimate this one's.
 
-        Example:
+        Examples:
             >>> jaxreg.Cost(fixed, moving, "ssd").draw(jax.random.key(0), 500)
             Cost(SSD, on 500 samples)
         """
@@ -211,7 +211,7 @@ class Cost:
         Returns:
             The problem, the parameters of `transform`, and the function from parameters to a transform.
 
-        Example:
+        Examples:
             >>> cost, identity = jaxreg.Cost(fixed, moving, "ssd"), jaxreg.transforms.Affine.identity(2)
             >>> problem, start, to_transform = cost.problem(identity, "translation")
             >>> to_transform(jaxreg.optim.GaussNewton().minimize(problem, start).params)([30, 30]).round().tolist()
@@ -256,7 +256,7 @@ def fpsgd(
     Returns:
         An optax transformation, whose updates have the structure of the transform.
 
-    Example:
+    Examples:
         >>> x, y = np.indices((40, 40))
         >>> fixed, moving = (np.exp(-((x - c) ** 2 + (y - 20) ** 2) / 40) for c in (18, 21))
         >>> cost, shift = jaxreg.Cost(fixed, moving, "ssd"), jaxreg.transforms.Affine.identity(2)

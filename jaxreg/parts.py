@@ -51,7 +51,7 @@ def sample(image: Any, points: Any, interpolation: str = "linear", fill: float =
     Returns:
         Floating-point values, with the leading axes of `points` and then any channel axes of the image.
 
-    Example:
+    Examples:
         >>> image = jaxreg.Image(np.array([[0, 10], [20, 30]]), np.diag([2, 2, 1]))
         >>> jaxreg.sample(image, [[1, 1], [2, 0], [9, 9]], fill=-1).tolist()
         [15.0, 20.0, -1.0]
@@ -86,7 +86,7 @@ def smooth(image: Any, sigma: Any) -> Image:
     Returns:
         A floating-point `Image` on the same grid.
 
-    Example:
+    Examples:
         >>> spike = np.zeros((31, 31))
         >>> spike[15, 15] = 1
         >>> blurred = jaxreg.smooth(jaxreg.Image(spike, np.diag([0.5, 1, 1])), 1.5).data
@@ -117,7 +117,7 @@ def normalize(image: Any, mask: Any = None) -> Image:
     Returns:
         A floating-point `Image` on the same grid. Voxels that were not finite are NaN.
 
-    Example:
+    Examples:
         >>> ramp = np.linspace(-1000, 3000, 10_000).reshape(100, 100)
         >>> np.round(jaxreg.normalize(ramp).data[10::40, 0].tolist(), 1).tolist()
         [0.1, 0.5, 0.9]
@@ -142,7 +142,7 @@ def pyramid(image: Any, shrinks: Sequence[int | Sequence[int]]) -> list[Image]:
     Returns:
         A floating-point `Image` for each level, in the order of `shrinks`.
 
-    Example:
+    Examples:
         >>> jaxreg.pyramid(np.ones((64, 50, 12)), [4, (2, 2, 1)])
         [Image(16×13×3 float32, voxels 4×4×4 mm, axes RAS), Image(32×25×12 float32, voxels 2×2×1 mm, axes RAS)]
     """

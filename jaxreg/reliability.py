@@ -105,7 +105,7 @@ def uncertainty(
         An `Image` on the fixed grid. It is NaN where nothing was measured: where either image is missing, masked out or
         padding.
 
-    Example:
+    Examples:
         >>> errors = jaxreg.uncertainty(fixed, moving, jaxreg.register(fixed, moving, "rigid"))
         >>> bool(np.nanmax(errors.data) < 0.5), bool(np.isnan(errors.data[-1]).all())
         (True, True)

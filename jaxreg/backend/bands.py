@@ -13,8 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy  # It loads `sparse` on first use.
 from jax import Array
 
 from jaxreg.backend.arrays import namespace
@@ -90,7 +89,7 @@ class Band:
         return found  # type: ignore[return-value]
 
 
-def _as_sparse(matrix: Matrix) -> scipy.sparse.sparray:
+def _as_sparse(matrix: Matrix) -> "scipy.sparse.sparray":
     if not isinstance(matrix, Band):
         return scipy.sparse.csr_array(matrix)
     rows, width = matrix.entries.shape

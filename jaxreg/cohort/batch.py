@@ -196,7 +196,7 @@ def register_batch(
     Returns:
         A `Result` for each pair, in order.
 
-    Example:
+    Examples:
         >>> [result.ok for result in jaxreg.register_batch(fixed, [moving, fixed], "rigid")]
         [True, True]
     """

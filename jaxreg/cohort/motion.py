@@ -115,7 +115,7 @@ def correct_motion(
     Warns:
         DoubtWarning: some frames' results have `doubts`.
 
-    Example:
+    Examples:
         >>> movie = np.stack([fixed.data, moving.data], -1)
         >>> round(float(jaxreg.cohort.correct_motion(movie, 0).parameters[1, 0]), 1)
         3.0

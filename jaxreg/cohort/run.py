@@ -106,7 +106,7 @@ def register_cohort(
     Returns:
         The rows of summary.csv, as dictionaries.
 
-    Example:
+    Examples:
         >>> jaxreg.save_image(fixed, "atlas.nii")
         >>> jaxreg.save_image(moving, "a.nii")
         >>> [row["status"] for row in jaxreg.cohort.register_cohort(["a.nii"], "results", "rigid", fixed="atlas.nii")]

@@ -166,7 +166,7 @@ def segment(
     Raises:
         RegistrationError: no atlas could be registered. If only some fail, a warning names them.
 
-    Example:
+    Examples:
         >>> bright = moving.replace(data=np.uint8(moving.data > 0.5))
         >>> found = jaxreg.cohort.segment(fixed, [moving], [bright], "rigid")
         >>> jaxreg.evaluation.dice(found, fixed.data > 0.5)[1] > 0.95

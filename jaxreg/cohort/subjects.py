@@ -168,7 +168,7 @@ def read_subjects(table: PathLike, fixed: PathLike | None = None) -> list[Subjec
     Returns:
         A `Subject` for each row, to give to `register_cohort`.
 
-    Example:
+    Examples:
         >>> jaxreg.save_image(fixed, "atlas.nii")
         >>> jaxreg.save_image(moving, "a.nii")
         >>> with open("subjects.csv", "w") as table:

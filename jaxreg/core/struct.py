@@ -18,7 +18,7 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     Returns:
         A field for a subclass of `Metric`, `Regularizer`, `Transform` or another of jaxreg's classes.
 
-    Example:
+    Examples:
         >>> class Power(jaxreg.metrics.Metric):
         ...     exponent: int = jaxreg.static(default=2)
         ...     scale: float = 0.5

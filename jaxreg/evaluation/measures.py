@@ -31,7 +31,7 @@ def dice(first: Any, second: Any) -> dict[int, float]:
     Returns:
         The score of each label, from 0 to 1.
 
-    Example:
+    Examples:
         >>> dice([0, 1, 1, 2], [0, 1, 2, 2])
         {1: 0.6666666666666666, 2: 0.6666666666666666}
     """
@@ -59,7 +59,7 @@ def relative_overlap(first: Any, second: Any) -> dict[int, float]:
     Returns:
         The score of each label, from 0 to 1.
 
-    Example:
+    Examples:
         >>> jaxreg.evaluation.relative_overlap([0, 1, 1, 2], [0, 1, 1, 0])
         {1: 1.0, 2: 0.0}
     """
@@ -77,7 +77,7 @@ def landmark_error(transform: Transform, fixed_points: Any, moving_points: Any) 
     Returns:
         An array of shape (n,).
 
-    Example:
+    Examples:
         >>> shift = jaxreg.transforms.Affine.translation([3, 0])
         >>> jaxreg.evaluation.landmark_error(shift, [[0, 0], [5, 5]], [[3, 0], [8, 7]]).tolist()
         [0.0, 2.0]
@@ -122,7 +122,7 @@ def folded_fraction(transform: Transform, like: Image, mask: Image | None = None
     Returns:
         A number from 0 to 1. It sees the voxels alone; `certify` also proves the space between them.
 
-    Example:
+    Examples:
         >>> jaxreg.evaluation.folded_fraction(jaxreg.evaluation.random_deformation(fixed), fixed)
         0.0
     """
@@ -140,7 +140,7 @@ def log_jacobian_sd(transform: Transform, like: Image, mask: Image | None = None
     Returns:
         A measure of roughness, which is zero for an affine.
 
-    Example:
+    Examples:
         >>> round(jaxreg.evaluation.log_jacobian_sd(jaxreg.transforms.Affine.rigid(0.2, [1, 0]), fixed), 5)
         0.0
     """

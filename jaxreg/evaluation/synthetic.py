@@ -73,7 +73,7 @@ def random_deformation(
     Returns:
         A `Transform` with a closed form.
 
-    Example:
+    Examples:
         >>> deformation = jaxreg.evaluation.random_deformation(moving, jax.random.key(1))
         >>> jaxreg.warp(moving, deformation, like=moving).shape
         (64, 56)

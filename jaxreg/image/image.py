@@ -35,7 +35,7 @@ class Image(Struct, eq=False):
         oriented: whether the affine tells anatomical directions, so that pictures may name them. It is False for a
             bare array, a picture file and a header without orientation. `jit` and `vmap` do not carry it.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> Image(np.zeros((4, 5, 6), np.float32), np.diag([1, 1, 2.5, 1]))
         Image(4×5×6 float32, voxels 1×1×2.5 mm, axes RAS)

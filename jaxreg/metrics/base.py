@@ -21,7 +21,7 @@ class Metric(Struct):
     To write your own, subclass it and define `__call__`; JAX differentiates it. Fields are traced, so a registration
     can be differentiated with respect to them.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> class AbsoluteDifference(Metric):
         ...     pointwise = True

@@ -39,7 +39,7 @@ class Descent(Optimizer):
         stopping: the convergence rules.
         trials: the most evaluations in one line search.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxreg.optim import Newton
         >>> Descent(Newton()).minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)).params.round(3).tolist()

@@ -46,7 +46,7 @@ def displacement_preconditioner(
     Returns:
         The diagonal, shaped like the parameters.
 
-    Example:
+    Examples:
         >>> jacobians = jnp.array([[[1.0, 0], [0, 2]]])  # At one point, the second parameter moves it twice as far.
         >>> sensitivity = jaxreg.optim.DenseSensitivity(jacobians, jnp.zeros(2))
         >>> jaxreg.optim.displacement_preconditioner(jnp.array([4.0, 1]), sensitivity, regularization=1.0).tolist()
@@ -77,7 +77,7 @@ def jacobi_preconditioner(
     Returns:
         The diagonal, shaped like the parameters.
 
-    Example:
+    Examples:
         >>> jacobians = jnp.array([[[1.0, 0], [0, 2]]])  # At one point, the second parameter moves it twice as far.
         >>> sensitivity = jaxreg.optim.DenseSensitivity(jacobians, jnp.zeros(2))
         >>> jaxreg.optim.jacobi_preconditioner(sensitivity).tolist()
@@ -98,7 +98,7 @@ def displacement_step(direction: Params, sensitivity: Sensitivity, displacement:
     Returns:
         The step size.
 
-    Example:
+    Examples:
         >>> jacobians = jnp.array([[[1.0, 0], [0, 2]]])  # At one point, the second parameter moves it twice as far.
         >>> sensitivity = jaxreg.optim.DenseSensitivity(jacobians, jnp.zeros(2))
         >>> jaxreg.optim.displacement_step(jnp.array([0.0, 2]), sensitivity).item()
@@ -120,7 +120,7 @@ def noise_factor(exact: Params, noisy: Params, precondition: Operator) -> Array:
     Returns:
         η, from 0 for pure noise to 1 for none.
 
-    Example:
+    Examples:
         >>> jaxreg.optim.noise_factor(jnp.array([[1.0, 0]]), jnp.array([[1.0, 1]]), lambda v: v).item()
         0.5
     """

@@ -85,7 +85,7 @@ class AugmentedLagrangian(Struct):
         progress: r rises unless the violation shrinks by this factor (C_speed).
         rounds: the most rounds.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> solution = AugmentedLagrangian().minimize(lambda x: jnp.sum(x**2), lambda x: 1 - x[:1], jnp.zeros(2))
         >>> solution.params.round(2).tolist(), round(float(solution.multipliers[0]), 1)

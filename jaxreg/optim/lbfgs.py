@@ -99,7 +99,7 @@ class LBFGS(Optimizer):
         window: a step must fall below the largest of this many recent costs; 1 makes the search monotone.
         trials: the most evaluations in one line search.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> LBFGS().minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)).params.round(3).tolist()
         [2.0, 2.0]

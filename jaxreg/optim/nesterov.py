@@ -217,7 +217,7 @@ def nesterov_1983(
     Returns:
         An optax transformation. Unless L is given, `update` needs `value` and `value_fn`, as optax's line searches do.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, optax
         >>> cost = lambda p: p[0] ** 2 / 2 + 2 * p[1] ** 2 + 10 * p.sum()
         >>> scheme, params = nesterov_1983(restart=True), jnp.zeros(2)
@@ -252,7 +252,7 @@ def nesterov_general(
     Returns:
         An optax transformation. Its `update` always needs `value` and `value_fn`.
 
-    Example:
+    Examples:
         >>> scheme = jaxreg.optim.Optax(jaxreg.optim.nesterov_general())
         >>> scheme.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)).params.round(2).tolist()
         [2.0, 2.0]
@@ -278,7 +278,7 @@ def nesterov_constant_1(
     Returns:
         An optax transformation. It is used as `nesterov_1983` is.
 
-    Example:
+    Examples:
         >>> scheme = jaxreg.optim.Optax(jaxreg.optim.nesterov_constant_1())
         >>> scheme.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)).params.round(2).tolist()
         [2.0, 2.0]
@@ -306,7 +306,7 @@ def nesterov_constant_2(
     Returns:
         An optax transformation. It is used as `nesterov_1983` is.
 
-    Example:
+    Examples:
         >>> scheme = jaxreg.optim.Optax(jaxreg.optim.nesterov_constant_2())
         >>> scheme.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)).params.round(2).tolist()
         [2.0, 2.0]

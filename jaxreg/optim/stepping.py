@@ -24,7 +24,7 @@ def scale_by_preconditioner(preconditioner: Params | Operator) -> optax.Gradient
     Returns:
         An optax transformation.
 
-    Example:
+    Examples:
         >>> scale = jaxreg.optim.scale_by_preconditioner(jnp.array([1.0, 0.25]))
         >>> scale.update(jnp.array([2.0, 2]), scale.init(jnp.zeros(2)))[0].tolist()
         [2.0, 0.5]
@@ -56,7 +56,7 @@ def scale_by_adaptive_time(
     Returns:
         An optax transformation.
 
-    Example:
+    Examples:
         >>> slow = jaxreg.optim.scale_by_adaptive_time(optax.identity(), decay=1.0)
         >>> _, state = slow.update(jnp.ones(1), slow.init(jnp.zeros(1)))
         >>> _, state = slow.update(-jnp.ones(1), state)  # The gradient turned round, so the next step is halved.
@@ -122,7 +122,7 @@ def preconditioned_sgd(
     Returns:
         An optax transformation. For a registration, `jaxreg.fpsgd` makes it and estimates its settings.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, optax
         >>> sgd, params = preconditioned_sgd(jnp.array([1.0, 0.25])), jnp.array([4.0, 1.0])
         >>> update, state = sgd.update(jnp.array([1.0, 4.0]) * params, sgd.init(params))

@@ -257,7 +257,7 @@ def semi_coarsening(shrink: int, ndim: int, iterations: int = 20, final_iteratio
     Returns:
         The `levels` for a `Stage`.
 
-    Example:
+    Examples:
         >>> [level.shrink for level in semi_coarsening(2, ndim=2)]
         [(2, 2), (1, 2), (1, 1)]
     """

@@ -28,9 +28,9 @@ def _as_png(figure: Any) -> bytes:
     return buffer.getvalue()
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float, layout: str = "constrained") -> Any:
     """Return a figure that pyplot does not hold on to, and that a notebook shows."""
-    figure = optional("matplotlib.figure", "plot", "Plotting").Figure(figsize=(width, height), layout="constrained")
+    figure = optional("matplotlib.figure", "plot", "Plotting").Figure(figsize=(width, height), layout=layout)
     figure._repr_png_ = functools.partial(_as_png, figure)
     return figure
 
@@ -49,11 +49,12 @@ def _size(planes: Sequence[Plane], rows: int) -> tuple[float, float]:
     return max(scale * across + 1, 5), height + 0.65
 
 
-def _rows(figure: Any, planes: Sequence[Plane], labels: Sequence[str]) -> Any:
+def _rows(figure: Any, planes: Sequence[Plane], labels: Sequence[str], **places: float) -> Any:
+    options = {"squeeze": False, "gridspec_kw": places}
     if len(planes) == 1:
-        axes = figure.subplots(lines := _lines(len(labels)), len(labels) // lines, squeeze=False).reshape(-1, 1)
+        axes = figure.subplots(lines := _lines(len(labels)), len(labels) // lines, **options).reshape(-1, 1)
     else:
-        axes = figure.subplots(len(labels), 3, squeeze=False, width_ratios=[plane.points.shape[1] for plane in planes])
+        axes = figure.subplots(len(labels), 3, **options, width_ratios=[plane.points.shape[1] for plane in planes])
         for axis, plane in zip(axes[0], planes, strict=True):
             axis.set_title(plane.name, fontsize=10)
     for row, label in zip(axes, labels, strict=True):
@@ -92,7 +93,7 @@ def views(image: Any, *, center: Any = None) -> "Figure":
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> jaxreg.plot.views(fixed).savefig("picture.png")
     """
     image = as_image(image, "image")
@@ -135,7 +136,7 @@ def compare(
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> jaxreg.plot.compare(fixed, moving, mode="edges").savefig("picture.png")
     """
     fixed, moving = as_image(fixed, "fixed"), as_image(moving, "moving")
@@ -160,7 +161,7 @@ def grid(transform: Transform | Result, like: Any, *, center: Any = None) -> "Fi
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> deformation = jaxreg.evaluation.random_deformation(fixed)
         >>> jaxreg.plot.grid(deformation, fixed).savefig("picture.png")
     """
@@ -181,7 +182,7 @@ def jacobian(transform: Transform | Result, like: Any, *, center: Any = None) ->
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> deformation = jaxreg.evaluation.random_deformation(fixed)
         >>> jaxreg.plot.jacobian(deformation, fixed).savefig("picture.png")
     """
@@ -200,7 +201,7 @@ def convergence(results: Result | Sequence[Result] | Mapping[str, Result]) -> "F
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> result = jaxreg.register(fixed, moving, "rigid")
         >>> jaxreg.plot.convergence(result).savefig("picture.png")
     """
@@ -224,7 +225,7 @@ def report(fixed: Any, moving: Any, result: Result, *, center: Any = None) -> "F
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> result = jaxreg.register(fixed, moving, "rigid")
         >>> jaxreg.plot.report(fixed, moving, result).savefig("picture.png")
     """
@@ -234,16 +235,21 @@ def report(fixed: Any, moving: Any, result: Result, *, center: Any = None) -> "F
     labels = compared + ["deformation", "volume change"] * deformable
     width, height = _size(planes, len(labels))
     doubts = [line for doubt in result.doubts for line in textwrap.wrap(f"In doubt, {doubt}: {doubt.message}", 130)]
-    figure = new_figure(max(width, _WIDTH), height + 2.2 + 0.18 * len(doubts))
+    # Margins are given, in inches, since finding them would draw the figure three times.
+    width, above, below = max(width, _WIDTH), 0.18 * len(doubts) + 0.1 * bool(doubts), 2.0
+    figure = new_figure(width, above + height + below, "none")
     if doubts:
-        figure.suptitle("\n".join(doubts), fontsize=9, color="firebrick")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[height, 2])
-    axes = _rows(top, planes, labels)
+        figure.suptitle("\n".join(doubts), fontsize=9, color="firebrick", y=1 - 0.05 / (above + height + below))
+    _, top, bottom = figure.subfigures(3, 1, height_ratios=[above + 1e-3, height, below])
+    places = {"left": 0.35 / width, "right": 1 - 0.85 / width, "top": 1 - 0.7 / height, "bottom": 0.05 / height}
+    axes = _rows(top, planes, labels, **places, wspace=0.03, hspace=0.04 if len(planes) > 1 else 0.12)
     caption = _compare_rows(axes[: len(compared)], planes, fixed, moving, result.transform, "overlay")
-    top.suptitle(f"{result!r}\n{caption}", fontsize=10)
+    top.suptitle(f"{result!r}\n{caption}", fontsize=10, y=1 - 0.05 / height)
     if deformable:
         panels.grid_row(axes[-2], planes, result.transform, _as_it_is(fixed))
         panels.jacobian_row(axes[-1], planes, result.transform, preview.reader(fixed))
     if result.history:
-        panels.convergence_row(bottom, {"": result})
+        places = {"left": 0.8 / width, "right": 1 - 0.15 / width, "top": 0.85, "bottom": 0.23}
+        gap = 0.55 / ((width - 0.4) / len(result.history) - 0.55)  # Over the width of a panel.
+        panels.convergence_row(bottom, {"": result}, **places, wspace=gap if 0 < gap < 2 else 2)
     return figure

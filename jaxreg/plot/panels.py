@@ -113,12 +113,12 @@ def jacobian_row(axes: Sequence[Any], planes: Sequence[Plane], transform: Transf
     axes[-1].figure.colorbar(drawn, cax=axes[-1].inset_axes([1.03, 0, 0.04, 1]), label=label)
 
 
-def convergence_row(figure: Any, results: Mapping[str, Result]) -> None:
+def convergence_row(figure: Any, results: Mapping[str, Result], **places: float) -> None:
     """Draw one panel a level. Runs with different numbers of levels are lined up at their last."""
     longest = max((result.history for result in results.values()), key=len)
     if not longest:
         raise ValueError("This result has no levels to plot.")
-    axes = figure.subplots(1, len(longest), squeeze=False)[0]
+    axes = figure.subplots(1, len(longest), squeeze=False, gridspec_kw=places)[0]
     for number, (label, result) in enumerate(results.items()):
         for axis, level in zip(axes[len(axes) - len(result.history) :], result.history, strict=True):
             axis.plot(

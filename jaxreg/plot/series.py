@@ -95,7 +95,7 @@ def motion(series: Any, motion: Any) -> "Figure":
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> movie = np.stack([fixed.data, moving.data], -1)
         >>> jaxreg.plot.motion(movie, jaxreg.cohort.correct_motion(movie)).savefig("picture.png")
     """

@@ -25,7 +25,7 @@ class Regularizer(Struct):
 
     To write your own, subclass it and define `energy`; JAX differentiates it.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> class Magnitude(Regularizer):
         ...     weight: float = 0.01

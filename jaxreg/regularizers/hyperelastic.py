@@ -29,7 +29,7 @@ class Hyperelastic(WithForce):
         shape: the weight of changes of shape against those of volume. It is not traced, and 0 saves its time.
         least: below this J the energy goes on as a straight line, so that a folded field has a finite cost and unfolds.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> x = np.indices((5, 5))
         >>> [round(float(Hyperelastic().energy((scale - 1) * x, np.ones(2))), 3) for scale in (0.5, 1.0, 2.0)]

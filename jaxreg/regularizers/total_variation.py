@@ -23,7 +23,7 @@ class TotalVariation(WithForce):
         weight: its weight against the metric.
         smoothing: ε. For strains well below it, this is a `Membrane` of weight `weight / smoothing`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> ramp, step = np.zeros((2, 2, 5, 4))
         >>> ramp[1], step[1, 2:] = np.arange(5)[:, None], 4

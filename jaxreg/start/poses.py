@@ -1,10 +1,10 @@
 """The rotations, reflections and scales that the search on edges tries."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxreg.start.views import SIDE
 
@@ -35,15 +35,24 @@ class Sweep(NamedTuple):
         return np.stack([self.linears, -self.linears], 1).reshape(-1, *self.linears.shape[1:])
 
 
+def _about(axis: int, angles: np.ndarray) -> np.ndarray:
+    """Return turns about one of three axes. SciPy's rotations take longer to import than a search does to run."""
+    turns, (a, b) = np.tile(np.eye(3), (len(angles), 1, 1)), ((axis + 1) % 3, (axis + 2) % 3)
+    turns[:, a, a] = turns[:, b, b] = np.cos(angles)
+    turns[:, b, a], turns[:, a, b] = np.sin(angles), -np.sin(angles)
+    return turns
+
+
 def spread_turns(ndim: int, count: int) -> np.ndarray:
     """Return rotations that are evenly spread: in 3D, on Alexa's super-Fibonacci spiral (2022)."""
     s = np.arange(count) + 0.5
     if ndim == 2:
-        return Rotation.from_rotvec(np.outer(s / count, [0, 0, 2 * np.pi])).as_matrix()[:, :2, :2]
+        return _about(2, 2 * np.pi * s / count)[:, :2, :2]
     inner, outer = np.sqrt(s / count), np.sqrt(1 - s / count)
     a, b = 2 * np.pi * s / np.sqrt(2), 2 * np.pi * s / 1.533751168755204
-    quaternions = np.stack([inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)], 1)
-    return Rotation.from_quat(quaternions).as_matrix()
+    vectors, scalars = np.stack([inner * np.sin(a), inner * np.cos(a), outer * np.sin(b)], 1), outer * np.cos(b)
+    crosses = np.cross(np.eye(3)[None], vectors[:, None])  # Of the unit quaternions' vector parts.
+    return np.eye(3) + 2 * (scalars[:, None, None] * crosses + crosses @ crosses)
 
 
 def angles_of(linears: np.ndarray) -> np.ndarray:
@@ -62,7 +71,7 @@ def _sweep(linears: np.ndarray, side: int, roomy: np.ndarray | None = None) -> S
 
 def _circle(count: int) -> np.ndarray:
     """Return half of so many turns, and as many reflections. Their negatives are the other half."""
-    turns = Rotation.from_rotvec(np.outer(np.arange(count // 2) / count, [0, 0, 2 * np.pi])).as_matrix()[:, :2, :2]
+    turns = _about(2, 2 * np.pi * np.arange(count // 2) / count)[:, :2, :2]
     return np.concatenate([turns, turns * [1, -1]])
 
 
@@ -71,12 +80,14 @@ def _scaled(linears: np.ndarray, powers: np.ndarray) -> np.ndarray:
 
 
 def _tilts(degrees: float) -> np.ndarray:
-    return Rotation.from_rotvec(degrees * np.concatenate([np.eye(3), -np.eye(3)]), degrees=True).as_matrix()
+    return np.concatenate([_about(axis, np.radians([sign * degrees])) for sign in (1, -1) for axis in range(3)])
 
 
 def _usual_mistakes() -> np.ndarray:
     """A header that is wrong is most often a little off, or has its axes in the wrong order."""
-    return np.concatenate([Rotation.create_group("O").as_matrix(), _tilts(360 / _SIDES[3][0])])
+    signs = np.array(list(itertools.product((1, -1), repeat=3)))[:, None]
+    orders = np.concatenate([np.eye(3)[list(order)] * signs for order in itertools.permutations(range(3))])
+    return np.concatenate([orders[np.linalg.det(orders) > 0], _tilts(360 / _SIDES[3][0])])
 
 
 @functools.cache

@@ -27,7 +27,7 @@ class Affine(Transform):
     Attributes:
         matrix: the homogeneous 3 by 3 or 4 by 4 matrix, from fixed to moving RAS millimetres.
 
-    Example:
+    Examples:
         >>> Affine.translation([1, 2]).inverse()([1, 2]).tolist()
         [0.0, 0.0]
     """

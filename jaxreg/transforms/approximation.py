@@ -60,7 +60,7 @@ def approximate(transform: Transform, like: Image, spacing: Any) -> BSpline:
     Returns:
         A spline on the grid of `BSpline.identity(like, spacing)`.
 
-    Example:
+    Examples:
         >>> turn = jaxreg.transforms.Affine.rigid(0.3, [2, 0])
         >>> spline = approximate(turn, jaxreg.Image(np.zeros((40, 30))), 10.0)
         >>> np.allclose(spline([21, 13]), turn([21, 13]), atol=1e-3), bool(jaxreg.certify(spline).ok)

@@ -27,7 +27,7 @@ class Transform(Struct, eq=False):
     To write your own, subclass it, declare the parameters as fields and define `__call__`. An instance can then be
     the model of a `Stage`, which optimises its fields.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> class Zoom(Transform):
         ...     factors: jnp.ndarray

@@ -145,7 +145,7 @@ def certify(transform: Any) -> Certificate:
     Returns:
         A `Certificate`, whose `ok` says whether the transform is proved free of folds.
 
-    Example:
+    Examples:
         >>> from jaxreg.transforms import Affine
         >>> bool(certify(Affine.translation([1, 2, 3])).ok)
         True

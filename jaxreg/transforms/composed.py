@@ -64,7 +64,7 @@ def compose(first: Transform, *others: Transform) -> Transform:
     Returns:
         A `Composed`, or the only transform that is left after merging.
 
-    Example:
+    Examples:
         >>> compose(Affine.translation([1, 0]), Affine.translation([0, 2]))([0, 0]).tolist()
         [1.0, 2.0]
     """

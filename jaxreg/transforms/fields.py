@@ -67,7 +67,7 @@ class Field(Transform):
     def refine(self) -> Self:
         """Return the same deformation with its points half as far apart. Within the domain it is exact.
 
-        Example:
+        Examples:
             >>> BSpline.identity(jaxreg.Image(np.zeros((40, 30))), 10.0).refine()
             BSpline(11×9 points, 5×5 mm apart)
         """
@@ -127,7 +127,7 @@ class BSpline(Field):
             like: the fixed image. Its affine must not be traced, as it decides the grid's size.
             spacing: between control points, in millimetres: one number, or one for each of the image's axes.
 
-        Example:
+        Examples:
             >>> BSpline.identity(jaxreg.Image(np.zeros((40, 30))), 10.0)
             BSpline(7×6 points, 10×10 mm apart)
         """
@@ -165,7 +165,7 @@ class DisplacementField(Field):
     def identity(cls, like: Image) -> Self:
         """Return the field that moves nothing, with a point at each voxel of the image `like`.
 
-        Example:
+        Examples:
             >>> DisplacementField.identity(jaxreg.Image(np.zeros((40, 30))))
             DisplacementField(40×30 points, 1×1 mm apart)
         """
@@ -181,7 +181,7 @@ class DisplacementField(Field):
             u: shape (*like.shape, d). Component k lies along the image's array axis k.
             like: the fixed image.
 
-        Example:
+        Examples:
             >>> like = jaxreg.Image(np.zeros((4, 3)), np.diag([-2, 3, 1]))
             >>> DisplacementField.from_voxels(np.ones((4, 3, 2)), like)([0, 0]).tolist()
             [-2.0, 3.0]

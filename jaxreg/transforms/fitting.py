@@ -161,7 +161,7 @@ def fit(
     Raises:
         ValueError: the points are too few or too flat for the model.
 
-    Example:
+    Examples:
         >>> points = np.array([[0, 0], [9, 0], [9, 6], [0, 6], [4, 2], [2, 5]])
         >>> targets = points + [3, 1]
         >>> targets[2] = 40, 7  # A slip of the mouse.

@@ -30,7 +30,7 @@ class Velocity(Transform):
         subdivisions: for a `BSpline`, how many cells of the dense grid lie along a control cell. A
             `DisplacementField` keeps its own grid.
 
-    Example:
+    Examples:
         >>> like = jaxreg.Image(np.zeros((41, 41)), [[1, 0, -20], [0, 1, -20], [0, 0, 1]])
         >>> x, y = np.indices(like.shape) - 20.0
         >>> turn = Velocity(DisplacementField.from_voxels(np.pi / 2 * np.stack([-y, x], -1), like), steps=10)

@@ -107,7 +107,7 @@ def align_group(
     Returns:
         A batch `Result`, with a member for each frame. Each transform leads from the mean position to that frame.
 
-    Example:
+    Examples:
         >>> results = jaxreg.cohort.align_group(np.stack([fixed.data, moving.data], -1), "translation")
         >>> [np.round(float(result.transform.matrix[0, 2]), 1).item() for result in results]
         [-1.5, 1.5]

@@ -103,7 +103,7 @@ class Tracker:
         along: as for `register`.
         detect_padding: as for `register`.
 
-    Example:
+    Examples:
         >>> tracker, result = jaxreg.cohort.Tracker(fixed), None
         >>> for shift in (1, 2, 3):
         ...     result = tracker.track(np.roll(fixed.data, shift, 0), result)

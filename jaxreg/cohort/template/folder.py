@@ -240,7 +240,7 @@ def write_template(
     Returns:
         The rows of summary.csv, as dictionaries. Each has the image's "weight" in the average.
 
-    Example:
+    Examples:
         >>> jaxreg.save_image(fixed, "a.nii")
         >>> jaxreg.save_image(moving, "b.nii")
         >>> [row["weight"] for row in jaxreg.cohort.write_template(["a.nii", "b.nii"], "group", "rigid", iterations=1)]

@@ -99,7 +99,7 @@ def build_template(
     Raises:
         RegistrationError: an image could not be registered. A note on the error says which.
 
-    Example:
+    Examples:
         >>> jaxreg.cohort.build_template([fixed, moving], "rigid", iterations=1).image.shape
         (64, 56)
     """

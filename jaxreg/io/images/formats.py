@@ -41,7 +41,7 @@ def load_image(path: PathLike, *, series: str | int | None = None) -> Image:
         ValueError: it is truncated, of another type or over the size limit, or its affine is singular.
         MemoryError: there is too little memory for it.
 
-    Example:
+    Examples:
         >>> jaxreg.save_image(fixed, "scan.nii.gz")
         >>> jaxreg.load_image("scan.nii.gz")
         Image(64×56 float32, voxels 1×1 mm, axes RA)
@@ -105,7 +105,7 @@ def save_image(image: Any, path: PathLike) -> None:
     Raises:
         OSError: it could not be written whole, as on a full disk. A file that was there is unchanged.
 
-    Example:
+    Examples:
         >>> jaxreg.save_image(fixed, "scan.nii.gz")
         >>> jaxreg.load_image("scan.nii.gz")
         Image(64×56 float32, voxels 1×1 mm, axes RA)

@@ -95,7 +95,7 @@ def load_points(path: PathLike, *, like: Any = None, coordinates: str | None = N
     Returns:
         `Points`, which serve wherever an array of points does.
 
-    Example:
+    Examples:
         >>> jaxreg.io.save_points([[1, 2, 3], [4, 5, 6]], "points.csv")
         >>> jaxreg.io.load_points("points.csv").coordinates.tolist()
         [[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]
@@ -119,7 +119,7 @@ def save_points(points: Any, path: PathLike, *, coordinates: str = "ras") -> Non
         path: with a suffix that `load_points` reads.
         coordinates: "ras" or "lps": the system of a plain table.
 
-    Example:
+    Examples:
         >>> jaxreg.io.save_points([[1, 2, 3], [4, 5, 6]], "points.csv")
         >>> jaxreg.io.load_points("points.csv").coordinates.tolist()
         [[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]

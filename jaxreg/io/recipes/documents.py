@@ -115,7 +115,7 @@ def load_recipe(path: PathLike) -> Recipe:
     Raises:
         ValueError: a key or a name is unknown, or a value is of the wrong kind. The message says where.
 
-    Example:
+    Examples:
         >>> load_recipe("volume-preserving")[-1].constraint.margin
         0.02
     """
@@ -238,7 +238,7 @@ def save_recipe(stages: str | Stage | Sequence[Search | Stage], path: PathLike) 
     Raises:
         ValueError: a stage holds code: a part of your own, or an optax optimiser.
 
-    Example:
+    Examples:
         >>> jaxreg.io.save_recipe([jaxreg.Stage("affine", "ncc")], "study.toml")
         >>> jaxreg.io.load_recipe("study.toml")[0].metric
         NCC()

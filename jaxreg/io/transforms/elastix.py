@@ -5,7 +5,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from jaxreg.image.image import Image
 from jaxreg.io.files import reading
@@ -28,8 +28,8 @@ class _MissingLink(FileNotFoundError, ValueError):
 
 def _euler(entries: Parameters, angles: np.ndarray) -> np.ndarray:
     if len(angles) == 1:
-        return Rotation.from_rotvec([0, 0, angles[0]]).as_matrix()[:2, :2]
-    x, y, z = Rotation.from_rotvec(np.diag(angles)).as_matrix()
+        return scipy.spatial.transform.Rotation.from_rotvec([0, 0, angles[0]]).as_matrix()[:2, :2]
+    x, y, z = scipy.spatial.transform.Rotation.from_rotvec(np.diag(angles)).as_matrix()
     return z @ y @ x if entries.choice("ComputeZYX", "false", "true") == "true" else z @ x @ y
 
 
@@ -54,7 +54,7 @@ def _linear(entries: Parameters, kind: str, ndim: int) -> Affine:
         linear = values[0] * _euler(entries, values[1:2])
     else:
         versor = [*values[:3], np.sqrt(max(0, 1 - values[:3] @ values[:3]))]
-        linear, shift = values[6] * Rotation.from_quat(versor).as_matrix(), values[3:6]
+        linear, shift = values[6] * scipy.spatial.transform.Rotation.from_quat(versor).as_matrix(), values[3:6]
     return itk_transforms.from_lps(linear, shift, entries.numbers("CenterOfRotationPoint", ndim))
 
 

@@ -97,7 +97,7 @@ def load_transform(path: PathLike, *, like: Any = None, moving: Any = None, form
     Returns:
         A `Transform`.
 
-    Example:
+    Examples:
         >>> jaxreg.save_transform(jaxreg.transforms.Affine.translation([3, 0]), "shift.npz")
         >>> jaxreg.load_transform("shift.npz")([1, 1]).tolist()
         [4.0, 1.0]
@@ -155,7 +155,7 @@ def save_transform(
         moving: the moving image, likewise.
         format: a name from the table, where the suffix does not say.
 
-    Example:
+    Examples:
         >>> jaxreg.save_transform(jaxreg.transforms.Affine.translation([3, 0]), "shift.npz")
         >>> jaxreg.load_transform("shift.npz")([1, 1]).tolist()
         [4.0, 1.0]

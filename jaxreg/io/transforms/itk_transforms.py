@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.io
+import scipy
 
 from jaxreg.io.files import check_size, flip_matrix, flip_vectors, itk_name, optional
 from jaxreg.io.images.itk_images import affine_of, from_simple_itk, geometry_of, simple_itk, to_simple_itk

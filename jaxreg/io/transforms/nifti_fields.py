@@ -5,7 +5,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from jaxreg.core.notices import warn
 from jaxreg.image.image import Image
@@ -54,7 +54,7 @@ def _from_positions(field: Image, path: Path) -> np.ndarray:
     if not unknown.any() or unknown.all():
         return displacements
     warn(f"{path} has no position at {unknown.mean():.1%} of its voxels. They move as the nearest voxel that has one.")
-    nearest = ndimage.distance_transform_edt(unknown, field.spacing, return_distances=False, return_indices=True)
+    nearest = scipy.ndimage.distance_transform_edt(unknown, field.spacing, return_distances=False, return_indices=True)
     return displacements[tuple(nearest)]
 
 
