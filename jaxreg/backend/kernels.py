@@ -79,6 +79,11 @@ def _save(name: str, program: Any) -> None:
     cache.write(name, payload)
 
 
+def entry_name(name: str, signature: Any) -> str | None:
+    """Return a name in the cache for a note about the small programs. It changes whenever theirs do."""
+    return fingerprint(name, signature, default_device(), False)
+
+
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     if options:
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # They only tune, and another XLA may not know them.

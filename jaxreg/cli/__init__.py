@@ -68,7 +68,7 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         _take_over_process()
     try:
-        sys.exit(cli.main(arguments, "jaxreg", standalone_mode=False))
+        sys.exit(cli.main(arguments, "jaxreg", standalone_mode=False, obj=arguments is None))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(error.exit_code)

@@ -6,9 +6,6 @@ import click
 
 from jaxreg.cli import options
 
-_KINDS: list[tuple[int, tuple[int, ...]]] = [(3, ()), (2, ()), (2, (3,))]
-"""The number of spatial axes, and the shape of a voxel's values."""
-
 
 @click.command(name="compile")
 @options.quiet
@@ -26,10 +23,10 @@ def compile_programs(quiet: bool) -> None:
         raise ValueError(f"The cache is off, so there is nothing to fill. Set {cache.VARIABLE} to a folder.")
     cache.check_writable(folder)
     started = time.perf_counter()
-    steps = [step for kind in _KINDS for step in warm_up.steps(*kind)]
+    steps = [(*kind, model) for kind in warm_up.KINDS for model in warm_up.MODELS]
     with progress_bar(options.shows_progress(quiet), iterable=steps, unit="step", leave=False) as bar:
         for step in bar:
-            step()
+            warm_up.fill(*step, fully=True)
     sizes = [status.st_size for status in cache.entries(folder).values()]
     seconds = time.perf_counter() - started
     click.echo(f"{len(sizes)} programs, {sum(sizes) / 1e6:.1f} MB, are in {folder} after {seconds:.0f} s.")

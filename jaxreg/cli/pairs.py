@@ -1,15 +1,17 @@
 """The commands that register one pair."""
 
+import functools
 import importlib.util
 import itertools
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 import jaxreg
-from jaxreg.cli import options
+from jaxreg.cli import head_start, options
 
 _FILES = ("warped.nii.gz", "transform.npz", "uncertainty.nii.gz", "report.png", "report.json")
 
@@ -39,7 +41,8 @@ def _register_into(
     landmarks: Any = None,
     has_recipe: bool = False,
     uncertainty: bool = False,
-) -> Any:
+) -> tuple[Any, Callable[[], None]]:
+    """Return the result, and what is left to do once the user has been told all."""
     from jaxreg import reliability
     from jaxreg.backend.workers import side_by_side
     from jaxreg.evaluation.report import describe
@@ -49,7 +52,9 @@ def _register_into(
 
     results.check_folder(folder)
     started, job = time.perf_counter(), Job.of(**sources, initial_format=initial_format)
-    result = job.register(plan := job.plan(**settings, landmarks=landmarks), None, options.shows_progress(quiet))
+    plan = job.plan(**settings, landmarks=landmarks)
+    head_start.import_plotting_meanwhile()
+    result = job.register(plan, None, options.shows_progress(quiet))
     seconds = time.perf_counter() - started
     report = describe(job.fixed, job.moving, result)
     report |= {
@@ -65,7 +70,8 @@ def _register_into(
             given = [*report["inputs"], *["landmarks"] * bool(landmarks), *["fill"] * (fill is not None)]
             _write_recipe(scratch, job, settings, [name for name in given if name not in ("fixed", "moving")])
         if importlib.util.find_spec("matplotlib"):
-            jaxreg.plot.report(job.fixed, job.moving, result).savefig(scratch / "report.png", dpi=90)
+            figure = jaxreg.plot.report(job.fixed, job.moving, result)
+            figure.savefig(scratch / "report.png", dpi=90, pil_kwargs={"compress_level": 2})
         if errors is not None:
             jaxreg.save_image(errors, scratch / results.UNCERTAINTY)
         written.result()
@@ -79,7 +85,7 @@ def _register_into(
         click.echo(f"Left out: {', '.join(noted)}. To keep it, pass --keep-padding.")
     for doubt in result.doubts:
         click.echo(f"jaxreg: warning: {explain([doubt])}", err=True)
-    return result
+    return result, functools.partial(head_start.compile_the_rest, job.subjects[0].image, settings["model"], quiet)
 
 
 @click.command()
@@ -116,6 +122,7 @@ def register(
 
     Writes warped.nii.gz, transform.npz, recipe.toml, report.json and, with matplotlib, report.png.
     """
+    head_start.import_without_dicom()
     from jaxreg.io.files import protect
     from jaxreg.io.recipes import documents
     from jaxreg.planning.settings import settings_of
@@ -131,7 +138,7 @@ def register(
     points = [
         jaxreg.io.load_points(path, like=sources[role]) for path, role in zip(landmarks or (), sources, strict=False)
     ]
-    result = _register_into(
+    result, finish = _register_into(
         output,
         sources,
         settings,
@@ -142,6 +149,7 @@ def register(
         has_recipe=documents.lies_in(output, recipe),
         uncertainty=arguments["uncertainty"],
     )
+    finish()
     if result.doubts and strict:
         raise click.ClickException(f"The result is in doubt, and --strict was given. Look at the files in {output}.")
 
@@ -170,7 +178,7 @@ def demo(output: Path, quiet: bool) -> None:
     # Where the deformed scan shows nothing of the original, its voxels are missing rather than dark.
     fixed = jaxreg.warp(moving, truth, like=moving, interpolation="cubic", fill=np.nan)
     click.echo("Registering a deformed brain scan to the original. A first run compiles for a few seconds.")
-    result = _register_into(output, {"fixed": fixed, "moving": moving}, settings_of("bspline"), quiet)
+    result, finish = _register_into(output, {"fixed": fixed, "moving": moving}, settings_of("bspline"), quiet)
     jaxreg.save_image(fixed, output / "fixed.nii.gz")
     jaxreg.save_image(moving, output / "moving.nii.gz")
 
@@ -180,3 +188,4 @@ def demo(output: Path, quiet: bool) -> None:
         for t in (Affine.identity(3), result.transform)
     )
     click.echo(f"Mean error in the brain: {before:.2f} mm before, {after:.2f} mm after.")
+    finish()

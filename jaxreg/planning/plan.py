@@ -86,7 +86,7 @@ def _control_spacings(
 def _search_cells(spacing: np.ndarray, shape: tuple[int, ...], factors: tuple[int, ...]) -> tuple[int, ...]:
     """Return a grid of about cubic cells. They are larger where the level that is searched has too few voxels."""
     sides, root = spacing * shape, 1 / len(shape)
-    least = discrete.VOXELS * np.prod(spacing * factors) ** root
+    least = 2.5 * np.prod(spacing * factors) ** root
     width = max(np.prod(sides) ** root / discrete.CELLS[len(shape)], least)
     return tuple(max(2, round(side / width)) for side in sides)
 

@@ -241,7 +241,7 @@ def report(fixed: Any, moving: Any, result: Result, *, center: Any = None) -> "F
     if doubts:
         figure.suptitle("\n".join(doubts), fontsize=9, color="firebrick", y=1 - 0.05 / (above + height + below))
     _, top, bottom = figure.subfigures(3, 1, height_ratios=[above + 1e-3, height, below])
-    places = {"left": 0.35 / width, "right": 1 - 0.85 / width, "top": 1 - 0.7 / height, "bottom": 0.05 / height}
+    places = {"left": 0.35 / width, "right": 1 - 1.05 / width, "top": 1 - 0.7 / height, "bottom": 0.05 / height}
     axes = _rows(top, planes, labels, **places, wspace=0.03, hspace=0.04 if len(planes) > 1 else 0.12)
     caption = _compare_rows(axes[: len(compared)], planes, fixed, moving, result.transform, "overlay")
     top.suptitle(f"{result!r}\n{caption}", fontsize=10, y=1 - 0.05 / height)

@@ -106,7 +106,7 @@ def search_motion(level: LevelData, onto: LevelPlan) -> Array:
     objective = make_objective(cast(level.plain, dtype))
     assert grid is not None and cells is not None and objective.index_matrix is not None
     fixed, ndim = objective.fixed, len(cells)
-    reach = min(_REACH[ndim], math.ceil(_REACH[ndim] * math.prod(cells) ** (1 / ndim) / CELLS[ndim]))
+    reach = min(_REACH[ndim], max(2, round(_REACH[ndim] * math.prod(cells) ** (1 / ndim) / CELLS[ndim])))
     steps = fixed.extent / (VOXELS * np.array(cells, dtype))
 
     def centres(margin: int) -> list[Any]:

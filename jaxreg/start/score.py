@@ -7,6 +7,7 @@ from jax import Array
 from jaxreg.backend.arrays import cast, namespace, stop_gradient, to_host
 from jaxreg.backend.kernels import portable
 from jaxreg.backend.loops import while_loop
+from jaxreg.core import trees
 from jaxreg.image import geometry
 from jaxreg.image.interpolation import inside, interpolate
 from jaxreg.start.evidence import count_votes, evidence
@@ -142,7 +143,10 @@ def judge_change(scene: Scene, before: MatchScore, after: MatchScore) -> tuple[A
     paid = price(scene.patches, (scene.from_world(after.matrix) - scene.from_world(before.matrix))[None])[0]
     # A faint start owes part of its evidence to having been fitted on these very patches.
     worse = clearly_below(after.value - paid, before.value, paired=~before.is_faint)
-    return worse, (after.overlaps < before.overlaps / 2).any() & (worse | (after.value - paid < CLEAR))
+    # Patches that are squeezed into a part of the target see the same voxels there, and so vote as one.
+    old, new = (abs(geometry.determinant(scene.from_world(x.matrix)[:-1, :-1])) for x in (before, after))
+    independent = namespace(old, new).minimum(trees.divide(new, old), 1) ** 0.5
+    return worse, (after.overlaps < before.overlaps / 2).any() & (worse | (independent * after.value - paid < CLEAR))
 
 
 def is_unsupported(linear: MatchScore, deformed: MatchScore) -> Array:

@@ -51,7 +51,7 @@ def test_five_unlike_sizes_compile_nothing_after_the_first(compilations, monkeyp
 
 
 def test_after_the_compile_command_a_new_process_neither_traces_nor_compiles():
-    fill = "import jaxreg.cli.compile as c; c._KINDS[:] = [(2, ())]; c.compile_programs()"  # Grey pictures alone.
+    fill = "from jaxreg.cli import compile, warm_up; warm_up.KINDS[:] = [(2, ())]; compile.compile_programs()"
     done = subprocess.run([sys.executable, "-c", fill], capture_output=True, text=True, check=True)
     assert os.environ["JAXREG_CACHE"] in done.stdout
     script = """
