@@ -5,7 +5,6 @@ import contextlib
 import contextvars
 import functools
 import inspect
-import pickle
 import threading
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -14,9 +13,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
-from jaxreg.backend import cache, workers
+from jaxreg.backend import cache, stored, workers
 from jaxreg.backend.arrays import to_host
 from jaxreg.backend.choice import default_device, runs_on_host
 from jaxreg.backend.fingerprint import fingerprint
@@ -51,37 +49,6 @@ def _precise(function: Function[Value]) -> Function[Value]:
             return function(*arguments)
 
     return precise
-
-
-@functools.cache
-def _bind_lapack() -> None:
-    """JAX finds LAPACK's routines when it first lowers a call to one. A loaded program would jump to nowhere."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
-
-
-def _load(name: str, device: Any) -> Any:
-    if (payload := cache.read(name)) is None:
-        return None
-    try:
-        code, arguments, results = pickle.loads(payload)
-        if b"lapack_" in code:
-            _bind_lapack()
-        return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])
-    except Exception:  # The format is experimental. Compiling replaces the entry.
-        return None
-
-
-def _save(name: str, program: Any) -> None:
-    try:
-        payload = pickle.dumps(serialize_executable.serialize(program))
-    except Exception:  # Not every back end can write a program out.
-        return
-    cache.write(name, payload)
-
-
-def entry_name(name: str, signature: Any) -> str | None:
-    """Return a name in the cache for a note about the small programs. It changes whenever theirs do."""
-    return fingerprint(name, signature, default_device(), False)
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
@@ -141,7 +108,7 @@ class _Kernel:
 
     def _start(self, signature: Any, leaves: list[Any], device: Any) -> Future:
         name = fingerprint(f"{self.function.__module__}.{self.function.__name__}", signature, device, not self.options)
-        if name is not None and (program := _load(name, device)) is not None:
+        if name is not None and (program := stored.load(name, device)) is not None:
             loaded: Future = Future()
             loaded.set_result(program)
             return loaded
@@ -163,7 +130,7 @@ class _Kernel:
         def finish() -> Any:
             program = _compile(lowered, self.options if device.platform == "cpu" else {})
             if name is not None:
-                _save(name, program)
+                stored.save(name, program)
             return program
 
         return workers.in_background(finish)

@@ -92,6 +92,17 @@ def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value
     return results
 
 
+def once(function: Callable[[], Value]) -> Callable[[], Value]:
+    """Return a function that computes its result once, however many threads ask for it."""
+    lock, cached = threading.Lock(), functools.cache(function)
+
+    def call() -> Value:
+        with lock:
+            return cached()
+
+    return call
+
+
 def run_tasks(tasks: Sequence[Task], least: int = 1) -> list[Any]:
     """Return the result of each task.
 

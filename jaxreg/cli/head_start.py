@@ -1,7 +1,7 @@
 """What a command that registers one pair does beside that work, so that this run or the next waits less."""
 
-import contextlib
 import importlib
+import os
 import sys
 from typing import Any
 
@@ -13,9 +13,10 @@ def _owns_process() -> bool:
     return bool(click.get_current_context().obj)
 
 
-def import_without_dicom() -> None:
-    """nibabel imports pydicom for a NIfTI extension that no command reads. That takes a quarter of all imports."""
+def import_less() -> None:
+    """Leave out BLAS's threads, which spin at first and are never used, and nibabel's import of pydicom."""
     if _owns_process() and "pydicom" not in sys.modules:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         sys.modules["pydicom"] = None  # type: ignore[assignment]
         try:
             importlib.import_module("nibabel")
@@ -23,17 +24,13 @@ def import_without_dicom() -> None:
             del sys.modules["pydicom"]
 
 
-def _import_plotting() -> None:
-    with contextlib.suppress(Exception):  # The report imports it again, and says what is wrong.
-        for name in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
-            importlib.import_module(name)
-
-
-def import_plotting_meanwhile() -> None:
-    from jaxreg.backend import workers
+def load_meanwhile(image: Any, model: Any) -> None:
+    """Until the command ends, load in the background the programs that the last such run needed."""
+    from jaxreg.backend import stored
 
     if _owns_process():
-        workers.in_background(_import_plotting)
+        kind = image.ndim, image.data.shape[image.ndim :], model if isinstance(model, str) else None
+        click.get_current_context().with_resource(stored.as_last_time(kind))
 
 
 def compile_the_rest(image: Any, model: Any, quiet: bool) -> None:

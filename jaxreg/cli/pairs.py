@@ -53,7 +53,7 @@ def _register_into(
     results.check_folder(folder)
     started, job = time.perf_counter(), Job.of(**sources, initial_format=initial_format)
     plan = job.plan(**settings, landmarks=landmarks)
-    head_start.import_plotting_meanwhile()
+    head_start.load_meanwhile(job.subjects[0].image, settings["model"])
     result = job.register(plan, None, options.shows_progress(quiet))
     seconds = time.perf_counter() - started
     report = describe(job.fixed, job.moving, result)
@@ -122,7 +122,7 @@ def register(
 
     Writes warped.nii.gz, transform.npz, recipe.toml, report.json and, with matplotlib, report.png.
     """
-    head_start.import_without_dicom()
+    head_start.import_less()
     from jaxreg.io.files import protect
     from jaxreg.io.recipes import documents
     from jaxreg.planning.settings import settings_of

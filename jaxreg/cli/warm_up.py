@@ -12,8 +12,8 @@ import numpy as np
 
 import jaxreg
 from jaxreg import GridSampler, Image, Level, Stage
-from jaxreg.backend import cache, limits, workers
-from jaxreg.backend.kernels import entry_name, on_host
+from jaxreg.backend import cache, limits, stored, workers
+from jaxreg.backend.kernels import on_host
 from jaxreg.metrics import LNCC
 from jaxreg.objective.models.parametric import ControlGrid, FieldModel, Frame
 from jaxreg.objective.relaxation import relax
@@ -85,7 +85,7 @@ def is_worth_filling(ndim: int, values: tuple[int, ...], model: Any) -> bool:
     """Whether the cache lacks the programs for a usual kind of image and a model, and would keep them."""
     if (ndim, values) not in KINDS or not isinstance(model, str) or model not in MODELS:
         return False
-    name, folder = entry_name("filled", (ndim, values, model)), cache.folder()
+    name, folder = stored.note_name("filled", (ndim, values, model)), cache.folder()
     if name is None or folder is None or cache.read(name) is not None:
         return False
     with contextlib.suppress(OSError):
@@ -97,5 +97,5 @@ def is_worth_filling(ndim: int, values: tuple[int, ...], model: Any) -> bool:
 def fill(ndim: int, values: tuple[int, ...], model: str, *, fully: bool = False) -> None:
     """Run a model's `steps` side by side, and note in the cache that they ran."""
     list(workers.in_order(operator.call, list(steps(ndim, values, model, fully=fully)), limits.cores()))
-    if (name := entry_name("filled", (ndim, values, model))) is not None:
+    if (name := stored.note_name("filled", (ndim, values, model))) is not None:
         cache.write(name, b"")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg.image import preview
+from jaxreg.image.geometry import determinant
 from jaxreg.image.preview import Plane
 from jaxreg.registration.result import Result
 from jaxreg.transforms import Transform
@@ -99,7 +100,7 @@ def jacobian_row(axes: Sequence[Any], planes: Sequence[Plane], transform: Transf
     columns = [
         [(a - b) / planes[0].pixel for a, b in zip(shifted(shift), shifted(-shift), strict=True)] for shift in shifts
     ]
-    volumes = [np.linalg.det(np.stack(column, -1)) for column in zip(*columns, strict=True)]
+    volumes = [determinant([np.moveaxis(x, -1, 0) for x in column]) for column in zip(*columns, strict=True)]
     mirrored = is_reflected(np.concatenate([volume.ravel() for volume in volumes]))
     volumes = [-volume for volume in volumes] if mirrored else volumes
     logs = [
