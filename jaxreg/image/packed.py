@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -83,9 +84,11 @@ class PackedImage(Struct, eq=False):
         coding = np.array([offset, step], dtype) if compact else None
         return to_device(cls(buffer, *numbers, len(channels), coding))  # type: ignore[arg-type]
 
-    def with_gradient(self, coordinates: Coordinates, equal: Array | None = None) -> list[Sequence[Array]]:
+    def with_gradient(
+        self, coordinates: Coordinates, equal: Array | None = None, channels: Sequence[Any] | None = None
+    ) -> list[Sequence[Array]]:
         """Under a trace, return each channel's linear interpolant and its derivative along each axis. See `lookup`."""
-        starts = [np.uint32(channel) * math.prod(list(self.shape)) for channel in range(self.channels)]
+        starts = [jnp.uint32(n) * math.prod(list(self.shape)) for n in channels or range(self.channels)]
         zooms = list(self.zoom)
         zoomed = list(map(operator.mul, coordinates, zooms))
         found = [lookup(self.flat, self.shape, start, zoomed, 1, self.last, equal) for start in starts]

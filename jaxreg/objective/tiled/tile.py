@@ -86,5 +86,20 @@ def forces(
 def local_forces(
     metric: Summed, constants: Any, tile: Tile, prepared: Any, moving: PackedImage, positions: Array
 ) -> tuple[Array, Sequence[Array]]:
-    """`warp` and `forces` in one call, for a metric that needs no sums of other tiles."""
-    return forces(metric, constants, tile, prepared, *warp(metric, constants, tile, moving, positions))
+    """`warp` and `forces` in one call, for a metric that needs no sums of other tiles.
+
+    It takes one channel after another, so that its arrays stay in the cache.
+    """
+    nothing = jnp.zeros((), positions.dtype)
+
+    def add_channel(channel: Any, so_far: tuple[Array, Sequence[Array]]) -> tuple[Array, Sequence[Array]]:
+        def own(array: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(array, channel, 1) if len(array) > 1 else array
+
+        ((warped, *slopes),) = moving.with_gradient(jnp.unstack(positions), channels=[channel])
+        part = tile.replace(fixed=own(tile.fixed)), jax.tree.map(own, prepared)
+        costs, found = forces(metric, constants, *part, warped[None], [x[None] for x in slopes], nothing)
+        return costs.at[1].add(so_far[0][1]), list(map(jnp.add, found, so_far[1]))
+
+    start = jnp.zeros(2, positions.dtype), list(jnp.zeros_like(positions))
+    return add_channel(0, start) if moving.channels == 1 else jax.lax.fori_loop(0, moving.channels, add_channel, start)
