@@ -22,8 +22,7 @@ from jaxreg.regularizers import Bending, Hyperelastic, TotalVariation
 from jaxreg.regularizers.sums import total
 from jaxreg.transforms.composed import parts_of
 
-FAMILIES = ("lung", "dirlab", "liver", "contrast-bspline", "acdc", "mscmr", "camus", "hippocampus", "oasis", "chaos")
-FAMILIES += ("btcv", "mrct", "histology", "cortex")
+FAMILIES = families.FOR_THE_WEIGHTS
 PAIRS = 4
 """The most of a family."""
 FIXED = (0.3, 1, 3, 10, 30, 100)

@@ -38,6 +38,9 @@ FAMILIES = {
     "shg": "second-harmonic to stained sections",
     "cortex": "serial sections of cortex",
 }
+LEFT_OUT_OF_THE_START = ("ibsr", "mscmr", "cortex")
+FOR_THE_WEIGHTS = ("lung", "dirlab", "liver", "contrast-bspline", "acdc", "mscmr", "camus", "hippocampus", "oasis")
+FOR_THE_WEIGHTS += ("chaos", "btcv", "mrct", "histology", "cortex")
 LEAST_DICE = 0.5
 """Below it, most of a structure lies outside its counterpart."""
 

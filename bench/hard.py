@@ -19,7 +19,7 @@ from jaxreg.start import choice
 
 RECORD = "hard"
 FAMILIES = (*families.FAMILIES, "dirlab", "mscmr", "jsrt", "ceph", "camus", "mrpet", "shg", "cortex")
-HELD_OUT = ("ibsr", "mscmr", "cortex")
+HELD_OUT = families.LEFT_OUT_OF_THE_START
 """No constant of the start or of the doubts was chosen with their pairs in view."""
 HALVES = {"tuning": (trials.TUNING, range(126)), "held-out": (trials.HELD_OUT, range(126, 224))}
 _MARKED = 4

@@ -15,7 +15,7 @@ TUNED = {"ants-cc": "ANTs with CC", "elastix-par0011": "elastix, Par0011", "fire
 NAMES = {OWN: OWN} | DEFAULTS | TUNED
 PRESETS = {"jaxreg-fast": "fast", OWN: "default", "jaxreg-accurate": "accurate"}
 PLOTTED = ("lung", "liver", "contrast-bspline")
-HEADLINE = ("lung", "liver", "brain", "contrast-rigid", "acdc", "btcv", "mrct", "retina")
+HEADLINE = ("lung", "liver", "brain", "contrast-rigid", "acdc", "jsrt", "retina", "btcv")
 ROUGHER = 1.3
 """How many times the roughest peer's SD of log det J counts as a loss."""
 
@@ -176,13 +176,22 @@ def headline_table(board: dict[str, list[str]]) -> str:
     rows = []
     for family, pairs in ((family, board[family]) for family in HEADLINE):
         best = max(DEFAULTS, key=lambda tool: merit(tool, pairs))
-        times = [mean(OWN, pairs, "seconds"), *(mean(OWN, pairs[:1], key) for key in ("process", "cold_process"))]
-        theirs = [mean(best, pairs, "seconds"), mean(best, pairs[:1], "process")]
-        title = label(families.FAMILIES[family], pairs) + (f", {len(pairs)} pairs" if len(pairs) > 1 else "")
-        cells = [f"{NAMES[best]} {accuracy(best, pairs)}", " / ".join(map(duration, theirs))]
-        rows.append([title, accuracy(OWN, pairs), " / ".join(map(duration, times)), *cells])
-    heading = ["scans", "jaxreg", "seconds: warm / first result / very first", "most accurate peer"]
-    return common.table([*heading, "seconds: call / process"], rows)
+        own, theirs = ([accuracy(tool, pairs), duration(mean(tool, pairs, "seconds"))] for tool in (OWN, best))
+        rows.append([label(families.FAMILIES[family], pairs), *own, f"{NAMES[best]} {theirs[0]}", theirs[1]])
+    return common.table(["scans", "jaxreg", "seconds", "the most accurate peer", "seconds"], rows)
+
+
+def choices_table() -> str:
+    """Say which families each part of the defaults was chosen on."""
+    parts = {
+        "the start and the doubts": [name for name in families.FAMILIES if name not in families.LEFT_OUT_OF_THE_START],
+        "the deformation's weights and stiffness": families.FOR_THE_WEIGHTS,
+    }
+    rows = []
+    for part, used in parts.items():
+        others = [name for name in families.FAMILIES if name not in used]
+        rows.append([part, ", ".join(used) if len(used) < 2 * len(others) else "all others", ", ".join(others)])
+    return common.table(["part of the defaults", "chosen on", "left out"], rows)
 
 
 def plot(board: dict[str, list[str]]) -> None:
@@ -207,6 +216,7 @@ def main() -> None:
     board = {family: pairs for family in families.FAMILIES if (pairs := pairs_of(family))}
     tables = {
         "accuracy": accuracy_table(board),
+        "choices": choices_table(),
         "times": time_table(board),
         "tuned": tuned_table(),
         "losses": losses(),

@@ -155,4 +155,4 @@ if __name__ == "__main__":
         ("two-people", two_people, ["Dice", "there and back (mm)", "SD of log det J"]),
     ):
         rows = [[name, *measures(tool)] for name, tool in TOOLS.items()]
-        common.publish("volume-change.md", marker, common.table(["", *heading], rows))
+        common.publish("benchmarks.md", marker, common.table(["", *heading], rows))

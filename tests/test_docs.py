@@ -1,4 +1,4 @@
-"""The manual's code and the notebooks run, and the generated reference is current."""
+"""The manual's code and the notebooks run, and the reference is complete."""
 
 import contextlib
 import importlib
@@ -6,7 +6,6 @@ import inspect
 import json
 import os
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -22,7 +21,7 @@ from jaxreg.io.recipes.parts import KINDS
 from tests import support
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
 BLOCK = re.compile(r"(?<!<!-- needs a cluster -->\n)```(python|console|toml)\n(.*?)```", re.DOTALL)
 
@@ -73,16 +72,16 @@ def test_each_benchmark_has_a_place_of_its_own_that_is_filled(page):
     assert [name for name, text in places if not text.strip()] == []
 
 
-def test_api_reference_is_current():
-    assert runpy.run_path(str(ROOT / "docs/generate_api.py"))["render"]() == (ROOT / "docs/api.md").read_text(
-        encoding="utf-8"
-    )
+def test_the_citation_and_the_changelog_name_this_release():
+    assert f"\nversion: {jaxreg.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {jaxreg.__version__}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
 def test_every_public_function_documents_its_arguments_its_result_and_an_example():
-    packages = [
-        importlib.import_module(f"jaxreg{x}") for x in runpy.run_path(str(ROOT / "docs/generate_api.py"))["PACKAGES"]
-    ]
+    pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
+    names = re.findall(r"^::: (\S+)", pages, re.MULTILINE)
+    assert set(names) == {"jaxreg", *(f"jaxreg.{name}" for name in jaxreg._SUBPACKAGES)}
+    packages = list(map(importlib.import_module, names))
     functions = [x for p in packages for name in p.__all__ if inspect.isfunction(x := getattr(p, name))]
     assert len(functions) > 50
     for function in functions:

@@ -65,7 +65,8 @@ def as_last_time(signature: Any) -> Iterator[None]:
     names = ((note and cache.read(note)) or b"").decode().split()
     loaders = {name: workers.once(functools.partial(_read, name, device)) for name in names}
     _ahead.update(loaders)
-    _used = used = {}
+    used: dict[str, None] = {}
+    _used = used
     try:
         with workers.side_by_side(1) as submit:
             for loader in loaders.values():

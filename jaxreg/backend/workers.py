@@ -113,7 +113,7 @@ def run_tasks(tasks: Sequence[Task], least: int = 1) -> list[Any]:
 
     def stream(thread: int) -> None:
         started = ((number, task()) for number, task in _popped(waiting))
-        for (number, finish), _ in itertools.pairwise(itertools.chain(started, [None])):
+        for (number, finish), _ in itertools.pairwise(itertools.chain(started, [(0, tuple)])):
             results[number] = finish()
 
     each(stream, range(max(1, min(_WIDTH.get() or cores(), _MOST_THREADS, len(tasks) // least))))

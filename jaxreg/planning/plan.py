@@ -102,13 +102,17 @@ def _zoom(voxel: np.ndarray, count: float) -> tuple[int, ...] | None:
     return next((tuple(zoom.tolist()) for zoom in zooms if count * zoom.prod() <= _MOST_UPSAMPLED), None)
 
 
-def _strides(voxel: np.ndarray, shape: np.ndarray, stride: int) -> tuple[int, ...]:
-    """Return strides that put samples about equally far apart along each axis."""
+def _strides(voxel: np.ndarray, shape: np.ndarray, stride: int, *, sparing: bool) -> tuple[int, ...]:
+    """Return strides that put samples about equally far apart along each axis.
+
+    Rounding each axis on its own can leave twice the samples that were asked for. A coarse level can afford those, and
+    a `sparing` one drops them.
+    """
     target = stride * float(np.prod(voxel) ** (1 / len(voxel)))
     strides = list(shrink_factors(voxel.tolist(), shape.tolist(), target, _LEAST_FIXED))
-    # Rounding each axis on its own can leave twice the samples that were asked for.
     densest = np.argmin(voxel * strides)
-    if 2 * math.prod(strides) <= stride ** len(voxel) and strides[densest] == 1 and shape[densest] >= 2 * _LEAST_FIXED:
+    excess = 2 * math.prod(strides) <= stride ** len(voxel)
+    if sparing and excess and strides[densest] == 1 and shape[densest] >= 2 * _LEAST_FIXED:
         strides[densest] = 2
     return tuple(strides)
 
@@ -140,7 +144,7 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
             other = shrink_factors(moving_spacing.tolist(), layouts[1].shape, float(voxel.min()), _LEAST_MOVING)
         strides = (1,) * fixed.ndim
         if isinstance(level.sampler, GridSampler) and level.sampler.stride > 1:
-            strides = _strides(voxel, np.divide(shape, own), level.sampler.stride)
+            strides = _strides(voxel, np.divide(shape, own), level.sampler.stride, sparing=level is levels[-1])
         grid = None if degree is None else ControlGrid(shape, controls[index], degree)
         enforce = isinstance(stage.constraint, Constraint) and index == len(levels) - 1
         blurred = is_traced(level.smoothing) or bool(level.smoothing) or stage.faint_smoothing is not None

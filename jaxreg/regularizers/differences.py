@@ -1,6 +1,7 @@
 """The finite differences that the energies are made of, on a whole grid of control points."""
 
 import functools
+import math
 from collections.abc import Sequence
 from operator import add
 from typing import Any
@@ -49,7 +50,8 @@ class Differences:
     """
 
     def __init__(self, shape: Sequence[int], spacing: Array) -> None:
-        self.shape, self.spacing, self.size = shape, spacing, int(np.prod(shape))
+        self.shape, self.spacing = shape, spacing
+        self.size: Any = math.prod(shape)
 
     def point_sum(self, values: Array) -> Array:
         return values.sum()

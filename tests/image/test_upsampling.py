@@ -96,3 +96,14 @@ def test_a_batch_counts_the_copy():
     plans = [jaxreg.plan(*pair, [Stage("bspline", levels=[Level(1, upsample=x)])]) for x in (False, True)]
     plain, halved = (pairs_that_fit(Job.of(*pair), plan, 4 << 30) for plan in plans)
     assert (4 << 30) / halved - (4 << 30) / plain > 4 * 299**3
+
+
+@pytest.mark.parametrize(("shape", "zoom"), [((90, 70, 60), (2, 2, 2)), ((40, 30), (1, 1)), ((1500, 9), (2, 1))])
+def test_sixteen_bits_keep_a_background_and_err_by_under_a_ten_thousandth_of_the_range(shape, zoom):
+    values = np.pad(300 + 200 * wave(np.indices(shape)), [(8, 0)] * len(shape), constant_values=123.4)
+    image = upsampled(level_image(values), zoom)
+    points = list(np.float32(np.random.default_rng(0).uniform(0, values.shape, (2000, len(shape))).T))
+    packed = image.packed(np.float32, compact=True)
+    assert packed.flat.dtype == np.uint16
+    np.testing.assert_allclose(packed.at(points), image.at(points), atol=1e-4 * np.ptp(values))
+    np.testing.assert_allclose(packed.at(list(np.full((len(shape), 1), 1.3, np.float32))), 123.4, rtol=1e-6)

@@ -122,3 +122,23 @@ def test_warps_and_determinants_agree_with_their_traced_forms(ndim):
 
     for plain, traced in zip(results(transform, image.data), jax.jit(results)(transform, image.data), strict=True):
         assert np.mean(np.abs(plain - traced) > 1e-3) < 1e-3
+
+
+@pytest.mark.parametrize("model", ["bspline", "rigid"])
+def test_after_one_command_a_pair_of_another_size_compiles_nothing(tmp_path, model):
+    cache = tmp_path / "cache" / "programs"
+
+    def run(shape, other):
+        jaxreg.save_image(support.image(2, support.wave, shape=shape), tmp_path / "fixed.nii")
+        jaxreg.save_image(other, tmp_path / "moving.nii")
+        command = [sys.executable, "-m", "jaxreg", "register", "fixed.nii", "moving.nii", "-o", "out", "--model", model]
+        options = {"env": os.environ | {"JAXREG_CACHE": str(cache.parent)}, "cwd": tmp_path, "text": True}
+        said = subprocess.run(command, capture_output=True, check=True, **options).stderr
+        return said, {path.name for path in cache.iterdir()}
+
+    said, programs = run((40, 36), support.image(2, shape=(36, 44)))
+    assert "Compiling once" in said
+    noise = support.image(2).replace(data=np.random.default_rng(0).random(support.SHAPES[2], np.float32))
+    for shape, other in (((720, 600), support.image(2, shape=(300, 410))), ((130, 150), noise)):
+        said, later = run(shape, other)
+        assert later == programs and "Compiling" not in said

@@ -228,7 +228,7 @@ class TiledCost:
         self._follow(points)
 
         def run(send: Callable[[int], Callable[[], Any]], others: Sequence[Task] = ()) -> list[Any]:
-            tasks = [*others, *(functools.partial(send, number) for number in range(len(self.pieces)))]
+            tasks: list[Any] = [*others, *(functools.partial(send, number) for number in range(len(self.pieces)))]
             return workers.run_tasks(tasks, _STREAM)[len(others) :]
 
         def positions(number: int) -> np.ndarray:

@@ -28,13 +28,13 @@ class PointTile(NamedTuple):
     """A box of the control grid, flattened, with a margin.
 
     Attributes:
-        index: of each point in the whole grid.
+        place: the indices of each point in the whole grid.
         own: 1 at the points that the tile counts, and 0 in its margin.
         strides: the distance between neighbours along each axis of the box.
         shape: of the whole grid.
     """
 
-    index: Float[Array, "d point"]
+    place: Float[Array, "d point"]
     own: Float[Array, " point"]
     strides: Array
     shape: Array
@@ -81,7 +81,7 @@ class _Shifts(Differences):
 
     def _within(self, axis: int, before: int, after: int) -> Array:
         """Return 1 where the grid has the points from `before` steps back to `after` steps on."""
-        index = self.tile.index[axis]
+        index = self.tile.place[axis]
         return ((index >= before) & (index + after < self.tile.shape[axis])).astype(index.dtype)
 
     @property
@@ -131,12 +131,12 @@ class _Shifts(Differences):
 
 
 @kernel("degree", small=True, hot=True)
-def roughness(terms: list[Any], tile: PointTile, degree: int, field: Displacements) -> tuple[Array, Array, Array]:
+def roughness(terms: list[Any], tile: PointTile, degree: int, field: Displacements) -> tuple[Any, ...]:
     """Return the energy of the tile's own points, the force on each, and det J at the centre of the cell after it."""
     grid, components = _Shifts(tile), _Components(field)
     values, forces = zip(*(term._on_grid(components, grid) for term in terms), strict=True)
     taps = [[float(tap) for tap in splines.weights(0.5, degree, order)] for order in (0, 1)]
-    columns = spline_slopes([taps] * len(field), components, grid.filtered)
+    columns = spline_slopes([taps] * len(field), components, grid.filtered)  # type: ignore[arg-type]
     for axis, column in enumerate(columns):
         column[axis] += tile.spacing[axis]
     return _total(values), list(_total(forces)), geometry.determinant(columns) * math.prod(grid.inverses)
