@@ -48,7 +48,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
     namespace = {"__name__": __name__}
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":
-            with jax.numpy_dtype_promotion("standard") if "optax.adam" in code else contextlib.nullcontext():
+            runs_adam = "optax.adam" in code or "jit(fit)" in code  # It does not promote strictly.
+            with jax.numpy_dtype_promotion("standard") if runs_adam else contextlib.nullcontext():
                 exec(code, namespace)
         if language == "toml":
             Path("study.toml").write_text(code, encoding="utf-8")

@@ -43,7 +43,7 @@ def test_two_contrasts_on_their_own_grids_beat_either_alone():
             for n, (truth, grid) in enumerate(zip((support.wave, None), grids, strict=True))
         ]
         runs = [(first, None), (second, None), (first, [second])]
-        results = [jaxreg.register(*pair, FIELD, also=also, stiffness=3) for pair, also in runs]
+        results = [jaxreg.register(*pair, FIELD, also=also, stiffness=30) for pair, also in runs]
         errors.append([support.error(result.transform, support.wave, 2) for result in results])
     one, other, both = np.mean(errors, 0)
     assert both < 0.9 * min(one, other)

@@ -73,3 +73,13 @@ def test_a_change_that_shrinks_the_image_to_a_point_has_run_away():
     pair = scene(support.image(2), jaxreg.Image(texture(0, 1), support.oblique((160, 150))))
     before, near, shrunk = (score_match(pair, support.linear(2, stretch=x)) for x in (1, 0.97, 0.1))
     assert judge_change(pair, before, shrunk)[1] and not judge_change(pair, before, near)[1]
+
+
+def test_evidence_from_patches_that_are_squeezed_together_does_not_excuse_a_lost_overlap():
+    pair = scene(support.image(2), jaxreg.Image(texture(0, 1), support.oblique((160, 150))))
+    before = score_match(pair, support.linear(2))._replace(value=np.float32(3))
+    lucky = {"value": np.float32(16), "overlaps": before.overlaps / 3}
+    slid, squeezed = (score_match(pair, support.linear(2, stretch=x))._replace(**lucky) for x in (1, 0.1))
+    if pair.swapped:  # The patches lie in the moving image, so the inverse must do the squeezing.
+        squeezed = squeezed._replace(matrix=np.linalg.inv(squeezed.matrix))
+    assert judge_change(pair, before, squeezed)[1] and not judge_change(pair, before, slid)[1]

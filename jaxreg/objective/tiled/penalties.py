@@ -31,7 +31,7 @@ def _tiles(counts: tuple[int, ...], spacing: tuple[Any, ...], dtype: np.dtype) -
     index, ones = np.indices(counts, dtype), np.ones(counts, dtype)
 
     def tile(box: Box) -> PointTile:
-        places = box.flatten(index, capacity), box.flatten(ones, capacity, box.own), box.strides
+        places = box.flatten(index + 1, capacity) - 1, box.flatten(ones, capacity, box.own), box.strides
         return to_device(PointTile(*places, np.array(counts, dtype), np.array(spacing, dtype)))  # type: ignore[arg-type]
 
     return [(box, tile(box)) for box in cover(ones > 0, REACH, capacity)]

@@ -28,7 +28,7 @@ class PointTile(NamedTuple):
     """A box of the control grid, flattened, with a margin.
 
     Attributes:
-        place: the indices of each point in the whole grid.
+        place: the indices of each point in the whole grid. They are -1 where the tile has room and no point.
         own: 1 at the points that the tile counts, and 0 in its margin.
         strides: the distance between neighbours along each axis of the box.
         shape: of the whole grid.
