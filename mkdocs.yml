@@ -34,7 +34,9 @@ plugins:
         python:
           options:
             force_inspection: true  # A `Struct` gets its signature when it is defined.
+            extensions: [docs/plain_fields.py]
             filters: ["!^_"]
+            show_bases: false
             members_order: source
             group_by_category: false
             merge_init_into_class: true
