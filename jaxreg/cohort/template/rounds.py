@@ -28,8 +28,9 @@ from jaxreg.transforms.composed import linear_part
 ROUNDS = 3
 STARTS = 3
 """So many images are tried as the start."""
-_HASTE = 3
-"""A round that only moves the template takes this many times fewer steps than a registration."""
+_HASTE, _FINEST_HASTE = 3, 2
+"""A round that only moves the template takes this many times fewer steps than a registration. The finest level keeps
+more, since an unfinished fit there looks like a local fault, and costs a sound image its weight."""
 _WEIGHED = ("similarity", "mismatch", "scale", "stretch")
 """The measures in which an outlier weighs little. An image that merely lacks a part still serves for the rest."""
 _UNRELATED = {str(Doubt.CHANCE), str(Doubt.MIRRORED)}
@@ -102,7 +103,9 @@ def schedule(start: Image, settings: Settings, iterations: int) -> list[Settings
     first = [with_stages(linear) | {"along": None}] * (0 < len(linear) < len(given))
     middle = settings
     if first and is_named and isinstance(last, Stage) and last.name != "symmetric":
-        few = [level.replace(iterations=max(level.iterations // _HASTE, 1)) for level in last.levels or ()]
+        levels = last.levels or ()
+        hastes = [*[_HASTE] * (len(levels) - 1), _FINEST_HASTE]
+        few = [x.replace(iterations=max(x.iterations // n, 1)) for x, n in zip(levels, hastes, strict=True)]
         middle = with_stages([*linear, last.replace(levels=few, adaptive=False)])
     return [*first, *[middle] * iterations, settings]
 
