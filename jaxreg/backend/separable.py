@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxreg.backend.adjoints import linear_map
 from jaxreg.backend.bands import is_dense
+from jaxreg.backend.blocks import Blocks
 from jaxreg.backend.choice import is_numpy
 
 _BLOCK = 16
@@ -41,7 +42,8 @@ def apply_along(matrix: Any, array: Array, axis: int) -> Array:
 def _on_host(matrix: Any, array: Any, axis: int) -> Any:
     stack, before = matrix.reshape(-1, *matrix.shape[-2:]), math.prod(array.shape[:axis])
     if len(stack) == 1 and stack.shape[2] > 2 * _BLOCK and array.size * stack.shape[1] > _WORTH_BANDING:
-        return _banded(stack[0], array.reshape(before, array.shape[axis], -1))
+        blocks, lines = Blocks(stack[0], math.ceil(stack.shape[1] / _BLOCK)), array.reshape(before, stack.shape[2], -1)
+        return blocks.along_last(lines[..., 0]) if lines.shape[2] == 1 else blocks.along_middle(lines)
     if axis == array.ndim - 1:
         return array.reshape(len(stack), -1, array.shape[-1]) @ stack.swapaxes(1, 2)
     return stack[:, None] @ array.reshape(len(stack), before // len(stack), array.shape[axis], -1)
@@ -72,20 +74,6 @@ def mix_components(matrix: Any, field: Any) -> Array:
     if is_numpy(matrix, field):
         return apply_along(matrix, field, 0)
     return jnp.stack([functools.reduce(jnp.add, map(jnp.multiply, row, jnp.unstack(field))) for row in matrix])
-
-
-def _banded(matrix: np.ndarray, blocks: Any) -> Any:
-    """Multiply along the middle axis, leaving out the zeros beside each few rows of the matrix."""
-    result = np.empty((len(blocks), len(matrix), blocks.shape[2]), blocks.dtype)
-    starts = np.arange(0, len(matrix), _BLOCK)
-    used = np.logical_or.reduceat(matrix != 0, starts)
-    for start, low, high in zip(starts, used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1), strict=True):
-        rows, band = slice(start, start + _BLOCK), slice(low, high)
-        if blocks.shape[2] == 1:
-            np.matmul(blocks[:, band, 0], matrix[rows, band].T.copy(), out=result[:, rows, 0])
-        else:
-            np.matmul(matrix[rows, band], blocks[:, band], out=result[:, rows])
-    return result
 
 
 def separable(matrices: Sequence[Any], array: Array) -> Array:

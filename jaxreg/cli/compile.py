@@ -23,10 +23,9 @@ def compile_programs(quiet: bool) -> None:
         raise ValueError(f"The cache is off, so there is nothing to fill. Set {cache.VARIABLE} to a folder.")
     cache.check_writable(folder)
     started = time.perf_counter()
-    steps = [(*kind, model) for kind in warm_up.KINDS for model in warm_up.MODELS]
-    with progress_bar(options.shows_progress(quiet), iterable=steps, unit="step", leave=False) as bar:
-        for step in bar:
-            warm_up.fill(*step, fully=True)
+    with progress_bar(options.shows_progress(quiet), iterable=warm_up.KINDS, unit="kind", leave=False) as bar:
+        for kind in bar:
+            warm_up.fill(*kind, warm_up.MODELS, fully=True)
     sizes = [status.st_size for status in cache.entries(folder).values()]
     seconds = time.perf_counter() - started
     click.echo(f"{len(sizes)} programs, {sum(sizes) / 1e6:.1f} MB, are in {folder} after {seconds:.0f} s.")

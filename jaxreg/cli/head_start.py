@@ -37,8 +37,11 @@ def compile_the_rest(image: Any, model: Any, quiet: bool) -> None:
     """After a first run, compile what a model needs for other sizes of such an image."""
     from jaxreg.cli import warm_up
 
-    kind = image.ndim, image.data.shape[image.ndim :], model
-    if _owns_process() and warm_up.is_worth_filling(*kind):
+    kind = image.ndim, image.data.shape[image.ndim :]
+    if _owns_process() and warm_up.is_worth_filling(*kind, model):
         if not quiet:
             click.echo(f"Compiling once for other {image.ndim}D images, so that later runs start at once.", err=True)
-        warm_up.fill(*kind)
+        try:
+            warm_up.fill(*kind, [model])
+        except Exception as error:  # The results are written, and a later run compiles what it lacks.
+            click.echo(f"jaxreg: warning: Could not compile ahead: {type(error).__name__}: {error}", err=True)

@@ -177,7 +177,7 @@ def demo(output: Path, quiet: bool) -> None:
     truth = compose(jaxreg.evaluation.random_deformation(moving, count=8, strength=0.15), pose)
     # Where the deformed scan shows nothing of the original, its voxels are missing rather than dark.
     fixed = jaxreg.warp(moving, truth, like=moving, interpolation="cubic", fill=np.nan)
-    click.echo("Registering a deformed brain scan to the original. A first run compiles for a few seconds.")
+    click.echo("Registering a deformed brain scan to the original. A first run also compiles its programs.")
     result, finish = _register_into(output, {"fixed": fixed, "moving": moving}, settings_of("bspline"), quiet)
     jaxreg.save_image(fixed, output / "fixed.nii.gz")
     jaxreg.save_image(moving, output / "moving.nii.gz")

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -71,7 +71,6 @@ def steps(ndim: int, values: tuple[int, ...], model: str, *, fully: bool) -> Ite
     `fully` adds what `jaxreg register` does not need: inverses, cubic warps and `certify`.
     """
     images, deforms = [_ball(side, ndim, values) for side in _SIDES[ndim]], model in DEGREES
-    yield functools.partial(_search_widely, images[0])
     yield functools.partial(_register, images[0], model)
     metrics = [LNCC()] if deforms or ndim == 2 else [LNCC(), FAINT_METRIC]
     for image, sampler, metric in itertools.product(images, (GridSampler(), GridSampler(2, staggered=True)), metrics):
@@ -94,8 +93,11 @@ def is_worth_filling(ndim: int, values: tuple[int, ...], model: Any) -> bool:
     return False
 
 
-def fill(ndim: int, values: tuple[int, ...], model: str, *, fully: bool = False) -> None:
-    """Run a model's `steps` side by side, and note in the cache that they ran."""
-    list(workers.in_order(operator.call, list(steps(ndim, values, model, fully=fully)), limits.cores()))
-    if (name := stored.note_name("filled", (ndim, values, model))) is not None:
-        cache.write(name, b"")
+def fill(ndim: int, values: tuple[int, ...], models: Sequence[str], *, fully: bool = False) -> None:
+    """Run the wide search and some models' `steps` side by side, and note in the cache that they ran."""
+    calls: list[Callable[[], None]] = [functools.partial(_search_widely, _ball(_SIDES[ndim][0], ndim, values))]
+    calls += [call for model in models for call in steps(ndim, values, model, fully=fully)]
+    list(workers.in_order(operator.call, calls, limits.cores()))
+    for model in models:
+        if (name := stored.note_name("filled", (ndim, values, model))) is not None:
+            cache.write(name, b"")

@@ -47,10 +47,10 @@ class PackedImage(Struct, eq=False):
     coding: Array | None = None
 
     @classmethod
-    def of(cls, channels: Any, dtype: Any, last: Any = None, zoom: Any = 1) -> "PackedImage":
+    def of(cls, channels: Any, dtype: Any, last: Any = None) -> "PackedImage":
         shape = np.array(channels.shape[1:], np.uint32)
-        last = np.asarray(shape - 1 if last is None else last * np.asarray(zoom), dtype)
-        return cls(pack(channels, dtype), *to_device((shape, last, np.full(len(shape), zoom, dtype))), len(channels))  # type: ignore[call-arg]
+        last = np.asarray(shape - 1 if last is None else last, dtype)
+        return cls(pack(channels, dtype), *to_device((shape, last, np.ones(len(shape), dtype))), len(channels))  # type: ignore[call-arg]
 
     @classmethod
     def upsampled(cls, channels: Any, last: Any, zoom: Sequence[int], *, compact: bool) -> "PackedImage":

@@ -32,12 +32,8 @@ class Bending(Quadratic):
 
     def _with_membrane(self, field: Displacements, grid: Differences, membrane: Any) -> Displacements:
         """Return R u with that of a `Membrane` of some weight added, for no more products."""
-        weight, membrane, spacing, stiffness = (
-            self.weight / grid.size,
-            membrane / grid.size,
-            grid.spacing,
-            grid.stiffness,
-        )
+        weight, membrane = self.weight / grid.size, membrane / grid.size
+        spacing, stiffness = grid.spacing, grid.stiffness
 
         def unmixed(axis: int) -> Displacements:
             return stiffness(field, axis, membrane * spacing[axis] ** -2, weight * spacing[axis] ** -4)

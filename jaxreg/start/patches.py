@@ -23,6 +23,7 @@ from jaxreg.start.views import BLUR, COUNT, FLAT, SIDE, Thumbnail, View
 WIDTH = {2: 6, 3: 4}
 """The samples along each side of a patch: enough for a correlation, which needs a few dozen."""
 _TOGETHER = 32
+"""So many neighbouring patches are read at once. What they touch of an image then stays in the cache."""
 _REACH = 2.0
 """A scale leaves out, as shading, what a blur of so many samples keeps. A patch's neighbours lie as far away."""
 
@@ -77,7 +78,7 @@ class Patches(NamedTuple):
 
 
 def _samples(to_index: Array, centres: Array, step: Array) -> Sequence[Array]:
-    """Return the indices of the patches' samples. A few neighbouring patches go together, and so stay in the cache."""
+    """Return the indices of the patches' samples, in groups of neighbouring patches."""
     ndim, linear = len(centres), to_index[:-1, :-1]
     offsets = (np.indices((WIDTH[ndim],) * ndim).reshape(ndim, -1) - (WIDTH[ndim] - 1) / 2).astype(centres.dtype)
     places = (linear @ centres + to_index[:-1, -1:]).reshape(ndim, -1, 1, _TOGETHER)

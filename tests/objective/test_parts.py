@@ -185,7 +185,7 @@ def test_the_floor_and_its_penalty(monkeypatch, ndim, model):
     expected = jax.jit(jax.value_and_grad(penalty.augment(optim.Problem(lambda _: 0.0), reference).value))(params)
     assert 0.02 < np.mean(floor(params) > 0) < 0.9
     np.testing.assert_allclose(floor(params), jax.jit(reference)(params), atol=1e-4)
-    for found, wanted in zip(floor.penalized(penalty, params, floor.volumes(params)), expected, strict=True):
+    for found, wanted in zip(floor.penalized(penalty)(params, None), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-4 * np.abs(wanted).max())
 
 

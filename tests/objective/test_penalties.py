@@ -40,8 +40,8 @@ def test_tiles_give_the_terms_of_the_whole_grid(shape, degree, regularizer, tile
     penalty = Penalty(0.3 * extras[0], np.float32(7), 0.1 * extras[1])
     objective = types.SimpleNamespace(model=model, regularizer=regularizer, control_share=np.float32(1.5))
 
-    penalties = Penalties(objective, floor)
-    tasks, terms = penalties.at(params, penalty)
+    penalties = Penalties(objective)
+    tasks, terms = penalties.at(params, floor.penalized(penalty))
     workers.run_tasks(tasks)
     assert len(penalties.pieces) >= tiles and bool(penalties.pieces) == bool(tiles)
     assert 0.02 < np.mean(floor(params) > 0) < 0.9

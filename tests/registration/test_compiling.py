@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg.cli import warm_up
+from jaxreg.cli import head_start, warm_up
 from jaxreg.evaluation.report import describe
 from tests import support
 
@@ -142,3 +142,14 @@ def test_after_one_command_a_pair_of_another_size_compiles_nothing(tmp_path, mod
     for shape, other in (((720, 600), support.image(2, shape=(300, 410))), ((130, 150), noise)):
         said, later = run(shape, other)
         assert later == programs and "Compiling" not in said
+
+
+def test_a_failure_to_compile_ahead_only_warns(tmp_path, monkeypatch, capsys):
+    def fail(*_):
+        raise MemoryError("no room")
+
+    monkeypatch.setenv("JAXREG_CACHE", str(tmp_path))
+    monkeypatch.setattr(head_start, "_owns_process", lambda: True)
+    monkeypatch.setattr(warm_up, "fill", fail)
+    head_start.compile_the_rest(support.image(2), "rigid", quiet=True)
+    assert capsys.readouterr().err == "jaxreg: warning: Could not compile ahead: MemoryError: no room\n"

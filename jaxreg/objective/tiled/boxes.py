@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxreg.backend.arrays import aligned
 from jaxreg.backend.bands import Matrix, is_dense, some_rows
+from jaxreg.backend.blocks import Blocks
 from jaxreg.backend.separable import separable, separable_each
 from jaxreg.objective.tiled.tile import THINNEST
 
@@ -40,19 +41,15 @@ class Box(NamedTuple):
     def strides(self) -> np.ndarray:
         return np.array([math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))], np.int32)
 
-    @property
-    def inner(self) -> tuple[slice, ...]:
-        """Where its own samples lie in its `view`."""
-        return tuple(
-            slice(x.start - read.start, x.stop - read.start) for x, read in zip(self.own, self.read, strict=True)
-        )
+    def locate(self, part: Sequence[slice]) -> tuple[slice, ...]:
+        """Return where a part of what it reads lies in its `view`."""
+        return tuple(slice(x.start - read.start, x.stop - read.start) for x, read in zip(part, self.read, strict=True))
 
     def flatten(self, samples: Any, capacity: int, part: Sequence[slice] | None = None) -> np.ndarray:
         """Copy what it reads, or a part of that, from an array whose last axes are the grid's into a tile."""
         part, leading = part or self.read, samples.shape[: -len(self.shape)]
         tile = aligned((*leading, capacity), samples.dtype)
-        places = [slice(x.start - read.start, x.stop - read.start) for x, read in zip(part, self.read, strict=True)]
-        self.view(tile)[..., *places] = samples[..., *part]
+        self.view(tile)[..., *self.locate(part)] = samples[..., *part]
         return tile
 
     def view(self, tile: np.ndarray) -> Any:
@@ -102,30 +99,10 @@ def cover(wanted: np.ndarray, reach: int, capacity: int) -> list[Box]:
     return split([slice(0, n) for n in wanted.shape])
 
 
-class _Blocks:
-    """A stack of banded matrices, cut into blocks of rows that leave out most of its zeros."""
-
-    def __init__(self, stack: np.ndarray) -> None:
-        self.rows, self.columns = stack.shape[1:]
-        count = max(1, min(self.rows, self.columns) // _BLOCK)
-        ends, self.blocks = (np.arange(count + 1) * self.rows // count).tolist(), []
-        for rows in map(slice, ends[:-1], ends[1:]):
-            block, band = some_rows(stack, rows, rows.stop - rows.start) if count > 1 else (stack, slice(None))
-            self.blocks.append((rows, band, np.ascontiguousarray(block), np.ascontiguousarray(block.mT)))
-
-    def along_last(self, values: np.ndarray) -> np.ndarray:
-        """Multiply an array of shape (component, lattice or 1, before, column)."""
-        found = np.empty((len(values), len(self.blocks[0][2]), values.shape[2], self.rows), values.dtype)
-        for rows, band, _, transposed in self.blocks:
-            np.matmul(values[..., band], transposed, out=found[..., rows])
-        return found
-
-    def along_middle(self, values: np.ndarray, found: np.ndarray | None = None) -> np.ndarray:
-        """Multiply an array of shape (component, lattice, before, column, after)."""
-        found = np.empty((*values.shape[:3], self.rows, values.shape[4]), values.dtype) if found is None else found
-        for rows, band, block, _ in self.blocks:
-            np.matmul(block[:, None], values[..., band, :], out=found[..., rows, :])
-        return found
+def _in_blocks(stacks: Sequence[np.ndarray]) -> list[Blocks]:
+    """The stacks of all axes but the last gain an axis, for those of the box that come before."""
+    stacks = [*(stack[:, None] for stack in stacks[:-1]), stacks[-1]]
+    return [Blocks(stack, min(stack.shape[-2:]) // _BLOCK) for stack in stacks]
 
 
 class Patch:
@@ -141,12 +118,12 @@ class Patch:
         self.is_long, self.lattices = not all(map(is_dense, self.bases)), self.bases[0].shape[0]
 
     @functools.cached_property
-    def _forward(self) -> list[_Blocks]:
-        return list(map(_Blocks, self.bases))
+    def _forward(self) -> list[Blocks]:
+        return _in_blocks(self.bases)
 
     @functools.cached_property
-    def _adjoint(self) -> list[_Blocks]:
-        return [_Blocks(basis.mT) for basis in self.bases]
+    def _adjoint(self) -> list[Blocks]:
+        return _in_blocks([basis.mT for basis in self.bases])
 
     def evaluate(self, points: np.ndarray, capacity: int) -> np.ndarray:
         """From control points with shape (d, *grid), return a tile with shape (d, lattice, capacity)."""

@@ -5,6 +5,7 @@ Few cells touch the floor, so the gradient is gathered from those alone.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from jaxreg.objective.models.parametric import FieldModel
 from jaxreg.optim.lagrangian import Penalty
 from jaxreg.transforms.fields import spline_slopes
 
+Penalized = Callable[[Any, Any], tuple[Any, Any]]
+"""From the parameters, and their `volumes` or None, to a penalty's value and gradient."""
+
 _SLAB = 1 << 15
 """So many cells, with their nine derivatives, stay in a core's cache."""
 
@@ -30,7 +34,6 @@ class CellFloor:
         self.floor, self.spacing, self.grid = floor, np.asarray(model.spacing), model.grid.counts
         degree, ndim, dtype = model.grid.degree, len(self.grid), self.spacing.dtype
         self.cells, self.degree = tuple(n - degree for n in self.grid), degree
-        self.penalty: Penalty | None = None
         rows = slab_rows(self.cells, _SLAB)
         self.slabs = [slice(n, min(n + rows, self.cells[0])) for n in range(0, self.cells[0], rows)]
         self.bases = {
@@ -58,14 +61,16 @@ class CellFloor:
     def __call__(self, params: Any) -> Any:
         return self.floor.value(self.volumes(params), 0.0)[None]
 
-    def penalized(self, penalty: Penalty, params: Any, volumes: Any) -> tuple[Any, Any]:
-        """Return the value and the gradient of what `Penalty.augment` adds to a cost, given the `volumes`."""
-        if penalty is not self.penalty:
-            self.penalty, self.shift, self.constant = penalty, penalty.shift[0], penalty.constant
-        excess = (self.floor.value(volumes, 0.0) + self.shift).ravel()
+    def penalized(self, penalty: Penalty) -> Penalized:
+        """Return what `Penalty.augment` adds to a cost."""
+        return functools.partial(self._penalized, penalty, penalty.shift[0], penalty.constant)
+
+    def _penalized(self, penalty: Penalty, shift: Any, constant: Any, params: Any, volumes: Any) -> tuple[Any, Any]:
+        volumes = self.volumes(params) if volumes is None else volumes
+        excess = (self.floor.value(volumes, 0.0) + shift).ravel()
         gradient = np.zeros((len(params), math.prod(self.grid)), params.dtype)
         if not len(active := np.flatnonzero(~(excess <= 0))):
-            return self.constant, gradient.reshape(params.shape)
+            return constant, gradient.reshape(params.shape)
         points = np.add.outer(np.ravel_multi_index(np.unravel_index(active, self.cells), self.grid), self.offsets)
         columns = (params.reshape(len(params), -1).take(points, 1) @ self.stencils.T).transpose(2, 0, 1)
         minors = np.array(geometry.cofactors(columns + np.diag(self.spacing)[..., None]))
@@ -74,7 +79,7 @@ class CellFloor:
         forces = np.moveaxis(minors * (pull * residuals), 0, -1) @ self.stencils
         for component, force in zip(gradient, forces, strict=True):
             np.add.at(component, points.ravel(), force.ravel())
-        return self.constant + np.vdot(residuals, residuals) / 2, gradient.reshape(params.shape)
+        return constant + np.vdot(residuals, residuals) / 2, gradient.reshape(params.shape)
 
 
 def has_cell_floor(constraint: Constraint) -> bool:

@@ -18,7 +18,7 @@ from jaxreg.objective.problems import with_scaling
 from jaxreg.objective.samplers import GridSampler, RandomSampler
 from jaxreg.objective.solver import Findings, Solver, Watch
 from jaxreg.objective.tiled.data_term import TiledCost
-from jaxreg.objective.tiled.floor import CellFloor, has_cell_floor
+from jaxreg.objective.tiled.floor import CellFloor, Penalized, has_cell_floor
 from jaxreg.objective.tiled.penalties import Penalties, Terms
 from jaxreg.objective.tiled.scattered import ScatteredCost
 from jaxreg.objective.tiled.tile import can_tile
@@ -53,7 +53,7 @@ def can_run_tiled(setting: LevelSetting, plan: LevelPlan, previous: Transform, *
     )
 
 
-def _evaluate(costs: Sequence[Any], penalties: Penalties | None, penalty: Penalty | None, params: Any) -> Terms:
+def _evaluate(costs: Sequence[Any], penalties: Penalties | None, penalty: Penalized | None, params: Any) -> Terms:
     """Return each term. Those of further contrasts are numbered."""
     tasks, terms = ((), dict) if penalties is None else penalties.at(params, penalty)
     found = {"metric": costs[0](params, tasks)} | terms()
@@ -73,15 +73,16 @@ def tiled_solver(level: LevelData, start: Any, watch: Watch) -> Solver:
     problem = with_scaling(objective, problem, start, level.resolution)
 
     floor = CellFloor(setting.constraint, model) if isinstance(setting.constraint, NoFolding) else None  # type: ignore[arg-type]
-    penalties = Penalties(objective, floor) if isinstance(model, FieldModel) else None
+    penalties = Penalties(objective) if isinstance(model, FieldModel) else None
 
     def solve(penalty: Penalty | None, params: Params, limit: Any) -> tuple[Solution, Findings]:
         terms_by_value, own, project = {}, problem, lambda gradient: gradient
+        penalized = None if floor is None or penalty is None else floor.penalized(penalty)
         if (restriction := level.restriction) is not None:  # Steps keep to the tangent, and the caller mends the rest.
             own = problem._restricted(restriction.onto, project := restriction.tangent(params))
 
         def evaluate(params: Any) -> tuple[Any, Any]:
-            found = _evaluate(costs, penalties, penalty, params)
+            found = _evaluate(costs, penalties, penalized, params)
             values, gradients = zip(*found.values(), strict=True)
             labels = {"labels": values[-1]} if objectives[-1].compares_labels else {}
             terms_by_value[repr(sum(values))] = {name: found[name][0] for name in _NAMED if name in found} | labels
