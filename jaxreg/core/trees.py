@@ -18,7 +18,7 @@ Params = Any
 """Any pytree of floating-point arrays."""
 
 
-def _map(function: Callable[..., Any], *trees: Params) -> Params:
+def each(function: Callable[..., Any], *trees: Params) -> Params:
     """`jax.tree.map`, without its cost for a lone NumPy array, which Python's loops pass many times a step."""
     return function(*trees) if isinstance(trees[0], np.ndarray) else jax.tree.map(function, *trees)
 
@@ -47,20 +47,22 @@ def norm(a: Params) -> Array:
 
 
 def scale(factor: ArrayLike, a: Params) -> Params:
-    return _map(lambda x: _like(factor, x) * x, a)
+    return each(lambda x: _like(factor, x) * x, a)
 
 
 def add(a: Params, b: Params, factor: ArrayLike = 1.0) -> Params:
     """Return a + factor * b."""
-    return _map(lambda x, y: x + _like(factor, y) * y, a, b)
+    if isinstance(factor, float) and factor == 1:
+        return each(operator.add, a, b)
+    return each(lambda x, y: x + _like(factor, y) * y, a, b)
 
 
 def subtract(a: Params, b: Params) -> Params:
-    return _map(operator.sub, a, b)
+    return each(operator.sub, a, b)
 
 
 def multiply(a: Params, b: Params) -> Params:
-    return _map(operator.mul, a, b)
+    return each(operator.mul, a, b)
 
 
 def zeros_like(a: Params) -> Params:
