@@ -32,6 +32,8 @@ _ONE_THREAD = {
 }
 _OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 """Keeps XLA from handing sums to the YNNPACK library, which stores their terms first and wakes threads for them."""
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+"""XLA otherwise fills only half of an AVX-512 register. It changes nothing on a processor without those."""
 _OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 
 WHILE_COMPILING: contextvars.ContextVar[Callable[[], contextlib.AbstractContextManager]] = contextvars.ContextVar(
@@ -147,7 +149,7 @@ def kernel(
         products: a small program is mostly matrix products and long sums, at which XLA's libraries are the faster.
         hot: a small program runs for much longer than it compiles, so it is optimised whatever `XLA_FLAGS` say.
     """
-    options = (_ONE_THREAD | ({} if products else _OWN_LOOPS) | (_OPTIMISED if hot else {})) if small else {}
+    options = (_ONE_THREAD | _WIDE | ({} if products else _OWN_LOOPS) | (_OPTIMISED if hot else {})) if small else {}
     return lambda function: functools.wraps(function)(_Kernel(function, static_names, options))
 
 
