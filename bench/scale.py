@@ -1,5 +1,6 @@
 """Large images, and cohorts."""
 
+import functools
 import sys
 import tempfile
 
@@ -12,6 +13,8 @@ from jaxreg.cohort.batch import bucket
 from jaxreg.image import geometry
 from jaxreg.job import Job
 from jaxreg.transforms import Affine
+
+_TURNS = 3
 
 
 def resampled(image: jaxreg.Image, shape: tuple[int, ...]) -> jaxreg.Image:
@@ -68,13 +71,21 @@ def cohorts() -> None:
     buckets = {bucket(job, job.plan("bspline")) for job in (Job.of(fixed, moving) for moving in movings)}
     calls = {"a loop over `register`": lambda: [jaxreg.register(fixed, moving) for moving in movings]}
     calls |= {
-        f"`strategy={name!r}`": lambda name=name: jaxreg.register_batch(fixed, movings, strategy=name)
-        for name in ("threads", "vmap")
+        title: functools.partial(jaxreg.register_batch, fixed, movings, strategy=name)
+        for name, title in (("auto", "`register_batch`"), *((x, f"with `strategy={x!r}`") for x in ("threads", "vmap")))
     }
-    rows = [[name, f"{common.warm(call)[1] / len(movings):.3f}"] for name, call in calls.items()]
+    jaxreg.register(fixed, movings[0])
+    # They take turns, so that a change in the machine's speed falls on all. The first starts helpers, or compiles.
+    first, *turns = np.array([[common.timed(call)[1] for call in calls.values()] for _ in range(1 + _TURNS)])
+    gains = np.median([turn[0] / turn for turn in turns], 0)
+    rows = [
+        [name, f"{cold:.1f}", f"{warm:.1f}", f"{gain:.2f}"]
+        for name, cold, warm, gain in zip(calls, first, np.median(turns, 0), gains, strict=True)
+    ]
+    heading = [f"16 hippocampus pairs, in {len(buckets)} bucket", "first call, seconds", "warm", "times a loop's speed"]
     (few, few_memory), (many, many_memory) = (common.in_new_process("scale", "cohort_of", count) for count in (20, 200))
 
-    text = f"""{common.table([f"16 hippocampus pairs, in {len(buckets)} bucket", "warm seconds a pair"], rows)}
+    text = f"""{common.table(heading, rows)}
 
 - A cohort of 200 such files takes {many:.0f} s and {many_memory:.2f} GB; one of 20 takes {few:.1f} s and
   {few_memory:.2f} GB."""

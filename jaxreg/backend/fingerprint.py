@@ -18,7 +18,7 @@ from jaxreg.version import __version__
 
 _PACKAGE = __name__.partition(".")[0]
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")
-_IRRELEVANT = re.compile("cache|_log|traceback|_dump|platform")
+_IRRELEVANT = re.compile("cache|_log|traceback|_dump|async_dispatch|platform")
 """The settings of JAX that change no code. The platform is taken from the device."""
 _PROCESSOR = re.compile(r"^(?:vendor_id|model name|flags|Features|CPU part|CPU implementer|cpu|isa)\s*:.*", re.M)
 
@@ -67,6 +67,11 @@ def _machine() -> list[Any]:
     return [_SOURCE, versions, sys.version_info[:2], platform.system(), platform.machine(), processor]
 
 
+def jax_settings() -> dict[str, Any]:
+    """Return the settings of JAX that can change a program."""
+    return {key: value for key, value in jax.config.values.items() if not _IRRELEVANT.search(key)}
+
+
 def fingerprint(name: str, signature: Any, device: Any, threaded: bool) -> str | None:
     """Return the name of a program's entry, or None if it must not outlive this process.
 
@@ -80,7 +85,7 @@ def fingerprint(name: str, signature: Any, device: Any, threaded: bool) -> str |
         described = [name, _describe(signature), _machine()]
     except (_Foreign, OSError, importlib.metadata.PackageNotFoundError):
         return None
-    settings = sorted((key, str(value)) for key, value in jax.config.values.items() if not _IRRELEVANT.search(key))
+    settings = sorted((key, str(value)) for key, value in jax_settings().items())
     threads = threaded and (os.environ.get("PJRT_NPROC") or visible_cores())
     target = [device.platform, device.client.platform_version, device.device_kind, device.id, threads]
     text = repr([described, settings, target, os.environ.get("XLA_FLAGS", "")])

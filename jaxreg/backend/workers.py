@@ -21,7 +21,7 @@ Task = Callable[[], Callable[[], Any]]
 
 _MOST_THREADS = 8
 """A piece holds Python's lock for about a tenth of its time, so more threads than this would only queue for it."""
-_PATIENCE = 0.1
+PATIENCE = 0.1
 """The seconds between looks for an interruption, while waiting."""
 
 _SETTINGS: list[Any] = [jax.enable_x64, jax.default_device, jax.debug_nans, jax.debug_infs]
@@ -55,6 +55,16 @@ def _inheriting(function: Callable[..., Value], width: int, *stops: threading.Ev
     return lambda *arguments: context.copy().run(run, *arguments)
 
 
+def on_cores(width: int, function: Callable[..., Value], *arguments: Any) -> Value:
+    """Call a function whose pieces may take so many threads."""
+    return _inheriting(function, width)(*arguments)
+
+
+def own_cores() -> int:
+    """Return how many threads the pieces of this job may take."""
+    return _WIDTH.get() or cores()
+
+
 @functools.cache
 def _helpers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(2 * cores(), "jaxreg")
@@ -83,7 +93,7 @@ def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value
         finally:
             waiting.clear()
 
-    width = _WIDTH.get() or cores()
+    width = own_cores()
     helpers = [_helpers().submit(_inheriting(work, width)) for _ in range(min(width, _MOST_THREADS, len(waiting)) - 1)]
     work()
     for helper in helpers:
@@ -116,7 +126,7 @@ def run_tasks(tasks: Sequence[Task], least: int = 1) -> list[Any]:
         for (number, finish), _ in itertools.pairwise(itertools.chain(started, [(0, tuple)])):
             results[number] = finish()
 
-    each(stream, range(max(1, min(_WIDTH.get() or cores(), _MOST_THREADS, len(tasks) // least))))
+    each(stream, range(max(1, min(own_cores(), _MOST_THREADS, len(tasks) // least))))
     return results
 
 
@@ -131,7 +141,7 @@ def in_streams(
 def side_by_side(threads: int, busy: int | None = None) -> Iterator[Callable[..., Future]]:
     """Give a `submit` for whole jobs, of which `busy` compute at once. Leaving stops those that are unfinished."""
     pool, stop = ThreadPoolExecutor(threads), threading.Event()
-    width = max(1, (_WIDTH.get() or cores()) // (busy or threads))
+    width = max(1, own_cores() // (busy or threads))
     try:
         yield lambda function, *arguments: pool.submit(_inheriting(function, width, stop), *arguments)
     finally:
@@ -162,7 +172,7 @@ def in_background(function: Callable[[], Value]) -> Future[Value]:
 
 def outcome(future: Future[Value]) -> Value:
     """Wait for a future, unless this thread is interrupted or stopped first."""
-    while not wait([future], _PATIENCE).done:
+    while not wait([future], PATIENCE).done:
         check_stop()
     return future.result()
 

@@ -24,8 +24,8 @@ def compile_programs(quiet: bool) -> None:
     cache.check_writable(folder)
     started = time.perf_counter()
     with progress_bar(options.shows_progress(quiet), iterable=warm_up.KINDS, unit="kind", leave=False) as bar:
-        for kind in bar:
-            warm_up.fill(*kind, warm_up.MODELS, fully=True)
+        for ndim, values in bar:
+            warm_up.fill(ndim, values, warm_up.MODELS, fully=True)
     sizes = [status.st_size for status in cache.entries(folder).values()]
     seconds = time.perf_counter() - started
     click.echo(f"{len(sizes)} programs, {sum(sizes) / 1e6:.1f} MB, are in {folder} after {seconds:.0f} s.")

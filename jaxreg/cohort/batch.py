@@ -1,4 +1,4 @@
-"""Many pairs in memory: side by side in threads, or stacked under `vmap` and sharded over devices."""
+"""Many pairs in memory: side by side on a CPU, or stacked under `vmap` and sharded over devices."""
 
 import collections
 import contextlib
@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.backend import limits, workers
+from jaxreg.backend import limits, processes, workers
 from jaxreg.backend.arrays import is_traced
 from jaxreg.backend.batching import member_by_member
 from jaxreg.backend.boundary import allowing_nan
@@ -35,6 +35,8 @@ from jaxreg.registration.result import Result
 _MEMORY = 4 << 30
 _SPARE = 1.3
 """Pairs that run together are allowed so many times their usual peak."""
+_WORTH_A_PROCESS = 4
+"""A process takes about as long to start as so many small pairs take to register."""
 OF_THE_LIMIT = 0.6
 """The share of a limit on memory that pairs may take by default. Dask pauses a worker at 0.8."""
 
@@ -43,8 +45,8 @@ def usual_memory() -> int:
     return int(min(_MEMORY, OF_THE_LIMIT * limits.total_memory()))
 
 
-def pairs_that_fit(job: Job, plan: Plan, memory: int) -> int:
-    return max(1, int(memory // (_SPARE * job.peak_memory(plan))))
+def pairs_that_fit(job: Job, plan: Plan, memory: int, overhead: int = 0) -> int:
+    return max(1, int(memory // (_SPARE * job.peak_memory(plan) + overhead)))
 
 
 def bucket(job: Job, plan: Plan) -> Hashable:
@@ -60,12 +62,19 @@ def bucket(job: Job, plan: Plan) -> Hashable:
     return jax.tree.structure(settings), axes, both_ways, sizes, masks, doubles, shapes, tuple(further[0]), further[1]
 
 
-def _in_threads(jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int) -> Generator[Result, None, None]:
-    def run(job: tuple[Job, Plan]) -> Result:
-        return jax.block_until_ready(job[0].solve(job[1], key))
+def _solve(key: Array | None, pair: tuple[Job, Plan]) -> Result:
+    return jax.block_until_ready(pair[0].solve(pair[1], key))
 
-    threads = min(limits.cores(), *(pairs_that_fit(*job, memory) for job in jobs))
-    return workers.in_order(run, jobs, threads)
+
+def _side_by_side(
+    jobs: Sequence[tuple[Job, Plan]], key: Array | None, memory: int, *, helped: bool
+) -> Generator[Result, None, None]:
+    """Run whole pairs at once: in threads, or if it is allowed and worth it, with the help of other processes."""
+    solve, threads = functools.partial(_solve, key), min(limits.cores(), *(pairs_that_fit(*x, memory) for x in jobs))
+    count = min(limits.cores(), *(pairs_that_fit(*job, memory, processes.MEMORY) for job in jobs))
+    if helped and count > 1 and len(jobs) >= _WORTH_A_PROCESS * count and processes.can_share(jobs):
+        return processes.in_order(solve, jobs, count)
+    return workers.in_order(solve, jobs, threads)
 
 
 @functools.cache
@@ -186,8 +195,9 @@ def register_batch(
         mirror: as for `register`.
         along: as for `register`.
         keep_rigid: as for `register`.
-        strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes. "auto" takes threads on
-            a single CPU device, where they compile least, and otherwise "vmap". Stacking changes the rounding.
+        strategy: "threads" runs pairs side by side, and "vmap" stacks those of similar shapes, which changes the
+            rounding. "auto" stacks unless there is a single CPU device. There it runs pairs side by side, and gives
+            some of a long batch to helper processes, which end after a minute without work.
         memory: roughly how many bytes the pairs in flight may take on each device. The default is 4 GiB, or 60 % of a
             container's memory if that is less.
         devices: those to shard the stacks over. The default is all local ones, or that of `jax.default_device`.
@@ -203,8 +213,8 @@ def register_batch(
     if not isinstance(moving, list | tuple):
         raise TypeError(f"moving must be a list of images, not {type(moving).__name__}. For one pair, call register.")
     choose("strategy", strategy, dict.fromkeys(["auto", "threads", "vmap"]))
-    if strategy == "auto":
-        strategy = "threads" if devices is None and [d.platform for d in _default_devices()] == ["cpu"] else "vmap"
+    on_one_cpu = devices is None and [device.platform for device in _default_devices()] == ["cpu"]
+    stacks = strategy == "vmap" or (strategy == "auto" and not on_one_cpu)
     fixed = fixed if isinstance(fixed, list | tuple) else as_image(fixed, "fixed")
     shared = {
         "fixed": fixed,
@@ -232,16 +242,16 @@ def register_batch(
             raise TypeError(
                 "register_batch runs on the host. To differentiate or jit a batch, use jax.vmap over jaxreg.solve."
             )
-        buckets[bucket(job, plan) if strategy == "vmap" else None][index] = job, plan
+        buckets[bucket(job, plan) if stacks else None][index] = job, plan
 
     results, memory = {}, usual_memory() if memory is None else memory
     with progress_bar(progress, total=len(moving), unit="pair", leave=False) as bar:
         for members in buckets.values():
             jobs = list(members.values())
             found = (
-                _in_threads(jobs, key, memory)
-                if strategy == "threads"
-                else _stacked(jobs, key, memory, devices or _default_devices())
+                _stacked(jobs, key, memory, devices or _default_devices())
+                if stacks
+                else _side_by_side(jobs, key, memory, helped=strategy == "auto")
             )
             with contextlib.closing(found):
                 for index, result in zip(members, found, strict=True):

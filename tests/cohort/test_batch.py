@@ -1,9 +1,10 @@
+import jax
 import numpy as np
 import pytest
 
 import jaxreg
 from jaxreg import cohort
-from jaxreg.backend import batching
+from jaxreg.backend import batching, limits, processes
 from jaxreg.cohort import batch
 from jaxreg.transforms import Affine
 from tests import support
@@ -28,6 +29,30 @@ def test_each_result_is_that_of_its_pair_alone(strategy):
             <= (strategy == "vmap") * 0.02
         )
     np.testing.assert_array_equal(results[0].transform.matrix, results[-1].transform.matrix)
+
+
+def test_a_long_batch_gets_the_same_results_from_a_helper_process(monkeypatch):
+    fixed, (_, movings) = support.image(2), group()
+    answered, run = [], processes._Helper.run
+    monkeypatch.setattr(limits, "cores", lambda: 2)
+    monkeypatch.setattr(processes._Helper, "run", lambda *call: answered.append(found := run(*call)) or found)
+    processes.end_helpers()
+
+    class Own(jaxreg.metrics.SSD):
+        pass
+
+    alone = jaxreg.register_batch(fixed, movings * 3, strategy="threads")
+    jaxreg.register_batch(fixed, movings)
+    jaxreg.register_batch(fixed, movings * 3, memory=processes.MEMORY)
+    jaxreg.register_batch(fixed, movings[:1] * 8, [STAGES[0].replace(metric=Own())])
+    assert not processes._resting
+    jaxreg.register_batch(fixed, movings * 3)
+    assert processes._resting[0].ready.result()
+    helped = jaxreg.register_batch(fixed, movings * 3)
+    processes.end_helpers()
+    assert answered and jax.tree.structure(helped) == jax.tree.structure(alone)
+    for ours, theirs in zip(jax.tree.leaves(helped), jax.tree.leaves(alone), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
 
 
 def test_a_second_chunk_compiles_nothing(compilations):
