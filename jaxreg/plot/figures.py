@@ -56,7 +56,7 @@ def _rows(figure: Any, planes: Sequence[Plane], labels: Sequence[str], **places:
     else:
         axes = figure.subplots(len(labels), 3, **options, width_ratios=[plane.points.shape[1] for plane in planes])
         for axis, plane in zip(axes[0], planes, strict=True):
-            axis.set_title(plane.name, fontsize=10)
+            axis.set_title(plane.name, fontsize=10, y=1)  # Finding its place takes as long as drawing the axes.
     for row, label in zip(axes, labels, strict=True):
         (row[0].set_title if len(planes) == 1 else row[0].set_ylabel)(label, fontsize=10)
     return axes

@@ -91,15 +91,11 @@ def grid_row(axes: Sequence[Any], planes: Sequence[Plane], transform: Transform,
 
 
 def jacobian_row(axes: Sequence[Any], planes: Sequence[Plane], transform: Transform, read: Callable) -> None:
-    """Draw log det J, from central differences a pixel wide. Folds are black."""
-    shifts = np.eye(planes[0].points.shape[-1]) * planes[0].pixel / 2
-
-    def shifted(shift: np.ndarray) -> list[np.ndarray]:
-        return carry(transform, [plane._replace(points=plane.points + shift) for plane in planes])
-
-    columns = [
-        [(a - b) / planes[0].pixel for a, b in zip(shifted(shift), shifted(-shift), strict=True)] for shift in shifts
-    ]
+    """Draw log det J, from differences a pixel wide. Folds are black."""
+    ndim, pixel = planes[0].points.shape[-1], planes[0].pixel
+    corners = pixel * (np.eye(ndim + 1, ndim, -1) - 1 / (ndim + 1))  # Of a simplex about each point.
+    first, *others = (carry(transform, [x._replace(points=x.points + shift) for x in planes]) for shift in corners)
+    columns = [[(a - b) / pixel for a, b in zip(other, first, strict=True)] for other in others]
     volumes = [determinant([np.moveaxis(x, -1, 0) for x in column]) for column in zip(*columns, strict=True)]
     mirrored = is_reflected(np.concatenate([volume.ravel() for volume in volumes]))
     volumes = [-volume for volume in volumes] if mirrored else volumes
@@ -126,7 +122,7 @@ def convergence_row(figure: Any, results: Mapping[str, Result], **places: float)
                 np.asarray(level.costs)[: int(level.iterations) + 1], color=f"C{number}", label=label, linewidth=1.2
             )
     for axis, level in zip(axes, longest, strict=True):
-        axis.set_title(f"{level.model}, shrink {'×'.join(map(str, np.ravel(level.shrink)))}", fontsize=9)
+        axis.set_title(f"{level.model}, shrink {'×'.join(map(str, np.ravel(level.shrink)))}", fontsize=9, y=1)
         axis.set_xlabel("iteration", fontsize=8)
         axis.tick_params(labelsize=7)
         axis.locator_params(axis="x", integer=True, nbins=4)

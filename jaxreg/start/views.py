@@ -1,5 +1,6 @@
 """Thumbnails of a fixed size, on which the start is found and judged with programs that all images share."""
 
+import functools
 import operator
 from typing import NamedTuple
 
@@ -28,6 +29,11 @@ COUNT = 512
 """How many patches there are. At the finest scale they then cover about half of a thumbnail."""
 _SMALL_SIDE = {2: 64, 3: 32}
 """The cells along each axis of the map of where the detail is."""
+
+
+@functools.cache
+def _distances(size: int) -> np.ndarray:
+    return abs(np.subtract.outer(range(size), range(size))).astype(np.uint32)
 
 
 class View(NamedTuple):
@@ -59,7 +65,7 @@ class View(NamedTuple):
         def matrix(sigma: Array) -> Array:
             """Every row is one kernel, shifted."""
             kernel = averaging_matrix(len(index), len(index), index[:1], 1, sigma)[0]  # type: ignore[arg-type]
-            rows = take(kernel, abs(index[:, None] - index).astype(np.uint32))
+            rows = take(kernel, _distances(len(index)))
             return rows / rows.sum(1, keepdims=True)
 
         lengths = namespace(self, sigma).linalg.norm(self.affine[:-1, :-1] * sigma.reshape(-1, 1), axis=0)
