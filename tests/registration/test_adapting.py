@@ -9,6 +9,7 @@ from jaxreg import Level, Stage
 from jaxreg.evaluation.report import describe
 from jaxreg.registration.stages import deformable
 from jaxreg.registration.stages.stiffness import SOFT
+from jaxreg.registration.stages.windows import WindowMatch
 from jaxreg.regularizers.sums import with_bending_scaled
 from tests import support
 
@@ -98,3 +99,17 @@ def test_a_search_that_misleads_is_dropped(monkeypatch):
     monkeypatch.setattr(deformable, "search_motion", lambda *x: calls.append(x) or propose(*x) + 12)
     assert support.error(jaxreg.register(*pair).transform, usual.transform, 2) == 0
     assert calls
+
+
+def test_a_fit_beats_another_only_by_more_than_their_noise():
+    random, ones = np.random.default_rng(0), np.ones(400)
+
+    def wins(gain, margin=0.0):
+        draws = 0.5 + random.normal(0, 0.1 / 2**0.5, (500, 2, len(ones)))
+        pairs = [[WindowMatch(x, ones, ones, 0.1) for x in (new + gain, old)] for new, old in draws]
+        return np.mean([new.beats(old, margin) for new, old in pairs])
+
+    # The mean gain has a standard error of 0.005, and 16 % of a normal variable lie more than one above its mean.
+    assert wins(0) == pytest.approx(0.16, abs=0.05)
+    assert wins(0.005) == pytest.approx(0.5, abs=0.07)
+    assert wins(0.025) == 1 and wins(0.025, margin=0.04) == 0

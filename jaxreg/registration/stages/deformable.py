@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxreg.backend.arrays import is_traced, stop_gradient
 from jaxreg.backend.batching import member_by_member
+from jaxreg.backend.loops import for_each
 from jaxreg.backend.ops import select
 from jaxreg.backend.phases import in_turn, retry
 from jaxreg.objective.descriptors import with_descriptors
@@ -33,7 +34,6 @@ from jaxreg.transforms import Affine
 
 _POOR = 0.8
 """After a first level that matches worse than this, large motion may be left to find."""
-_Search = Callable[[], Array]
 
 
 def run_deformable(state: State, stage: Stage, plans: Sequence[LevelPlan], stiffness: Any = None) -> State:
@@ -66,6 +66,20 @@ class Schedule(NamedTuple):
     observer: Observer
 
 
+class _Search(NamedTuple):
+    """The first level's second start, from the discrete search.
+
+    Attributes:
+        steps: how many it gets. It is rough, so even a stiff fit needs them all.
+        price: what it is charged for the energy that it adds. A stiff fit pays in full, since a rough field that
+            matches a little better is what it is there to refuse.
+    """
+
+    start: Callable[[], Array]
+    steps: Array
+    price: Array
+
+
 class _Fit(NamedTuple):
     """The coarse levels' outcomes, and the last level's start."""
 
@@ -75,48 +89,48 @@ class _Fit(NamedTuple):
 
 def _run_coarse_levels(schedule: Schedule, levels: list[LevelData], zero: Array, one: Array) -> tuple[Any, ...]:
     """Run all levels but the last. Return their outcomes, the last level's start, and its stiffness."""
-    search: _Search = functools.partial(search_motion, levels[1], levels[0].plan)
-    search = search if is_traced(zero) else functools.cache(search)  # Both fits may want it.
+    start: Callable[[], Array] = functools.partial(search_motion, levels[1], levels[0].plan)
+    start = start if is_traced(zero) else functools.cache(start)  # Both fits may want it.
+    steps = levels[0].setting.iterations
     if not schedule.adaptive:
-        return *_fit(schedule, levels, zero, search, 0 * one), one
+        return *_fit(schedule, levels, zero, _Search(start, steps, 0 * one)), one
 
-    def attempt(is_soft: Array) -> tuple[_Fit, WindowMatch]:
+    def attempt(is_soft: Array) -> _Fit:
         def adjusted(level: LevelData) -> LevelData:
             steps = level.setting.iterations  # A stiff field settles sooner.
             level = level.with_setting(iterations=select(is_soft, steps, steps // 2))
             return stiffened(level, select(is_soft, SOFT * one, STIFF * one))
 
-        fit = _fit(schedule, list(map(adjusted, levels)), zero, search, select(is_soft, 0 * one, one))
-        return fit, match_windows(levels[-1], fit.start)
+        return _fit(schedule, list(map(adjusted, levels)), zero, _Search(start, steps, select(is_soft, 0 * one, one)))
 
-    (soft, soft_match), (stiff, stiff_match) = in_turn(attempt, one > 0, one < 0)
+    soft, stiff = in_turn(attempt, one > 0, one < 0)
+    soft_match, stiff_match = for_each(functools.partial(match_windows, levels[-1]), [soft.start, stiff.start])
     stiffness, share = choose_stiffness(soft_match, stiff_match, len(zero))
-    start = soft.start + share * (stiff.start - soft.start)
-    return select(share > 0.5, stiff.outcomes, soft.outcomes), start, stiffness
+    between = soft.start + share * (stiff.start - soft.start)
+    return select(share > 0.5, stiff.outcomes, soft.outcomes), between, stiffness
 
 
-def _fit(schedule: Schedule, levels: list[LevelData], zero: Array, search: _Search, price: Array) -> _Fit:
-    outcomes = [_run_first_level(schedule, levels, zero, search, price)]
+def _fit(schedule: Schedule, levels: list[LevelData], zero: Array, search: _Search) -> _Fit:
+    outcomes = [_run_first_level(schedule, levels[0], zero, search)]
     for coarse, level in itertools.pairwise(levels[:-1]):
         outcomes.append(run_observed(level, carried(outcomes[-1].params, coarse, level), schedule.observer))
     return _Fit(outcomes, carried(outcomes[-1].params, *levels[-2:]))
 
 
-def _run_first_level(
-    schedule: Schedule, levels: list[LevelData], zero: Array, search: _Search, price: Array
-) -> Outcome:
-    """Run it from the affine, and where that matches poorly, from a discrete search too. Keep the better.
-
-    `price` is what the search is charged for the energy that it adds. A stiff fit pays in full, since a rough field
-    that matches a little better is what it is there to refuse.
-    """
+def _run_first_level(schedule: Schedule, level: LevelData, zero: Array, search: _Search) -> Outcome:
+    """Run it from the affine, and where that matches poorly, from a discrete search too. Keep the better."""
     if not schedule.discrete:
-        return run_observed(levels[0], zero, schedule.observer)
+        return run_observed(level, zero, schedule.observer)
 
-    def attempt(start: Array) -> tuple[Outcome, WindowMatch]:
-        outcome = run_observed(levels[0], start, schedule.observer)
-        return outcome, match_windows(levels[0], outcome.params)
+    def attempt(given: tuple[Array, Array]) -> tuple[Outcome, WindowMatch]:
+        outcome = run_observed(level.with_setting(iterations=given[1]), given[0], schedule.observer)
+        return outcome, match_windows(level, outcome.params)
 
-    (plain, old), (searched, new) = retry(attempt, zero, lambda first: first[1].match < _POOR, lambda _: search())
+    (plain, old), (searched, new) = retry(
+        attempt,
+        (zero, level.setting.iterations),
+        lambda x: x[1].match < _POOR,
+        lambda _: (search.start(), search.steps),
+    )
     before, after = (x.findings.terms.get("regularizer", 0) for x in (plain, searched))
-    return select(new.beats(old, price * (after - before)), searched, plain)
+    return select(new.beats(old, search.price * (after - before)), searched, plain)

@@ -46,16 +46,17 @@ class WindowMatch(NamedTuple):
 
     @property
     def excess(self) -> Array:
-        """The sum of the scores, less what chance gives."""
-        return (self.scores - self.chance * self.worth).sum()
+        """Each window's score, less what chance gives."""
+        return self.scores - self.chance * self.worth
 
     def within(self, other: "WindowMatch") -> "WindowMatch":
         """Keep the windows that both know, so that neither gains by changing the overlap."""
         return self._replace(scores=self.scores * other.known, worth=self.worth * other.known)
 
     def beats(self, other: "WindowMatch", margin: Array) -> Array:
-        """Whether it scores more than the other, by a margin for each window that both know."""
-        return self.within(other).excess > other.within(self).excess + margin * (self.known * other.known).sum()
+        """Whether it scores more than the other: by a margin for each window that both know, and a standard error."""
+        gains = self.within(other).excess - other.within(self).excess
+        return gains.sum() > margin * (self.known * other.known).sum() + trees.norm(gains)
 
 
 def _measure(objective: Objective, params: Array) -> WindowMatch:
