@@ -41,6 +41,8 @@ FAMILIES = {
 LEFT_OUT_OF_THE_START = ("ibsr", "mscmr", "cortex")
 FOR_THE_WEIGHTS = ("lung", "dirlab", "liver", "contrast-bspline", "acdc", "mscmr", "camus", "hippocampus", "oasis")
 FOR_THE_WEIGHTS += ("chaos", "btcv", "mrct", "histology", "cortex")
+LEFT_OUT_OF_THE_EFFORT = ("lung-masked", "ibsr", "oasis", "contrast-rigid", "contrast-affine", "resect", "retina")
+LEFT_OUT_OF_THE_EFFORT += ("mrpet", "shg")
 LEAST_DICE = 0.5
 """Below it, most of a structure lies outside its counterpart."""
 

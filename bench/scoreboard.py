@@ -183,13 +183,18 @@ def headline_table(board: dict[str, list[str]]) -> str:
 
 def choices_table() -> str:
     """Say which families each part of the defaults was chosen on."""
+
+    def without(names: Sequence[str]) -> list[str]:
+        return [name for name in families.FAMILIES if name not in names]
+
     parts = {
-        "the start and the doubts": [name for name in families.FAMILIES if name not in families.LEFT_OUT_OF_THE_START],
-        "the deformation's weights and stiffness": families.FOR_THE_WEIGHTS,
+        "the start and the doubts": without(families.LEFT_OUT_OF_THE_START),
+        "the deformation's weights and stiffness": list(families.FOR_THE_WEIGHTS),
+        "its steps, samples and discrete search": without(families.LEFT_OUT_OF_THE_EFFORT),
     }
     rows = []
     for part, used in parts.items():
-        others = [name for name in families.FAMILIES if name not in used]
+        others = without(used)
         rows.append([part, ", ".join(used) if len(used) < 2 * len(others) else "all others", ", ".join(others)])
     return common.table(["part of the defaults", "chosen on", "left out"], rows)
 
