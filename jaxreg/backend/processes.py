@@ -28,8 +28,8 @@ MEMORY = 450 << 20
 """About how many bytes a process takes with JAX and the programs loaded."""
 _IDLE = 60.0
 """The seconds after which a helper without work ends."""
-_NO_SPARE_THREADS = {"OPENBLAS_NUM_THREADS": "1", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false"}
-"""The cores are all busy, so handing work to another thread would only add a wait."""
+_VARIABLES = {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false"}
+"""A helper keeps off any accelerator. The cores are all busy, so handing work to another thread would add a wait."""
 _SCRIPT = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 _resting: list["_Helper"] = []
@@ -75,7 +75,7 @@ class _Helper:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env=os.environ | _NO_SPARE_THREADS,
+            env=os.environ | _VARIABLES,
             start_new_session=True,  # Ctrl-C is for the caller, which then ends it.
         )
         self.ready = workers.in_background(lambda: self._answer() == BUILD and self._ask(_adopt, settings) is None)
@@ -132,7 +132,7 @@ def _hire(count: int) -> list[_Helper]:
 
 def can_share(jobs: Any) -> bool:
     """Whether a helper could start, and would find the programs for a pytree of jobs in the cache."""
-    is_python = bool(sys.executable) and not getattr(sys, "frozen", False)
+    is_python = Path(sys.executable or "").name.lower().startswith("python")  # It may be a program that embeds Python.
     return is_python and bool(cache.folder()) and stored.note_name("jobs", jax.tree.structure(jobs)) is not None
 
 

@@ -94,3 +94,13 @@ def test_a_helper_without_work_ends():
 def test_a_system_that_starts_no_process_loses_nothing(monkeypatch):
     monkeypatch.setattr(sys, "executable", "/no/such/python")
     assert list(processes.in_order(abs, [-1, -2], 3)) == [1, 2]
+
+
+def test_a_program_that_embeds_python_is_not_started_again(monkeypatch):
+    assert processes.can_share([1.0])
+    monkeypatch.setattr(sys, "executable", "/opt/Viewer")
+    assert not processes.can_share([1.0])
+
+
+def test_a_helper_keeps_to_the_cpu(helper):
+    assert helper.run(os.getenv, "JAX_PLATFORMS") == "cpu"
