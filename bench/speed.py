@@ -19,6 +19,8 @@ from bench.families import Case
 PAIRS, _LONG = 4, 5.0
 """The most pairs of a family. A rival that takes over so many seconds gets the first alone."""
 AGAINST_GREEDY = ("lung", "brain")
+SOMETIMES_SOUND = {"hippocampus": "ants"}
+"""A rival that fails in some runs only, and counts whatever its record says."""
 TURNS = 3
 
 
@@ -48,7 +50,7 @@ def _contest(family: str, tool: str) -> list[str]:
 
 
 def warm() -> None:
-    rivals = {family: fastest_sound_peer(family) for family in families.FAMILIES}
+    rivals = {family: fastest_sound_peer(family) for family in families.FAMILIES} | SOMETIMES_SOUND
     contests = [(family, tool) for family, tool in rivals.items() if tool]
     contests += [(family, "greedy") for family in AGAINST_GREEDY if rivals[family] != "greedy"]
     rows = [_contest(*contest) for contest in sorted(contests, key=lambda x: list(rivals).index(x[0]))]
