@@ -144,7 +144,8 @@ def _plan_levels(stage: Stage, fixed: Image, moving: Image, layouts: tuple[Layou
             other = shrink_factors(moving_spacing.tolist(), layouts[1].shape, float(voxel.min()), _LEAST_MOVING)
         strides = (1,) * fixed.ndim
         if isinstance(level.sampler, GridSampler) and level.sampler.stride > 1:
-            strides = _strides(voxel, np.divide(shape, own), level.sampler.stride, sparing=level is levels[-1])
+            sparing = level is levels[-1] and stage.name != "elastic"  # Its nodes are as close as its samples.
+            strides = _strides(voxel, np.divide(shape, own), level.sampler.stride, sparing=sparing)
         grid = None if degree is None else ControlGrid(shape, controls[index], degree)
         enforce = isinstance(stage.constraint, Constraint) and index == len(levels) - 1
         blurred = is_traced(level.smoothing) or bool(level.smoothing) or stage.faint_smoothing is not None

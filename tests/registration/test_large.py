@@ -123,3 +123,9 @@ def test_blocks_are_the_same_under_jit(monkeypatch):
     data = np.random.default_rng(0).integers(0, 255, (37, 22, 3), np.uint8)
     found = jax.jit(lambda x: block_means(x, x[..., :1] > 99, (4, 2), np.float32))(data)
     np.testing.assert_allclose(found, block_means(data, data[..., :1] > 99, (4, 2), np.float32), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("model", "strides"), [("bspline", (2, 2, 2)), ("elastic", (2, 2, 1))])
+def test_only_a_smooth_field_skips_thick_slices_on_its_last_level(model, strides):
+    image = jaxreg.Image(np.broadcast_to(np.float32(0), (120, 160, 130)), np.diag([1.4, 1.4, 2.5, 1]))
+    assert jaxreg.plan(image, image, model).levels[-1][-1].strides == strides
