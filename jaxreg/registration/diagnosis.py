@@ -71,8 +71,8 @@ def find_doubts(state: State, initial: Transform | None, status: Array, least: A
     linear = final if state.transform is state.linear else state.score(linear=True)
     if linear is not final and isinstance(last, Stage) and not state.is_guided(last):
         found[Doubt.UNSUPPORTED] = is_unsupported(linear, final)
-    if state.outcomes and state.outcomes[-1].fraction_at_floor is not None:
-        found[Doubt.FOLD_LIMIT] = state.outcomes[-1].fraction_at_floor > _AT_FLOOR
+    if state.fraction_at_floor is not None:
+        found[Doubt.FOLD_LIMIT] = state.fraction_at_floor > _AT_FLOOR
     if isinstance(initial, Affine):  # It is easily given the wrong way round.
         found[Doubt.RIVAL] = clearly_below(final.value, score_match(state.scene, initial.inverse()).value)
     elif initial is not None:

@@ -41,6 +41,7 @@ class State(NamedTuple):
         rivalled: with `mirrored`, as in `Start`.
         stiffness: what the last adaptive stage chose.
         stationarity: as in `Result`.
+        fraction_at_floor: that of the latest stage's last level. A symmetric stage has the largest of its fits'.
         outcomes: of every level so far, without their parameters.
         last_level: that of the stage before.
         axes: the moving image's array axes as columns in moving space, where its volume does not have them.
@@ -59,6 +60,7 @@ class State(NamedTuple):
     linear_score: MatchScore | None = None
     rivalled: Any = np.False_
     mirrored: Any = np.False_
+    fraction_at_floor: Array | None = None
     history: tuple[LevelHistory, ...] = ()
     outcomes: tuple[Outcome, ...] = ()
     last_level: LevelData | None = None

@@ -73,12 +73,22 @@ def test_fields_of_view_that_barely_meet():
     assert "little-overlap" in doubts_of(left, right, [Stage("translation", "ssd", levels=[Level(1)])])
 
 
+def disc_and_none():
+    image = support.image(2)
+    radius = np.linalg.norm(support.world(image.shape, image.affine) - support.CENTRE[:2], axis=-1)
+    return [image.replace(data=np.float32(np.tanh((radius - size) / 12))) for size in (36, -6)]
+
+
 def test_squeezing_a_large_part_away_leans_on_the_fold_limit():
-    fixed = support.image(2)
-    radius = np.linalg.norm(support.world(fixed.shape, fixed.affine) - support.CENTRE[:2], axis=-1)
-    fixed, moving = (fixed.replace(data=np.float32(np.tanh((radius - size) / 12))) for size in (36, -6))
     stage = Stage("bspline", "ssd", levels=[Level(1, 100, control_spacing=8.0)], regularizer=regularizers.Bending(1e-5))
-    assert "fold-limit" in doubts_of(fixed, moving, [stage])
+    assert "fold-limit" in doubts_of(*disc_and_none(), [stage])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_fold_limit_counts_in_every_step_and_direction_of_the_symmetric_model(order):
+    levels = [Level(1, steps, control_spacing=8.0) for steps in (100, 1)]
+    stage = Stage("symmetric", "ssd", levels=levels, regularizer=regularizers.Bending(1e-5))
+    assert "fold-limit" in doubts_of(*disc_and_none()[::order], [stage])
 
 
 def test_a_batch_warns_once_and_names_the_pair():

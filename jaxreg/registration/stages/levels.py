@@ -166,5 +166,6 @@ def finish_stage(
     return state.with_transform(transform)._replace(
         history=(*state.history, *history),
         outcomes=(*state.outcomes, *(x._replace(**dropped) for x in outcomes)),
+        fraction_at_floor=outcomes[-1].fraction_at_floor,
         last_level=level,
     )

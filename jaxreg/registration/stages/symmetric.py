@@ -91,15 +91,18 @@ def _with_step(
         end = run_deformable(
             State.first(plan, subjects, state.key, observer)._replace(axes=state.axes), own, plans, measured
         )
-        return parts_of(end.transform)[0], end.history, end.outcomes, end.stiffness, end.stationarity
+        measures = end.stiffness, end.stationarity, end.fraction_at_floor
+        return parts_of(end.transform)[0], end.history, end.outcomes, *measures
 
     ways = map_alike(one_way, [(pair, points), (pair[::-1], points[::-1])])
-    fields, histories, outcomes, stiffnesses, distances = zip(*ways, strict=True)
+    fields, histories, outcomes, stiffnesses, distances, fractions = zip(*ways, strict=True)
+    at_floor = [x for x in (state.fraction_at_floor, *fractions) if x is not None]
     return state._replace(
         history=(*state.history, *(level.replace(transform=_whole(level.transform, paths)) for level in histories[0])),
         outcomes=(*state.outcomes, *map(_unproved, outcomes[1] + outcomes[0])),
         stiffness=state.stiffness * (stiffnesses[0] * stiffnesses[1]) ** 0.5,
         stationarity=_largest([state.stationarity, *distances]),
+        fraction_at_floor=_largest(at_floor) if at_floor else None,
     ), list(fields)
 
 
